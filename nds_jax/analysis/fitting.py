@@ -115,7 +115,7 @@ def fit(
         resample: What they reweight: "unit", "time", "both", "row" or "cluster". By default, what the data have.
         compute: Device, precision, memory, checkpoints and progress bars.
         **settings: `recipe`, `state`, `stock`, `delta`, `recent`, `fixed_effects`, `first_stage`, `shrinkage`,
-            `unit_shrinkage`, `steps` and `penalties`. What is left out is chosen on validation rows.
+            `unit_shrinkage`, `dropout`, `steps` and `penalties`. What is left out is chosen on validation rows.
     """
     return fit_many(
         model, [data], seed=seed, seeds=seeds, bootstrap=bootstrap, resample=resample, compute=compute, **settings

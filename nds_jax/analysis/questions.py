@@ -135,7 +135,7 @@ def mean_rows(rows: Rows, groups: Groups) -> Rows:
     offered, unit = groups.mean(available) > 0, groups.mean(context.unit)
     one_unit = groups.mean(context.unit.astype(float) ** 2) - unit**2 < 1e-6
     by_good = {name: groups.mean(getattr(context, name), available) for name in ("features", "history")}
-    by_row = ("covariates", "instruments", "basket", "start_weight", "in_levels")
+    by_row = ("covariates", "instruments", "basket", "start_weight", "in_levels", "in_logs")
     means = Context(
         available=offered,
         residuals=np.zeros((len(offered), context.residuals.shape[1])),

@@ -23,7 +23,7 @@ from nds_jax.estimate.settings import Settings
 from nds_jax.models.base import Labels
 from nds_jax.models.names import MODELS, model_named
 
-FORMAT = 1
+FORMAT = 2
 _MOST_BYTES = 8 * 2**30
 _NOT_SAVED = ("compute", "_rows")
 
@@ -76,6 +76,14 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
+def _from_format_1(model: str, fields: dict[str, Any]) -> None:
+    """In format 1, a stock of log quantities commits the rational consumer to nothing, whatever the `habit` weights."""
+    if model == "rational" and fields["settings"]["stock"] == "log_quantity":
+        for params in (fields["params"], *([fields["resamples"]["params"]] if fields["resamples"] else [])):
+            weights = params.get("members", params)["weights"]
+            weights["habit"] = np.full_like(weights["habit"], -1000)  # its sigmoid is exactly 0
+
+
 def _read(archive: zipfile.ZipFile, name: str, compute: Compute | None) -> Fit:
     if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
         raise InputError(f"{name} unpacks to more than the limit of {_MOST_BYTES >> 30} GB for a saved model.")
@@ -86,6 +94,8 @@ def _read(archive: zipfile.ZipFile, name: str, compute: Compute | None) -> Fit:
             f"reads formats up to {FORMAT}: upgrade it."
         )
     fields = _decode(header["fit"], archive)
+    if header["format"] < 2:
+        _from_format_1(header["model"], fields)
     fields["settings"] = Settings(
         **fields["settings"] | {"model": model_named(header["model"], **fields["settings"]["model"])}
     )

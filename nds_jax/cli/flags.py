@@ -50,6 +50,7 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "first_stage": (absl.DEFINE_string, "The control function's first stage: levels or logs." + _CHOSEN),
     "shrinkage": (absl.DEFINE_float, "Prior precision of the weights." + _CHOSEN),
     "unit_shrinkage": (absl.DEFINE_float, "Prior precision of the unit effects." + _CHOSEN),
+    "dropout": (absl.DEFINE_float, "The rational network's dropout rate in large fits, from 0 to below 1." + _CHOSEN),
     "steps": (absl.DEFINE_integer, "The most training steps."),
     "penalties": (absl.DEFINE_bool, "The neural model's monotonicity and symmetry penalties. On by default."),
 }

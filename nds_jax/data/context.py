@@ -71,6 +71,7 @@ def assemble(memory: Memory, source: Source, calibration: Calibration, past: Pas
         age=age,
         start_weight=delta ** age.astype(dtype) * (memory.state == "habit"),
         in_levels=jnp.full(size, memory.has_stock & (stock == 0), dtype),
+        in_logs=jnp.full(size, memory.has_stock & (stock == 1), dtype),
     )
     rows = Rows(source.prices, source.expenditure, source.shares, context)
     return rows._replace(context=context._replace(residuals=first_stage.residuals(rows, stage))) if stage else rows

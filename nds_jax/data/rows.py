@@ -19,6 +19,7 @@ class Context(NamedTuple):
     age: Numbers  # () how many earlier rows the unit has
     start_weight: Numbers  # () the part of the habit stock that is still its starting guess, δ^age
     in_levels: Numbers  # () 1 where the habit stock is a bundle of quantities, else 0
+    in_logs: Numbers = None  # () 1 where it is the log of such a bundle, else 0
 
 
 class Rows(NamedTuple):

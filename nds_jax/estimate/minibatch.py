@@ -46,7 +46,8 @@ class Minibatch:
             if self.penalties:
                 loss = self.penalties.loss(model, at, batch, step >= (1000 if self.paper else 0))
             else:
-                loss = kl_divergence(batch.shares, model.predict(at, batch)).mean()
+                key = jax.random.fold_in(jax.random.fold_in(task.key, step), 1)
+                loss = kl_divergence(batch.shares, model.predict_with_dropout(at, batch, key, task.dropout)).mean()
             if self.paper:
                 return loss
             shrunk = sum(jax.tree.leaves(jax.tree.map(lambda p, w: jnp.sum(p * w**2), precision, weights)))

@@ -19,6 +19,7 @@ from nds_jax.estimate.trials import MINIBATCH_STEPS, SHRINKAGE, UNIT_SHRINKAGE, 
 from nds_jax.models.base import SolvedModel
 
 _DELTAS = (0.2, 0.5, 0.7, 0.85, 0.95)
+_DROPOUT = 0.15
 _MOST_CELLS = 2_000_000  # rows × goods; a larger panel chooses its settings on a part of itself
 _NO_STOCK: dict[str, Any] = {"stock": None, "delta": None, "recent": None}
 
@@ -74,6 +75,8 @@ class _Search:
     def __init__(self, given: Settings, data: Panel, trials: Trials) -> None:
         self.given, self.data, self.trials = given, data, trials
         self.best = starting_point(given, data)
+        if given.has_dropout and given.dropout is None and not given.shrinkage:
+            self.best = self.best.but(dropout=_DROPOUT)
         self.losses: dict[Settings, np.ndarray] = {}
         self.lines: list[dict[str, Any]] = []
         self.tried_recent = False
@@ -83,6 +86,13 @@ class _Search:
     def undecided(self) -> bool:
         noisy = self.kl_or_unknown() > 100 * EXACT_KL
         return self.tried_recent and noisy and self.best.memory.has_stock and not self.best.recent
+
+    def on_batches(self, settings: Settings) -> bool:
+        return isinstance(self.trials.plan(settings).program.trainer, Minibatch)
+
+    def in_effect(self, settings: Settings) -> Settings:
+        """Without a dropout that its trainer ignores."""
+        return settings if not settings.dropout or self.on_batches(settings) else settings.but(dropout=None)
 
     def kl(self, settings: Settings) -> float:
         mean = np.average(self.losses[settings][self.held], weights=self.data.weight[self.held])
@@ -103,7 +113,9 @@ class _Search:
             self.held, self.validation = validation_rows(self.data)
         new = [each for each in dict.fromkeys([self.best, *candidates]) if each not in self.losses]
         yield what, new
-        self.lines += [{"choosing": what, **each.describe(), "validation_kl": self.kl(each)} for each in new]
+        self.lines += [
+            {"choosing": what, **self.in_effect(each).describe(), "validation_kl": self.kl(each)} for each in new
+        ]
         winner = min([self.best, *candidates], key=self.kl)
         if floor is None or self.clearly_better(winner, self.best, floor):
             self.best = winner
@@ -121,6 +133,12 @@ class _Search:
             value = getattr(self.best, name)
             values = [value * ratio if value > start else value / ratio]
 
+    def dropout(self, part: float = 0) -> Steps:
+        """Unlike the shrinkage, dropout does not vanish on an exact fit. It goes if it costs this part of the KL."""
+        if self.given.dropout is None and self.best.dropout and self.on_batches(self.best):
+            floor = part * self.kl_or_unknown() if part else 0
+            yield from self.offer("dropout", [self.best.but(dropout=0.0)], floor=floor)
+
     def stock(self, what: str, habit: Settings, floor: float | None) -> Steps:
         """A stock in logs is blind to a unit's size, so one in levels has to be clearly better."""
         yield from self.offer(what, [habit.but(stock=stock) for stock in STOCKS[1:]], floor=floor)
@@ -133,20 +151,32 @@ class _Search:
             yield from self.stock("state", plain.but(state="habit", delta=0.7, recent=False), EXACT_KL)
         elif plain.memory.has_stock and not given.stock and given.recipe == "fast":
             yield from self.stock("stock", plain, None)
-        if not self.best.memory.has_stock:
-            return
-        if given.delta is None:
+        if self.best.memory.has_stock:
             yield from self.delta()
-        if given.recent is None and _is_tuned(given) and self.kl_or_unknown() > EXACT_KL:
-            richer = [self.best.but(recent=True), *[plain.but(state="window")] * free]
-            yield from self.offer("state", richer, floor=EXACT_KL)
-            self.tried_recent = True
+            if given.recent is None and _is_tuned(given) and self.kl_or_unknown() > EXACT_KL:
+                yield from self.recent(self.best, *[plain.but(state="window")] * free)
+        elif free and self.kl_or_unknown() > 100 * EXACT_KL:
+            # Promotions can blur a stock so much that it helps only beside the prices at which it was bought.
+            yield from self.recent(plain.but(state="habit", stock=STOCKS[1], delta=0.7))
+            if self.best.memory.has_stock:
+                yield from self.delta()
+
+    def recent(self, habit: Settings, *others: Settings) -> Steps:
+        """The stock that is best alone need not be best beside the recent past, so those in logs are tried again."""
+        stocks = dict.fromkeys([habit.stock, *(() if self.given.stock else STOCKS[1:])])
+        richer = [habit.but(stock=stock, recent=True) for stock in stocks]
+        yield from self.offer("state", [*richer, *others], floor=EXACT_KL)
+        self.tried_recent = True
 
     def kl_or_unknown(self) -> float:
         return self.kl(self.best) if self.best in self.losses else np.inf
 
     def delta(self) -> Steps:
         """A coarse grid, then halving the step for as long as the data tell the neighbours apart."""
+        if self.given.delta is not None:
+            return
+        if self.best in self.losses:
+            yield from self.dropout(0.2)  # a large bias would move δ; a small one is judged once the rest is set
         yield from self.offer("δ", [self.best.but(delta=delta) for delta in _DELTAS])
         for step in (0.1 / 2**halvings for halvings in range(6)):
             around = [round(float(self.best.delta or 0) + sign * step, 6) for sign in (-1, 1)]
@@ -174,7 +204,8 @@ class _Search:
             # The state may only have made up for a model that was too small.
             richer, self.best = self.best, self.best.but(state="none", **_NO_STOCK)
             yield from self.offer("state", [richer], floor=EXACT_KL)
-        if _is_tuned(given) and isinstance(self.trials.plan(self.best).program.trainer, Minibatch):
+        if _is_tuned(given) and self.on_batches(self.best):
+            yield from self.dropout()
             yield from self.ladder("steps", MINIBATCH_STEPS, 3, 1)
 
 
@@ -207,4 +238,7 @@ def choose(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Choice
         label = "choosing " + ", ".join(dict.fromkeys(what for what, _ in requests.values()))
         for trial, outcome in zip(batch, trials.run(batch, label), strict=True):
             searches[trial.dataset].losses[trial.settings] = outcome.losses
-    return [Choice(search.best, search.validation, pd.DataFrame(search.lines), search.undecided) for search in searches]
+    return [
+        Choice(search.in_effect(search.best), search.validation, pd.DataFrame(search.lines), search.undecided)
+        for search in searches
+    ]

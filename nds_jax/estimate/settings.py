@@ -7,7 +7,7 @@ from typing import Any
 from nds_jax.data.errors import InputError, unknown
 from nds_jax.data.first_stage import FORMS
 from nds_jax.data.history import STATES, STOCKS, Memory
-from nds_jax.models.base import Model
+from nds_jax.models.base import Model, TrainedModel
 
 RECIPES = ("fast", "paper")
 
@@ -33,6 +33,7 @@ class Settings:
     unit_shrinkage: float | None = None
     steps: int | None = None
     penalties: bool = True  # the monotonicity and symmetry penalties, for a network that is not rational
+    dropout: float | None = None  # the part of a network left out of each row, where training is on mini-batches
 
     def check(self) -> None:
         """Refuses values that a user may not give."""
@@ -44,6 +45,10 @@ class Settings:
         for name in ("shrinkage", "unit_shrinkage", "steps"):
             if (value := getattr(self, name)) is not None and not 0 < value < float("inf"):
                 raise InputError(f"--{name} is {value}. It must be above 0.")
+        if self.dropout is not None and not 0 <= self.dropout < 1:
+            raise InputError(f"--dropout is {self.dropout}. It must be at least 0 and below 1.")
+        if self.dropout and not self.has_dropout:
+            raise InputError(f"The {self.model.name} model has no dropout. Leave out --dropout.")
         if self.state in ("none", "window") and (self.stock or self.delta is not None or self.recent):
             raise InputError(
                 f"--stock, --delta and --recent describe a habit stock, and --state={self.state} has none."
@@ -52,6 +57,10 @@ class Settings:
     @property
     def memory(self) -> Memory:
         return Memory(self.state or "none", bool(self.recent))
+
+    @property
+    def has_dropout(self) -> bool:
+        return isinstance(self.model, TrainedModel) and self.model.has_dropout
 
     def but(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.data.rows import Rows
+from nds_jax.data.rows import Numbers, Rows
 from nds_jax.models.base import Params, TrainedModel
 
 EXACT_KL = 1e-6  # about 5e-4 in a share; a gain in fit below this is the optimiser's doing, not the data's
@@ -30,6 +30,7 @@ class Task(NamedTuple):
     shrinkage: Array  # prior precision of the weights
     unit_shrinkage: Array  # prior precision of the unit effects
     steps: Array  # the most that may be taken
+    dropout: Numbers = 0.0  # the part of a network that a mini-batch leaves out of each row
 
 
 class Trained(NamedTuple):

@@ -52,6 +52,7 @@ class Lane(NamedTuple):
     weight: Numbers
     start: Params | None
     stock_only: Numbers
+    dropout: Numbers
 
 
 class Outcome(NamedTuple):
@@ -91,7 +92,7 @@ class Program:
         else:
             assert isinstance(self.model, TrainedModel) and self.trainer
             start = lane.start or self.model.init(lane.key, rows, lane.weight, self.units)
-            task = Task(rows, lane.weight, lane.key, lane.shrinkage, lane.unit_shrinkage, lane.steps)
+            task = Task(rows, lane.weight, lane.key, lane.shrinkage, lane.unit_shrinkage, lane.steps, lane.dropout)
             trained = self.trainer.train(self.model, start, task)
         status = jnp.where(jnp.isfinite(trained.losses).all(), trained.status, Status.DIVERGED)
         return Outcome(trained.params, status, jnp.asarray(trained.steps), trained.curve, calibration, trained.losses)
@@ -123,6 +124,7 @@ def as_lane(trial: Trial, steps: int, dtype: np.dtype) -> Lane:
         weight=np.asarray(trial.weight, float),
         start=trial.start,
         stock_only=trial.stock_only,
+        dropout=float(settings.dropout or 0),
     )
     return as_type(lane, dtype)
 
@@ -143,7 +145,7 @@ class Trials:
 
     def plan(self, settings: Settings) -> Plan:
         """The program for these settings, with the trainer that suits the problem's size."""
-        numbers: dict[str, Any] = dict.fromkeys(("stock", "delta", "shrinkage", "unit_shrinkage"))
+        numbers: dict[str, Any] = dict.fromkeys(("stock", "delta", "shrinkage", "unit_shrinkage", "dropout"))
         steps = settings.steps if settings.recipe == "paper" else None  # they set its number of checks
         shape = settings.but(**numbers, steps=steps, first_stage=settings.first_stage and "logs")
         if shape not in self._plans:

@@ -68,9 +68,15 @@ class Model(ABC):
 class TrainedModel(Model):
     """A model fitted by minimising KL. The trainers move `params["weights"]` and leave the other keys alone."""
 
+    has_dropout: ClassVar[bool] = False  # true if it writes `predict_with_dropout`
+
     @abstractmethod
     def init(self, key: Array, rows: Rows, weight: Array, units: int) -> Params:
         """Starting parameters. `weight` (N,) is 0 for rows that must not be looked at; `units` is 0 for no effects."""
+
+    def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: Array) -> Array:
+        """`predict` for mini-batch training, with a random part of the network left out of each row."""
+        return self.predict(params, rows)
 
     def precision(self, path: tuple[str, ...]) -> float:
         """How hard the weights at `path` are pulled to zero, relative to the chosen shrinkage."""

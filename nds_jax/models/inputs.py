@@ -13,7 +13,7 @@ from nds_jax.models.base import Params
 class Inputs(NamedTuple):
     by_good: Array  # (G, F + H [+ 1]) features, history and first-stage residual; 0 for an absent good
     by_row: Array  # (C,)
-    bundle: Array  # (G,) the habit stock in quantities, or 0 where it is not one
+    bundle: Array  # (G,) the habit stock in quantities, or 0 where it holds shares
 
 
 def by_good(context: Context) -> Array:
@@ -73,9 +73,11 @@ def standardise(scaling: Params, weights: Params, context: Context) -> Inputs:
     if "start" in weights:
         stock = context.features.shape[-1]
         columns += jnp.outer(context.start_weight * weights["start"], jnp.arange(columns.shape[1]) == stock)
-        bundle = jnp.where(
-            context.in_levels > 0, jax.nn.relu(centre[:, stock] + scale[:, stock] * columns[:, stock]), 0
-        )
+        level = centre[:, stock] + scale[:, stock] * columns[:, stock]
+        bundle = jnp.where(context.in_levels > 0, jax.nn.relu(level), 0)
+        if context.in_logs is not None:
+            # The inner `where` keeps a stock in levels from overflowing, which would spoil the gradient.
+            bundle = jnp.where(context.in_logs > 0, jnp.exp(jnp.where(context.in_logs > 0, level, 0)), bundle)
     return Inputs(
         by_good=jnp.where(context.available[:, None], columns, 0),
         by_row=(context.covariates - scaling["row_centre"][1:]) / scaling["row_scale"][1:],

@@ -25,14 +25,14 @@ class Scorer(nn.Module):
     outputs: int
 
     @nn.compact
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Array, keep: Array | float = 1.0) -> Array:
         for layer, width in enumerate(self.hidden):
             dense = nn.Dense(
                 width, kernel_init=nn.initializers.he_normal(), param_dtype=values.dtype, name=f"hidden_{layer}"
             )
             values = nn.silu(dense(values))
         small = nn.initializers.variance_scaling(0.01, "fan_avg", "uniform")
-        return nn.Dense(self.outputs, kernel_init=small, param_dtype=values.dtype, name="output")(values)
+        return nn.Dense(self.outputs, kernel_init=small, param_dtype=values.dtype, name="output")(keep * values)
 
     def draw(self, key: Array, size: int, dtype: jnp.dtype) -> Params:
         """Weights for `size` standardised inputs, with scores that start near zero."""

@@ -40,6 +40,7 @@ class Rational(TrainedModel):
     name: ClassVar[str] = "rational"
     rational: ClassVar[bool] = True
     allows_absent_goods: ClassVar[bool] = True
+    has_dropout: ClassVar[bool] = True
 
     nests: int | None = None
     hidden: int | None = None
@@ -84,7 +85,8 @@ class Rational(TrainedModel):
         leaning -= jax.nn.logsumexp(leaning + jnp.log(scaling["shares"])[None], axis=1, keepdims=True)
         return {"scaling": scaling, "leaning": leaning, "weights": weights}
 
-    def _member(self, params: Params, context: Context) -> Preferences:
+    def _member(self, params: Params, context: Context, keep: tuple[Array, Array] | None = None) -> Preferences:
+        """One seed's preferences. `keep` holds dropout's factors for the inputs by good and for the hidden layer."""
         scaling, weights = params["scaling"], params["weights"]
         seen, (size, goods) = inputs.standardise(scaling, weights, context), weights["nest_taste"].shape
         taste = jnp.log(scaling["shares"]) + weights["taste"]
@@ -92,13 +94,13 @@ class Rational(TrainedModel):
         if "units" in weights:
             taste += inputs.unit_effect(weights["units"], context.unit)
         if "network" in weights:
-            values = jnp.concatenate([seen.by_good, jnp.tile(seen.by_row, (goods, 1))], axis=1)
-            taste += (
-                jnp.sum(seen.by_good * weights["shared"][None], axis=1) + jnp.sum(values * weights["own"], axis=1) / 4
-            )
+            channels, neurons = (keep[0][None], keep[1][None]) if keep else (1.0, 1.0)
+            by_good = channels * seen.by_good
+            values = jnp.concatenate([by_good, jnp.tile(seen.by_row, (goods, 1))], axis=1)
+            taste += jnp.sum(by_good * weights["shared"][None], axis=1) + jnp.sum(values * weights["own"], axis=1) / 4
             network = Scorer(weights["network"]["hidden_0"]["bias"].shape, size)
             with_identity = jnp.concatenate([values, weights["embedding"]], axis=1)
-            nest_taste += jnp.asarray(network.apply({"params": weights["network"]}, with_identity)).T
+            nest_taste += jnp.asarray(network.apply({"params": weights["network"]}, with_identity, neurons)).T
             # An equivalence scale: the same budget goes less far in a larger household, or a busier store.
             log_budget += jnp.sum(values.mean(axis=0) * weights["needs"])
 
@@ -131,6 +133,23 @@ class Rational(TrainedModel):
 
     def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         return roy_shares(self.preferences(params, context), prices, expenditure)
+
+    def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: Array) -> Array:
+        """A row loses the same inputs and hidden units for all of its goods. Prices and the habitual bundle stay."""
+        weights = params["weights"]
+        if "network" not in weights:
+            return self.predict(params, rows)
+        channels, neurons = weights["shared"].size, weights["network"]["hidden_0"]["bias"].size
+        draws = jax.random.uniform(key, (len(rows.prices), channels + neurons), jnp.float32)
+        keep = (draws >= rate).astype(rows.prices.dtype) / (1 - rate)
+        if rows.context.residuals.shape[-1]:
+            keep = keep.at[:, channels - 1].set(1)  # a row without its first-stage residuals is endogenous again
+
+        def one(row: Rows, keep: Array) -> Array:
+            tastes = self._member(params, row.context, (keep[:channels], keep[channels:]))
+            return roy_shares(tastes, row.prices, row.expenditure)
+
+        return jax.vmap(one)(rows, keep)
 
     def precision(self, path: tuple[str, ...]) -> float:
         return _PRECISION.get(path[0], 1.0)

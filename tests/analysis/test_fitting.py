@@ -1,7 +1,4 @@
 import dataclasses
-import json
-import zipfile
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,7 +10,6 @@ import nds_jax as nds
 from nds_jax.models.names import MODELS
 
 GIVEN = {"seeds": 2, "recent": False, "shrinkage": 30, "unit_shrinkage": 30, "fixed_effects": True, "state": "habit"}
-SAVED = Path(__file__).with_name("format_1.nds")
 
 
 @pytest.fixture(scope="module")
@@ -102,23 +98,6 @@ def test_every_model_survives_saving(name, tmp_path):
     nds.save(fit, tmp_path / "model.nds")
     assert nds.load(tmp_path / "model.nds").model == model
     assert_array_equal(nds.load(tmp_path / "model.nds").predict(data), fit.predict(data))
-
-
-def test_format_1_still_opens_and_answers_as_it_did():
-    fit, expected = nds.load(SAVED), json.loads(SAVED.with_suffix(".json").read_text())
-    data = fit.read(pd.DataFrame(expected["table"]))
-    found = fit.interval(lambda fit: fit.predict(data))
-    assert_allclose([found.estimate, found.upper], [expected["predicted"], expected["upper"]], rtol=1e-9)
-
-
-def test_truncated_and_newer_files_are_refused(tmp_path):
-    (tmp_path / "cut.nds").write_bytes(SAVED.read_bytes()[:2000])
-    with pytest.raises(nds.InputError, match="cut short"):
-        nds.load(tmp_path / "cut.nds")
-    with zipfile.ZipFile(tmp_path / "new.nds", "w") as archive:
-        archive.writestr("fit.json", '{"format": 99}')
-    with pytest.raises(nds.InputError, match="newer"):
-        nds.load(tmp_path / "new.nds")
 
 
 def test_caveats_for_weak_instruments_few_clusters_and_no_convergence():

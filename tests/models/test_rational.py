@@ -73,3 +73,35 @@ def test_an_absent_goods_price_matters_to_nothing(systems):
     assert_allclose(shares[0], shares[1], rtol=1e-12)
     assert shares[0, 1] == 0
     assert_allclose(shares[0].sum(), 1)
+
+
+def test_a_stock_in_logs_commits_to_the_same_bundle_as_in_levels():
+    data, memory = nds.sample("habit", rows=20).data, Memory("habit")
+
+    @jax.jit
+    def bundles(stock):
+        source = to_source(data)
+        rows = assemble(memory, source, calibrate(memory, source, data.weight, 0.0, stock, None))
+        params = MODEL.init(jax.random.key(0), rows, data.weight, 0)
+        return jax.vmap(MODEL.preferences, (None, 0))(params, rows.context).bundle[1:]
+
+    levels, logs, shares = map(bundles, range(3))
+    bought = (data.shares * data.expenditure[:, None] / data.prices)[:-1]
+    assert_allclose(logs, levels, rtol=1e-10)
+    assert_allclose(logs - shares, jax.nn.sigmoid(-2.0) * bought, rtol=1e-10)
+
+
+def test_dropout_spares_prices_and_first_stage_residuals():
+    data, memory = nds.sample("endogenous_ces", rows=40).data, Memory()
+
+    @jax.jit
+    def predictions(network):
+        source = to_source(data)
+        rows = assemble(memory, source, calibrate(memory, source, data.weight, 0.0, jnp.array(0), jnp.array(False)))
+        params = MODEL.init(jax.random.key(0), rows, data.weight, 0)
+        params["weights"]["shared"] += 1
+        params["weights"]["network"]["output"]["kernel"] *= network
+        return MODEL.predict(params, rows), MODEL.predict_with_dropout(params, rows, jax.random.key(1), 0.5)
+
+    assert_allclose(*predictions(0.0), rtol=1e-12)
+    assert np.abs(np.subtract(*predictions(20.0))).max() > 0.01

@@ -1,0 +1,47 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import nds_jax as nds
+from nds_jax.estimate import trials
+
+SMALL = nds.Rational(2, 4)
+
+
+def shoppers(appeal):
+    """Six stores over 50 weeks. `appeal` gives log tastes from the log prices and promotions, shape (6, 50, 3)."""
+    rng = np.random.default_rng(0)
+    log_price, deal = rng.normal(0, 0.2, (6, 50, 3)), rng.integers(2, size=(6, 50, 3))
+    spending = np.exp(appeal(log_price, deal) - log_price)
+    table = pd.MultiIndex.from_product([range(6), range(50), list("abc")], names=["store", "week", "good"]).to_frame()
+    table["price"], table["deal"] = np.exp(log_price).ravel(), deal.ravel()
+    table["spent"] = (100 * spending / spending.sum(axis=2, keepdims=True)).ravel()
+    columns = {"good": "good", "price": "price", "revenue": "spent", "unit": "store", "time": "week"}
+    return nds.read(table.reset_index(drop=True), features="deal", **columns)
+
+
+def test_recent_prices_are_found_where_a_stock_alone_does_not_help():
+    # Last week's price matters, and promotions drown its trace in last week's purchases.
+    data = shoppers(lambda log_price, deal: 3 * deal + 0.3 * np.roll(log_price, 1, axis=1))
+    fit = nds.fit(SMALL, data, seeds=1, shrinkage=10, fixed_effects=False)
+    assert (fit.settings.state, fit.settings.recent) == ("habit", True)
+    assert "False" not in fit.choices.query("choosing == 'δ'")["recent"].astype(str).tolist()
+    assert fit.settings.dropout is None
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_dropout_goes_where_it_biases_the_fit_unless_it_is_given(monkeypatch):
+    monkeypatch.setattr(trials, "_FISHER_WORK", 0)
+    data, given = shoppers(lambda _, deal: deal), {"state": "none", "fixed_effects": False, "steps": 400, "seeds": 1}
+    chosen, forced = nds.fit(SMALL, data, **given), nds.fit(SMALL, data, dropout=0.3, **given)
+    assert (chosen.choices["dropout"][0], chosen.settings.dropout, forced.settings.dropout) == (0.15, 0, 0.3)
+    assert chosen.metrics.loc["train", "kl"] < forced.metrics.loc["train", "kl"] / 100
+
+
+@pytest.mark.parametrize(
+    ("model", "rate", "message"),
+    [("rational", 1, "below 1"), ("rational", np.nan, "below 1"), ("neural", 0.1, "neural model has no dropout")],
+)
+def test_a_dropout_that_cannot_be_used_is_refused(model, rate, message):
+    with pytest.raises(nds.InputError, match=message):
+        nds.fit(model, nds.sample("ces", rows=20).data, dropout=rate)
