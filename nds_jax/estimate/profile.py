@@ -108,7 +108,9 @@ def profile(
 
     def run(lanes: Sequence[tuple[int, Settings]], label: str) -> list[Outcome]:
         def trial(seed: int, each: Settings) -> Trial:
-            short = not each.steps and isinstance(trials.plan(each).program.trainer, Fisher)
+            # The static lane stands alone against the best of a grid, so stopping it early could pass for habit.
+            fisher = isinstance(trials.plan(each).program.trainer, Fisher)
+            short = fisher and not each.steps and each.delta != _STATIC
             weight = panels[datasets[seed]].weight * ~held
             return Trial(each.but(steps=_STEPS) if short else each, weight, datasets[seed], (seed, 0))
 
