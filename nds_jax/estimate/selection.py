@@ -133,10 +133,9 @@ class _Search:
             value = getattr(self.best, name)
             values = [value * ratio if value > start else value / ratio]
 
-    def dropout(self, part: float = 0) -> Steps:
-        """Unlike the shrinkage, dropout does not vanish on an exact fit. It goes if it costs this part of the KL."""
+    def dropout(self, floor: float = 0) -> Steps:
+        """Unlike the shrinkage, dropout does not vanish on an exact fit. It goes if it clearly costs KL."""
         if self.given.dropout is None and self.best.dropout and self.on_batches(self.best):
-            floor = part * self.kl_or_unknown() if part else 0
             yield from self.offer("dropout", [self.best.but(dropout=0.0)], floor=floor)
 
     def stock(self, what: str, habit: Settings, floor: float | None) -> Steps:
@@ -176,7 +175,8 @@ class _Search:
         if self.given.delta is not None:
             return
         if self.best in self.losses:
-            yield from self.dropout(0.2)  # a large bias would move δ; a small one is judged once the rest is set
+            # A large bias would move δ; a small one is judged once the rest is set.
+            yield from self.dropout(floor=0.2 * self.kl(self.best))
         yield from self.offer("δ", [self.best.but(delta=delta) for delta in _DELTAS])
         for step in (0.1 / 2**halvings for halvings in range(6)):
             around = [round(float(self.best.delta or 0) + sign * step, 6) for sign in (-1, 1)]

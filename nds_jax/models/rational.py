@@ -85,8 +85,10 @@ class Rational(TrainedModel):
         leaning -= jax.nn.logsumexp(leaning + jnp.log(scaling["shares"])[None], axis=1, keepdims=True)
         return {"scaling": scaling, "leaning": leaning, "weights": weights}
 
-    def _member(self, params: Params, context: Context, keep: tuple[Array, Array] | None = None) -> Preferences:
-        """One seed's preferences. `keep` holds dropout's factors for the inputs by good and for the hidden layer."""
+    def _member(
+        self, params: Params, context: Context, channels: Array | float = 1.0, neurons: Array | float = 1.0
+    ) -> Preferences:
+        """One seed's preferences. `channels` and `neurons` are dropout's factors for inputs and hidden units."""
         scaling, weights = params["scaling"], params["weights"]
         seen, (size, goods) = inputs.standardise(scaling, weights, context), weights["nest_taste"].shape
         taste = jnp.log(scaling["shares"]) + weights["taste"]
@@ -94,7 +96,6 @@ class Rational(TrainedModel):
         if "units" in weights:
             taste += inputs.unit_effect(weights["units"], context.unit)
         if "network" in weights:
-            channels, neurons = (keep[0][None], keep[1][None]) if keep else (1.0, 1.0)
             by_good = channels * seen.by_good
             values = jnp.concatenate([by_good, jnp.tile(seen.by_row, (goods, 1))], axis=1)
             taste += jnp.sum(by_good * weights["shared"][None], axis=1) + jnp.sum(values * weights["own"], axis=1) / 4
@@ -146,7 +147,7 @@ class Rational(TrainedModel):
             keep = keep.at[:, channels - 1].set(1)  # a row without its first-stage residuals is endogenous again
 
         def one(row: Rows, keep: Array) -> Array:
-            tastes = self._member(params, row.context, (keep[:channels], keep[channels:]))
+            tastes = self._member(params, row.context, keep[None, :channels], keep[None, channels:])
             return roy_shares(tastes, row.prices, row.expenditure)
 
         return jax.vmap(one)(rows, keep)
