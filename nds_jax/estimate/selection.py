@@ -154,7 +154,7 @@ class _Search:
             yield from self.delta()
             if given.recent is None and _is_tuned(given) and self.kl_or_unknown() > EXACT_KL:
                 yield from self.recent(self.best, *[plain.but(state="window")] * free)
-        elif free and self.kl_or_unknown() > 100 * EXACT_KL:
+        elif free and given.recent is None and self.kl_or_unknown() > 100 * EXACT_KL:
             # Promotions can blur a stock so much that it helps only beside the prices at which it was bought.
             yield from self.recent(plain.but(state="habit", stock=STOCKS[1], delta=0.7))
             if self.best.memory.has_stock:

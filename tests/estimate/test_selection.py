@@ -20,9 +20,13 @@ def shoppers(appeal):
     return nds.read(table.reset_index(drop=True), features="deal", **columns)
 
 
+def last_weeks_price(log_price, deal):
+    """Last week's price matters, and promotions drown its trace in last week's purchases."""
+    return 3 * deal + 0.3 * np.roll(log_price, 1, axis=1)
+
+
 def test_recent_prices_are_found_where_a_stock_alone_does_not_help():
-    # Last week's price matters, and promotions drown its trace in last week's purchases.
-    data = shoppers(lambda log_price, deal: 3 * deal + 0.3 * np.roll(log_price, 1, axis=1))
+    data = shoppers(last_weeks_price)
     fit = nds.fit(SMALL, data, seeds=1, shrinkage=10, fixed_effects=False)
     assert (fit.settings.state, fit.settings.recent) == ("habit", True)
     assert "False" not in fit.choices.query("choosing == 'δ'")["recent"].astype(str).tolist()
@@ -45,3 +49,10 @@ def test_dropout_goes_where_it_biases_the_fit_unless_it_is_given(monkeypatch):
 def test_a_dropout_that_cannot_be_used_is_refused(model, rate, message):
     with pytest.raises(nds.InputError, match=message):
         nds.fit(model, nds.sample("ces", rows=20).data, dropout=rate)
+
+
+def test_recent_prices_are_not_tried_once_they_are_ruled_out():
+    data = shoppers(last_weeks_price)
+    fit = nds.fit(SMALL, data, seeds=1, shrinkage=10, fixed_effects=False, recent=False)
+    assert not fit.settings.recent
+    assert not fit.choices["recent"].eq(True).any()
