@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from nds_jax.analysis.fitted import Fit
-    from nds_jax.simulate import Sample
+    from nds_jax.datasets.samples import Sample
 
 _CONSUMERS = {"rational": "stone_geary", "laaids": "translog"}
 
@@ -53,7 +53,7 @@ def _truth(sample: "Sample") -> Any:
     import jax.numpy as jnp
 
     import nds_jax as nds
-    from nds_jax.simulate.samples import SHOCK
+    from nds_jax.datasets.samples import SHOCK
 
     def quantities(prices: jax.Array, expenditure: jax.Array) -> jax.Array:
         loss = nds.compensating_variation(sample.share_fn(), prices, prices * SHOCK, expenditure)

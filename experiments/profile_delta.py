@@ -9,7 +9,7 @@ from absl import flags as absl
 
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run, launch
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 
 
 def define(flags: shared.Flags) -> None:

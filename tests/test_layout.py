@@ -4,8 +4,8 @@ from pathlib import Path
 import nds_jax as nds
 
 PACKAGE = Path(nds.__file__).parent
-MAY_IMPORT = {"theory": set(), "data": set(), "simulate": {"data"}, "models": {"data"}}
-for layer in ("estimate", "analysis", "report", "cli"):
+MAY_IMPORT = {"theory": set(), "io": {"errors"}, "errors": set()}
+for layer in ("data", "models", "datasets", "estimate", "analysis", "report", "cli"):
     MAY_IMPORT[layer] = set(MAY_IMPORT)
 
 

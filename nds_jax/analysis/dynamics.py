@@ -11,12 +11,12 @@ import pandas as pd
 from jax import Array
 
 from nds_jax.analysis.questions import Shock, mean_rows, price_factors, training_groups, warn_if_far
+from nds_jax.data.arrays import to_arrays
 from nds_jax.data.context import Calibration, without_residuals
-from nds_jax.data.errors import DemandWarning, InputError
 from nds_jax.data.history import Memory
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.data.source import to_source
+from nds_jax.errors import DemandWarning, InputError
 from nds_jax.estimate import kernels
 from nds_jax.estimate.system import System
 from nds_jax.models.base import Model, Params
@@ -167,7 +167,7 @@ def response(system: System, data: Panel, shock: Shock, periods: int, duration: 
 
 
 def forecast(system: System, data: Panel) -> pd.DataFrame:
-    parts, rows, source = _parts(system), system.rows(data), to_source(data)
+    parts, rows, source = _parts(system), system.rows(data), to_arrays(data)
     ahead = data.is_test | ~data.is_test.any()
     free = ahead & np.roll(ahead, 1) & (source.age > 0)  # a unit's first such row still knows its true past
     rows = kernels.entry(rows._replace(context=without_residuals(rows.context)), source.grid)

@@ -10,17 +10,17 @@ import pandas as pd
 from scipy.special import stdtr
 from tqdm import tqdm
 
-from nds_jax.analysis import accuracy, costs, dynamics, intervals, responses, summary
+from nds_jax.analysis import accuracy, dynamics, intervals, responses, summary, welfare
 from nds_jax.analysis.intervals import Interval
 from nds_jax.analysis.questions import Shock, mean_rows, training_groups
-from nds_jax.data.errors import InputError
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data, read_like
+from nds_jax.errors import InputError
 from nds_jax.estimate import kernels, profile
 from nds_jax.estimate.bootstrap import Resamples
 from nds_jax.estimate.system import System
 from nds_jax.estimate.trials import Trial, Trials
-from nds_jax.models.aids_family import AIDSFamily
+from nds_jax.models.classic.aids_family import AIDSFamily
 
 _BOUNDS_POINTS = 7
 
@@ -102,17 +102,17 @@ class Fit(System):
 
         `cv` is `first_order` (fitted spending × the change) plus `substitution`. Any habit stock is held fixed.
         """
-        return costs.welfare(self, data, shock, at, by)
+        return welfare.welfare(self, data, shock, at, by)
 
     def tax(self, data: Panel, rates: Shock, *, at: str = "total", by: Any = None) -> pd.DataFrame:
         """Revenue and deadweight loss (EV less revenue) of ad valorem taxes that consumers pay in full."""
-        return costs.tax(self, data, rates, at, by)
+        return welfare.tax(self, data, rates, at, by)
 
     def cost_of_living(
         self, data: Panel, shock: Shock | None = None, *, at: str = "average", by: Any = None
     ) -> pd.DataFrame:
         """The true index beside Laspeyres, Paasche and Törnqvist: for a shock, or for each period against the first."""
-        return costs.cost_of_living(self, data, shock, at, by)
+        return welfare.cost_of_living(self, data, shock, at, by)
 
     def dynamics(self, data: Panel) -> dynamics.Dynamics:
         """The steady state at the means, short-run and long-run elasticities there, and the half-life."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from nds_jax.analysis import accuracy
 from nds_jax.analysis.fitted import Fit
-from nds_jax.data.errors import DemandWarning, InputError, unknown
 from nds_jax.data.panel import Panel
+from nds_jax.errors import DemandWarning, InputError, unknown
 from nds_jax.estimate import bootstrap as resampling
 from nds_jax.estimate import profile
 from nds_jax.estimate.compute import Compute

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.errors import DemandWarning, InputError
+from nds_jax.errors import DemandWarning, InputError
 from nds_jax.estimate.bootstrap import Resamples, Spread, spread
 
 

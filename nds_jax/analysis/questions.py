@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data.context import without_residuals
-from nds_jax.data.errors import DemandWarning, InputError, listing, unknown
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Context, Rows
+from nds_jax.errors import DemandWarning, InputError, listing, unknown
 from nds_jax.estimate import kernels
 from nds_jax.estimate.system import System
 from nds_jax.models.base import Model, Params

@@ -8,9 +8,9 @@ import pandas as pd
 
 from nds_jax.analysis.questions import Shock, ask, group_rows, mean_rows, price_factors, training_groups, warn_if_far
 from nds_jax.data.context import without_residuals
-from nds_jax.data.errors import InputError, unknown
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
+from nds_jax.errors import InputError, unknown
 from nds_jax.estimate import kernels
 from nds_jax.estimate.system import System
 from nds_jax.theory import regularity as theory

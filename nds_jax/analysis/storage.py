@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.analysis.fitted import Fit
-from nds_jax.data.atomic import atomic_write
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 from nds_jax.estimate.bootstrap import Resamples
 from nds_jax.estimate.compute import Compute
 from nds_jax.estimate.kernels import as_type
 from nds_jax.estimate.settings import Settings
+from nds_jax.io.atomic import atomic_write
 from nds_jax.models.base import Labels
 from nds_jax.models.names import MODELS, model_named
 

@@ -3,7 +3,7 @@
 import textwrap
 from typing import TYPE_CHECKING
 
-from nds_jax.data.errors import listing
+from nds_jax.errors import listing
 
 if TYPE_CHECKING:
     from nds_jax.analysis.fitted import Fit

@@ -11,7 +11,7 @@ from absl import flags as absl
 
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 
 if TYPE_CHECKING:
     from nds_jax.report.findings import Findings

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
 
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 
 if TYPE_CHECKING:
     from nds_jax.data.panel import Panel

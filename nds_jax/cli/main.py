@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from nds_jax.cli import fit, predict
 from nds_jax.cli.run import launch
-from nds_jax.data.errors import unknown
+from nds_jax.errors import unknown
 
 _COMMANDS = {"fit": fit, "predict": predict}
 _USAGE = """usage: nds-jax COMMAND [--FLAG=VALUE ...]

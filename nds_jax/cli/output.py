@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ from absl import flags as absl
 from nds_jax.cli import flags as shared
 from nds_jax.cli.fit import define_question
 from nds_jax.cli.run import Run
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 
 
 def define(flags: shared.Flags) -> None:

@@ -20,7 +20,7 @@ from absl import flags as absl
 from nds_jax.cli import machine
 from nds_jax.cli.flags import Flags, define_run
 from nds_jax.cli.output import Output
-from nds_jax.data.errors import DemandWarning, InputError, listing
+from nds_jax.errors import DemandWarning, InputError, listing
 
 if TYPE_CHECKING:
     from nds_jax.estimate.compute import Compute

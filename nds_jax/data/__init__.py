@@ -1,1 +1,1 @@
-"""The panel, its readers, and the context that models see. Imports nothing else of ours."""
+"""A table to a panel, and a panel to a batch; splits and instruments."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nds_jax.data.errors import listing
 from nds_jax.data.panel import Panel
-from nds_jax.data.table import count
+from nds_jax.errors import listing
+from nds_jax.io.table import count
 
 
 def account(panel: Panel) -> list[str]:

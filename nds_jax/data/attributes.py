@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nds_jax.data import limits
 from nds_jax.data.budgets import Budgets, first_rows
-from nds_jax.data.labels import align, labels
-from nds_jax.data.numbers import holds_words, numbers
-from nds_jax.data.table import count
+from nds_jax.io import limits
+from nds_jax.io.labels import align, labels
+from nds_jax.io.numbers import holds_words, numbers
+from nds_jax.io.table import count
 
 _FILL_IN = "Fill it in, or remove those rows."
 

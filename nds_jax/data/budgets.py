@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nds_jax.data import limits
-from nds_jax.data.errors import listing
-from nds_jax.data.labels import Labels, align, labels
-from nds_jax.data.numbers import numbers
-from nds_jax.data.table import Table, count
-from nds_jax.data.times import Times, times
+from nds_jax.errors import listing
+from nds_jax.io import limits
+from nds_jax.io.labels import Coded, align, labels
+from nds_jax.io.numbers import numbers
+from nds_jax.io.table import Table, count
+from nds_jax.io.times import Times, times
 
 SHARE_TOLERANCE = 0.02
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
-class Settings:
+class Conventions:
     """How values are written, and what an earlier file has already fixed."""
 
     log_prices: bool
@@ -37,7 +37,7 @@ class Budgets(NamedTuple):
     prices: np.ndarray  # (N, G)
     shares: np.ndarray  # (N, G)
     expenditure: np.ndarray  # (N,)
-    unit: Labels | None  # N codes
+    unit: Coded | None  # N codes
     time: Times | None  # N codes
     position: np.ndarray  # (N,) of each budget's first row among all rows of data
     table: Table
@@ -45,29 +45,29 @@ class Budgets(NamedTuple):
     good: np.ndarray | None  # (R,) the good that each row describes, in the long layout
 
 
-def long_budgets(table: Table, settings: Settings) -> Budgets:
+def long_budgets(table: Table, conventions: Conventions) -> Budgets:
     """Budgets from a table with a row for each good."""
     parts, name = table.parts, str(table.parts.good)
     found = labels(table, name, "Every row needs a good.", ignore_case=True)
     limits.check_goods(table.source.name, len(found.names))
-    unit, time, budget, first = _keys(table, settings)
-    limits.check_goods(table.source.name, max(len(found.names), len(settings.goods or ())), len(first))
+    unit, time, budget, first = _keys(table, conventions)
+    limits.check_goods(table.source.name, max(len(found.names), len(conventions.goods or ())), len(first))
     _check_unique(table, budget.astype(np.int64) * len(found.names) + found.codes)
-    price, sales = (numbers(table, each[0], settings.decimal) for each in (parts.price_columns, parts.sales_columns))
-    price, spending = _offer(table, 0, price, sales, settings)
+    price, sales = (numbers(table, each[0], conventions.decimal) for each in (parts.price_columns, parts.sales_columns))
+    price, spending = _offer(table, 0, price, sales, conventions)
 
     offered = ~np.isnan(price)
     keep = _usable(table, first, np.bincount(budget, spending), np.bincount(budget, offered))
     rows = offered & keep[budget]
     table, used = table.take(rows), found.take(rows)
-    if settings.goods is None:
+    if conventions.goods is None:
         goods, good = tuple(used.names.to_pylist()), used.codes
         if unpriced := [each for each in found.names.to_pylist() if each not in goods]:
             table.notes.append(
                 f"Left out {count(len(unpriced), 'good')} with no price in any row: {listing(unpriced)}."
             )
     else:
-        goods, good = tuple(settings.goods), align(table, name, used, settings.goods, "good")
+        goods, good = tuple(conventions.goods), align(table, name, used, conventions.goods, "good")
     budget, first = (np.cumsum(keep, dtype=np.int32) - 1)[budget[rows]], first[keep]
     prices, shares = np.full((len(first), len(goods)), np.nan), np.zeros((len(first), len(goods)))
     prices[budget, good], shares[budget, good] = price[rows], spending[rows]
@@ -76,25 +76,27 @@ def long_budgets(table: Table, settings: Settings) -> Budgets:
     return Budgets(goods, prices, shares, expenditure, *_at(table, unit, time, first), first, table, budget, good)
 
 
-def wide_budgets(table: Table, settings: Settings) -> Budgets:
+def wide_budgets(table: Table, conventions: Conventions) -> Budgets:
     """Budgets from a table with a column for each good."""
     parts, goods = table.parts, table.parts.sales_columns
     limits.check_goods(table.source.name, len(goods), len(table))
-    prices, sales = (np.array([numbers(table, n, settings.decimal) for n in names]) for names in (parts.prices, goods))
+    prices, sales = (
+        np.array([numbers(table, n, conventions.decimal) for n in names]) for names in (parts.prices, goods)
+    )
     blank = np.isnan(prices).all(axis=0) & np.isnan(sales).all(axis=0)
     position = np.arange(len(table)) if table.source.is_sheet else table.lines - (table.source.place != "position")
     table = table.drop(blank, "with every price and sale blank")
     prices, sales, position = prices[:, ~blank], sales[:, ~blank], position[~blank]
     if not len(table):
         raise table.error("every price and sale is blank. Check the columns named.")
-    unit, time, budget, first = _keys(table, settings)
+    unit, time, budget, first = _keys(table, conventions)
     _check_unique(table, budget)
 
-    expenditure = _expenditure(table, parts.expenditure, settings) if parts.expenditure else None
+    expenditure = _expenditure(table, parts.expenditure, conventions) if parts.expenditure else None
     if expenditure is not None:
         sales[:, expenditure == 0] = 0  # shares of nothing are often left blank
     for j in range(len(goods)):
-        prices[j], sales[j] = _offer(table, j, prices[j], sales[j], settings)
+        prices[j], sales[j] = _offer(table, j, prices[j], sales[j], conventions)
     totals = sales.sum(axis=0)
     spent = totals if expenditure is None else expenditure
     keep = _usable(table, first, spent[first], (~np.isnan(prices)).sum(axis=0)[first])
@@ -102,20 +104,20 @@ def wide_budgets(table: Table, settings: Settings) -> Budgets:
     table = table.take(rows)
     scale = totals[first, None] if expenditure is None else _share_scale(table, totals[rows])
     prices, shares = np.ascontiguousarray(prices.T[first]), np.ascontiguousarray(sales.T[first] / scale)
-    if settings.goods is None and (never := np.isnan(prices).all(axis=0)).any():
+    if conventions.goods is None and (never := np.isnan(prices).all(axis=0)).any():
         raise table.error(f"{parts.prices[never.argmax()]} has no price in any row. Leave that good out.")
     budget = (np.cumsum(keep) - 1)[budget[rows]]
-    names = tuple(settings.goods or goods)
+    names = tuple(conventions.goods or goods)
     return Budgets(
         names, prices, shares, spent[first], *_at(table, unit, time, first), position[first], table, budget, None
     )
 
 
-def _keys(table: Table, settings: Settings) -> tuple[Labels | None, Times | None, np.ndarray, np.ndarray]:
+def _keys(table: Table, conventions: Conventions) -> tuple[Coded | None, Times | None, np.ndarray, np.ndarray]:
     """Each row's unit, time and budget, and each budget's first row."""
     parts = table.parts
     unit = labels(table, parts.unit, "Every row needs a unit.") if parts.unit else None
-    time = times(table, parts.time, settings.date_order, settings.time_kind) if parts.time else None
+    time = times(table, parts.time, conventions.date_order, conventions.time_kind) if parts.time else None
     key = unit.codes.astype(np.int64) if unit else np.zeros(len(table), np.int64) if time else np.arange(len(table))
     if time:
         key = key * len(time.periods) + time.codes
@@ -130,7 +132,7 @@ def first_rows(group: np.ndarray, size: int) -> np.ndarray:
     return first
 
 
-def _at(table: Table, unit: Labels | None, time: Times | None, rows: np.ndarray) -> tuple[Labels | None, Times | None]:
+def _at(table: Table, unit: Coded | None, time: Times | None, rows: np.ndarray) -> tuple[Coded | None, Times | None]:
     """The keys of the rows that are kept."""
     kept = unit.take(rows) if unit else None
     if unit and kept and time and (lost := len(unit.names) - len(kept.names)):
@@ -154,12 +156,12 @@ def _check_unique(table: Table, cell: np.ndarray) -> None:
 
 
 def _offer(
-    table: Table, column: int, price: np.ndarray, sales: np.ndarray, settings: Settings
+    table: Table, column: int, price: np.ndarray, sales: np.ndarray, conventions: Conventions
 ) -> tuple[np.ndarray, np.ndarray]:
     """Prices in levels, NaN where the good is absent, and revenues or shares, 0 there."""
     parts = table.parts
     price_name, sales_name = parts.price_columns[column], parts.sales_columns[column]
-    if settings.log_prices:
+    if conventions.log_prices:
         price = _levels(table, price_name, price, "--log_prices")
     table.refuse(price < 0, f"{price_name} is negative", "Prices must be positive; for logs, give --log_prices.")
     table.refuse(sales < 0, f"{sales_name} is negative", "Net returns against sales, or set them to 0.")
@@ -181,10 +183,10 @@ def _levels(table: Table, name: str, logs: np.ndarray, flag: str) -> np.ndarray:
     return np.exp(logs)
 
 
-def _expenditure(table: Table, name: str, settings: Settings) -> np.ndarray:
-    values = numbers(table, name, settings.decimal)
+def _expenditure(table: Table, name: str, conventions: Conventions) -> np.ndarray:
+    values = numbers(table, name, conventions.decimal)
     table.refuse(np.isnan(values), f"{name} is blank", "Fill in the expenditure, or remove those rows.")
-    if settings.log_expenditure:
+    if conventions.log_expenditure:
         return _levels(table, name, values, "--log_expenditure")
     table.refuse(values < 0, f"{name} is negative", "Expenditure must be positive; for logs, give --log_expenditure.")
     return values

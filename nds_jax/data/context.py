@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from nds_jax.data import first_stage
+from nds_jax.data.arrays import PanelArrays
 from nds_jax.data.history import Memory
 from nds_jax.data.rows import Context, Numbers, Rows
-from nds_jax.data.source import Source
 
 Calibration = dict[str, Any]
 """All that the context takes from the training rows: δ, the kind of stock, starting values and the first stage."""
@@ -23,12 +23,12 @@ class Past(NamedTuple):
     age: Numbers  # (U,)
 
 
-def _signals(memory: Memory, source: Source, stock: Array) -> Array:
+def _signals(memory: Memory, source: PanelArrays, stock: Array) -> Array:
     return jax.vmap(memory.signal, (None, 0, 0, 0))(stock, source.prices, source.expenditure, source.shares)
 
 
 def calibrate(
-    memory: Memory, source: Source, weight: Array, delta: Array, stock: Array, levels: Array | None, units: int = 0
+    memory: Memory, source: PanelArrays, weight: Array, delta: Array, stock: Array, levels: Array | None, units: int = 0
 ) -> Calibration:
     """Looks only at rows with weight. `levels` is the form of the first stage, or None for no control function."""
     seen = (weight[:, None] * source.available)[..., None]
@@ -43,7 +43,7 @@ def calibrate(
     return calibration
 
 
-def assemble(memory: Memory, source: Source, calibration: Calibration, past: Past | None = None) -> Rows:
+def assemble(memory: Memory, source: PanelArrays, calibration: Calibration, past: Past | None = None) -> Rows:
     """Each row with its context. A unit with no `past` starts at the training means."""
     (size, goods), dtype, units = source.prices.shape, source.prices.dtype, source.grid.shape[1]
     delta, stock = calibration["delta"], calibration["stock"]

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data import attributes
-from nds_jax.data.budgets import Budgets, Settings, long_budgets, wide_budgets
-from nds_jax.data.columns import HAUSMAN, Columns
-from nds_jax.data.errors import InputError, unknown
-from nds_jax.data.files import read_table
-from nds_jax.data.labels import as_key
+from nds_jax.data.budgets import Budgets, Conventions, long_budgets, wide_budgets
 from nds_jax.data.panel import Panel
-from nds_jax.data.times import ORDERS, parse_time, start_of
+from nds_jax.errors import InputError, unknown
+from nds_jax.io.columns import HAUSMAN, Columns
+from nds_jax.io.files import read_table
+from nds_jax.io.labels import as_key
+from nds_jax.io.times import ORDERS, parse_time, start_of
 
 __all__ = ["parse_time", "read", "read_like"]
 
@@ -97,24 +97,24 @@ def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Pane
 
 def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | None) -> Panel:
     parts = Columns.from_options(options)
-    settings = _settings(parts, options, fitted or {})
+    conventions = _conventions(parts, options, fitted or {})
     table = read_table(source, parts, _optional(parts, fitted), options.get("encoding") or None, options.get("sheet"))
-    budgets = long_budgets(table, settings) if parts.good else wide_budgets(table, settings)
+    budgets = long_budgets(table, conventions) if parts.good else wide_budgets(table, conventions)
     unit, time = budgets.unit, budgets.time
     is_test = _held_out(budgets, options.get("test_from"))
-    features, feature_names = attributes.features(budgets, settings.decimal)
+    features, feature_names = attributes.features(budgets, conventions.decimal)
     covariates, covariate_names, levels = attributes.covariates(
-        budgets, settings.decimal, is_test, fitted and fitted["levels"]
+        budgets, conventions.decimal, is_test, fitted and fitted["levels"]
     )
     instruments, means = attributes.instruments(
-        budgets, settings.decimal, is_test, fitted and fitted["instrument_means"]
+        budgets, conventions.decimal, is_test, fitted and fitted["instrument_means"]
     )
     columns = dataclasses.asdict(parts)
     layout = {
         "source": table.source.name,
         "columns": {part: list(names) if isinstance(names, tuple) else names for part, names in columns.items()},
-        "log_prices": settings.log_prices,
-        "log_expenditure": settings.log_expenditure,
+        "log_prices": conventions.log_prices,
+        "log_expenditure": conventions.log_expenditure,
         "goods": list(budgets.goods),
         "levels": levels,
         "instrument_means": means,
@@ -137,7 +137,7 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
         covariate_names=covariate_names,
         instruments=instruments,
         instrument_names=tuple(means),
-        weight=attributes.weight(budgets, settings.decimal),
+        weight=attributes.weight(budgets, conventions.decimal),
         cluster=attributes.cluster(budgets),
         is_test=is_test,
         layout=layout,
@@ -145,7 +145,7 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
     )
 
 
-def _settings(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, Any]) -> Settings:
+def _conventions(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, Any]) -> Conventions:
     decimal, order = (str(options.get(name) or "").strip().lower() for name in ("decimal", "date_order"))
     if decimal and decimal not in _DECIMALS:
         raise unknown("--decimal", decimal, ("point", "comma"))
@@ -159,7 +159,7 @@ def _settings(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, A
     if goods and parts.prices and len(goods) != len(parts.prices):
         raise InputError(f"--prices names {len(parts.prices)} columns, and the model has {len(goods)} goods.")
     logs = bool(options["log_prices"]), bool(options["log_expenditure"])
-    return Settings(*logs, _DECIMALS.get(decimal), order or None, goods, fitted.get("time_kind"))
+    return Conventions(*logs, _DECIMALS.get(decimal), order or None, goods, fitted.get("time_kind"))
 
 
 def _optional(parts: Columns, fitted: Mapping[str, Any] | None) -> list[str]:

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.errors import InputError
 from nds_jax.data.panel import Panel
+from nds_jax.errors import InputError
 
 _VALIDATION_PART = 0.2
 _FEWEST = 5  # periods, units or rows: one to validate on and four to train on

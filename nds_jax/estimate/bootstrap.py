@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from nds_jax.data.errors import InputError, unknown
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import period_blocks
+from nds_jax.errors import InputError, unknown
 from nds_jax.estimate import kernels
 from nds_jax.estimate.fisher import Fisher
 from nds_jax.estimate.settings import Settings

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from nds_jax.data.atomic import atomic_write
-from nds_jax.data.errors import DemandWarning
+from nds_jax.errors import DemandWarning
+from nds_jax.io.atomic import atomic_write
 
 Leaves = list[np.ndarray]
 _SECONDS_BETWEEN_SAVES = 1.0

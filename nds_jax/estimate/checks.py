@@ -5,11 +5,11 @@ import pandas as pd
 import scipy.linalg
 
 from nds_jax.data import first_stage
+from nds_jax.data.arrays import instrument_names, to_arrays
 from nds_jax.data.context import Calibration
-from nds_jax.data.errors import InputError, listing
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.data.source import instrument_names, to_source
+from nds_jax.errors import InputError, listing
 from nds_jax.models.base import Model, TrainedModel
 
 _WEAK = 10  # Staiger and Stock's rule of thumb for the first-stage F
@@ -27,7 +27,7 @@ def _collinear(columns: np.ndarray, names: np.ndarray) -> list[str]:
 
 
 def _check_instruments(data: Panel) -> None:
-    names, values = np.array(instrument_names(data)), to_source(data).instruments
+    names, values = np.array(instrument_names(data)), to_arrays(data).instruments
     if len(names) < len(data.goods):
         raise InputError(
             f"There are {len(data.goods)} prices but only {len(names)} instruments: {listing(names)}. "

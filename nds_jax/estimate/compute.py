@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nds_jax.data.errors import InputError, unknown
+from nds_jax.errors import InputError, unknown
 
 _CPU_MEMORY = 1024  # MB
 

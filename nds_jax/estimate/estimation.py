@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.errors import InputError
+from nds_jax.data.arrays import instrument_names
 from nds_jax.data.panel import Panel
-from nds_jax.data.source import instrument_names
+from nds_jax.errors import InputError
 from nds_jax.estimate import checks, kernels
 from nds_jax.estimate.fisher import Fisher
 from nds_jax.estimate.selection import choose, starting_point

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.errors import DemandWarning, InputError
 from nds_jax.data.history import STOCKS
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
+from nds_jax.errors import DemandWarning, InputError
 from nds_jax.estimate.compute import Compute
 from nds_jax.estimate.fisher import Fisher
 from nds_jax.estimate.selection import starting_point

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.errors import InputError
+from nds_jax.data.arrays import instrument_names
 from nds_jax.data.first_stage import FORMS
 from nds_jax.data.history import STOCKS
 from nds_jax.data.panel import Panel
-from nds_jax.data.source import instrument_names
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
+from nds_jax.errors import InputError
 from nds_jax.estimate.minibatch import Minibatch
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.training import EXACT_KL

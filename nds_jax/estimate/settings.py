@@ -4,9 +4,9 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from nds_jax.data.errors import InputError, unknown
 from nds_jax.data.first_stage import FORMS
 from nds_jax.data.history import STATES, STOCKS, Memory
+from nds_jax.errors import InputError, unknown
 from nds_jax.models.base import Model, TrainedModel
 
 RECIPES = ("fast", "paper")

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from nds_jax.data.errors import DemandWarning
+from nds_jax.errors import DemandWarning
 from nds_jax.estimate.checkpoints import Checkpoints, Leaves, fingerprint
 from nds_jax.estimate.compute import Compute
 from nds_jax.estimate.kernels import entry, stack

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nds_jax.data.arrays import instrument_names, to_arrays
 from nds_jax.data.context import Calibration, Past, without_residuals
-from nds_jax.data.errors import DemandWarning, InputError, listing
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.data.source import instrument_names, to_source
+from nds_jax.errors import DemandWarning, InputError, listing
 from nds_jax.estimate import kernels
 from nds_jax.estimate.checks import require_goods
 from nds_jax.estimate.compute import Compute
@@ -88,7 +88,7 @@ class System:
         if self._rows is not None and data in self._rows:
             return self._rows[data]
         self._check(data)
-        source = to_source(data, self.labels.units, self.compute.dtype)
+        source = to_arrays(data, self.labels.units, self.compute.dtype)
         if (stage := self.calibration.get("first_stage")) and (
             bad := (source.instruments <= 0) & stage["logged"]
         ).any():

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nds_jax.data.arrays import PanelArrays, to_arrays
 from nds_jax.data.context import Calibration, assemble, calibrate
 from nds_jax.data.history import STOCKS, Memory
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Numbers, Rows
-from nds_jax.data.source import Source, to_source
 from nds_jax.estimate.compute import Compute
 from nds_jax.estimate.fisher import Fisher
 from nds_jax.estimate.kernels import as_type, entry, row_losses, stack
@@ -73,7 +73,7 @@ class Program:
     units: int
     trainer: Trainer | None = None  # None for a model that solves itself
 
-    def rows(self, lane: Lane, sources: Source) -> tuple[Rows, Calibration]:
+    def rows(self, lane: Lane, sources: PanelArrays) -> tuple[Rows, Calibration]:
         source = entry(sources, lane.dataset if len(sources.prices) > 1 else 0)
         calibration = calibrate(self.memory, source, lane.weight, lane.delta, lane.stock, lane.levels, self.units)
         rows = assemble(self.memory, source, calibration)
@@ -83,7 +83,7 @@ class Program:
             rows = rows._replace(context=rows.context._replace(history=history))
         return rows, calibration
 
-    def __call__(self, lane: Lane, sources: Source) -> Outcome:
+    def __call__(self, lane: Lane, sources: PanelArrays) -> Outcome:
         rows, calibration = self.rows(lane, sources)
         if isinstance(self.model, SolvedModel):
             params, converged, steps = self.model.solve(rows, lane.weight, self.units)
@@ -135,12 +135,12 @@ class Trials:
     def __init__(self, panels: Sequence[Panel], compute: Compute, *, rough: bool = False) -> None:
         self.panels, self.compute, self._rough = panels, compute, rough
         self.units = effect_units(panels[0])
-        self._sources: dict[np.dtype, Source] = {}
+        self._sources: dict[np.dtype, PanelArrays] = {}
         self._plans: dict[Settings, Plan] = {}
 
-    def sources(self, dtype: np.dtype) -> Source:
+    def sources(self, dtype: np.dtype) -> PanelArrays:
         if dtype not in self._sources:
-            self._sources[dtype] = stack([to_source(panel, self.units, dtype) for panel in self.panels])
+            self._sources[dtype] = stack([to_arrays(panel, self.units, dtype) for panel in self.panels])
         return self._sources[dtype]
 
     def plan(self, settings: Settings) -> Plan:
@@ -169,7 +169,7 @@ class Trials:
             trainer: Trainer = Minibatch(penalties, batch, rate=5e-4, checks=checks, paper=True)
             return Plan(dataclasses.replace(program, trainer=trainer), PAPER_STEPS, single, 4 * row_bytes + 2**23)
 
-        def start(lane: Lane, sources: Source) -> Params:
+        def start(lane: Lane, sources: PanelArrays) -> Params:
             return model.init(lane.key, program.rows(lane, sources)[0], lane.weight, program.units)["weights"]
 
         with self.compute.scope():

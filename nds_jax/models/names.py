@@ -3,16 +3,16 @@
 import dataclasses
 from typing import Any
 
-from nds_jax.data.errors import InputError, unknown
-from nds_jax.models.aids import AIDS
+from nds_jax.errors import InputError, unknown
 from nds_jax.models.base import Model
-from nds_jax.models.laaids import LAAIDS
-from nds_jax.models.linear import LinearGood, LinearOrth, LinearShared
-from nds_jax.models.logit_iv import LogitIV
+from nds_jax.models.classic.aids import AIDS
+from nds_jax.models.classic.laaids import LAAIDS
+from nds_jax.models.classic.linear import LinearGood, LinearOrth, LinearShared
+from nds_jax.models.classic.logit_iv import LogitIV
+from nds_jax.models.classic.quaids import QUAIDS
+from nds_jax.models.classic.series import Series
 from nds_jax.models.neural import Neural
-from nds_jax.models.quaids import QUAIDS
 from nds_jax.models.rational import Rational
-from nds_jax.models.series import Series
 
 _ALL: tuple[type[Model], ...] = (
     Rational, Neural, LAAIDS, AIDS, QUAIDS, Series, LogitIV, LinearShared, LinearGood, LinearOrth,

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.data.errors import InputError
 from nds_jax.data.rows import Context, Rows
+from nds_jax.errors import InputError
 from nds_jax.models import inputs
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.neural import Scorer

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import costs
+from nds_jax.analysis import welfare
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.intervals import Interval
 from nds_jax.analysis.questions import Shock, describe_shock, group_rows, price_factors, training_groups
-from nds_jax.data.errors import DemandWarning, InputError
 from nds_jax.data.panel import Panel
-from nds_jax.models.aids_family import AIDSFamily
+from nds_jax.errors import DemandWarning, InputError
+from nds_jax.models.classic.aids_family import AIDSFamily
 
 Part = TypeVar("Part")
 
@@ -144,7 +144,7 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
 
     def measures(fit: Fit) -> pd.DataFrame:
         if not shock:
-            return costs.each_price_rise(fit, data)
+            return welfare.each_price_rise(fit, data)
         table = fit.welfare(data, shock, at=at, by=by)
         if by is None:
             return table
@@ -153,7 +153,7 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
 
     slow = at == "total" and fit.resamples and cells * len(fit.resamples.grouping) > _MOST_RESAMPLED_CELLS
     table, lower, upper = _bounded(fit, measures, "Intervals for total welfare" if slow else None)
-    columns: dict[str, Any] = {"shock": table.index + f":{costs.STANDARD_RISE:+.0%}", "at": at, "group": "all"}
+    columns: dict[str, Any] = {"shock": table.index + f":{welfare.STANDARD_RISE:+.0%}", "at": at, "group": "all"}
     if shock:
         columns |= {"shock": describe_shock(data.goods, price_factors(data, shock)), "group": table.index}
     for name in table:
@@ -193,7 +193,7 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None)
     check_question(data, shock, by)
     fit = fit.remembering_rows()
     shares = pd.Series(training_groups(data).mean(data.shares)[0], data.goods).sort_values(ascending=False)
-    change = shock or {shares.index[0]: costs.STANDARD_RISE}
+    change = shock or {shares.index[0]: welfare.STANDARD_RISE}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
         dynamics = response = None

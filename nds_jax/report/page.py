@@ -10,9 +10,9 @@ from typing import Any
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.questions import Shock
 from nds_jax.data.account import account
-from nds_jax.data.atomic import atomic_write
 from nds_jax.data.panel import Panel
-from nds_jax.data.table import count
+from nds_jax.io.atomic import atomic_write
+from nds_jax.io.table import count
 from nds_jax.report import sections, words
 from nds_jax.report.findings import Findings, gather
 from nds_jax.report.markup import Html, bullets, tag

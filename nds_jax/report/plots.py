@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 from nds_jax.report import canvas
 
 if TYPE_CHECKING:

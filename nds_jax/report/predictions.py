@@ -9,8 +9,8 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 from pyarrow import compute, csv
 
-from nds_jax.data.atomic import atomic_write
 from nds_jax.data.panel import Panel
+from nds_jax.io.atomic import atomic_write
 from nds_jax.report.tables import for_csv
 
 _LINES_AT_ONCE = 500_000

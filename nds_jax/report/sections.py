@@ -5,7 +5,7 @@ from contextlib import suppress
 import pandas as pd
 
 from nds_jax.analysis.questions import describe_shock, price_factors
-from nds_jax.data.errors import InputError
+from nds_jax.errors import InputError
 from nds_jax.report import plots, words
 from nds_jax.report.canvas import decimals
 from nds_jax.report.findings import Findings

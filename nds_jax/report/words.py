@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.analysis.summary import ONE_STEP
-from nds_jax.data.errors import listing
+from nds_jax.errors import listing
 from nds_jax.report.canvas import decimals
 
 if TYPE_CHECKING:

@@ -90,7 +90,7 @@ def test_a_loaded_fit_answers_identically(fit, known, tmp_path):
     pd.testing.assert_frame_equal(loaded.choices, fit.choices)
 
 
-@pytest.mark.filterwarnings("ignore::nds_jax.data.errors.DemandWarning")
+@pytest.mark.filterwarnings("ignore::nds_jax.errors.DemandWarning")
 @pytest.mark.parametrize("name", sorted(set(MODELS) - {"rational"}))
 def test_every_model_survives_saving(name, tmp_path):
     data, model = nds.sample("ces", rows=80, noise=0.05).data, MODELS[name]().sizes()[0]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.simulate.consumers import StoneGeary
+from nds_jax.datasets.consumers import StoneGeary
 
 TRUTH = StoneGeary()
 ALPHA, GAMMA = np.array(TRUTH.alpha), np.array(TRUTH.gamma)

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.data.arrays import hausman_instruments, to_arrays
 from nds_jax.data.context import assemble, calibrate
 from nds_jax.data.history import Memory
-from nds_jax.data.source import hausman_instruments, to_source
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
 
 
@@ -27,7 +27,7 @@ def data():
 
 
 def context(data, memory, levels=None, weight=None):
-    source = to_source(data)
+    source = to_arrays(data)
     found = calibrate(memory, source, data.weight if weight is None else weight, np.array(0.5), np.array(0), levels)
     return assemble(memory, source, found).context
 
@@ -89,7 +89,7 @@ def test_first_stage_with_unit_effects_uses_only_variation_within_units():
     data = dataclasses.replace(
         data, prices=data.prices + data.unit[:, None], instruments=data.instruments + data.unit[:, None] ** 2
     )
-    source = to_source(data, data.units)
+    source = to_arrays(data, data.units)
     found = calibrate(Memory(), source, data.weight, np.array(0.5), np.array(0), np.array(True), 4)
     design = np.column_stack([np.eye(4)[data.unit], data.instruments, np.log(data.expenditure)])
     expected = data.prices - design @ np.linalg.lstsq(design, data.prices)[0]

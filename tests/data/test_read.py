@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nds_jax.data.account import account
-from nds_jax.data.errors import InputError
 from nds_jax.data.read import read, read_like
+from nds_jax.errors import InputError
 
 LONG = {"good": "good", "price": "price", "quantity": "units", "unit": "store", "time": "week"}
 WIDE = {"prices": "p1,p2", "shares": "w1,w2", "expenditure": "y"}

@@ -7,12 +7,12 @@ from jax.sharding import Mesh
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.datasets.consumers import CES
 from nds_jax.estimate import sweep as sweeps
 from nds_jax.estimate.kernels import stack
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.training import Status
 from nds_jax.estimate.trials import Trial, Trials, as_lane
-from nds_jax.simulate.consumers import CES
 
 HABIT = Settings(nds.Neural((4,)), state="habit", stock="log_share", delta=0.5, steps=5, penalties=False)
 LANES = [np.float64(lane) for lane in range(7)]

@@ -8,9 +8,9 @@ import pytest
 
 import nds_jax as nds
 from experiments import dominicks
-from experiments._dominicks_fits import Study
-from experiments._dominicks_panel import first_test_week, load
-from experiments._made_up import made_up_movement, made_up_products
+from experiments.benchmark.made_up import made_up_movement, made_up_products
+from experiments.dominicks.fits import Study
+from experiments.dominicks.panel import first_test_week, load
 from nds_jax.cli.flags import Flags
 from nds_jax.cli.output import Output
 from nds_jax.cli.run import Run

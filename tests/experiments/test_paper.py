@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from experiments import paper, recovery
-from experiments._dominicks_fits import EVERYTHING
-from experiments._printed import ELASTICITY, KEYS, SIMULATED_RMSE, printed
+from experiments.dominicks.fits import EVERYTHING
+from experiments.paper.printed import ELASTICITY, KEYS, SIMULATED_RMSE, printed
 from nds_jax.cli.flags import Flags, define_run
 
 

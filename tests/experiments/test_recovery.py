@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import nds_jax as nds
-from experiments._recovery import plan, recover, truth
-from experiments._variants import Variant, listed, variant
+from experiments.common.variants import Variant, listed, variant
 from experiments.recovery import define
+from experiments.recovery.measures import plan, recover, truth
 from nds_jax.cli.flags import Flags
 from nds_jax.cli.run import Run
 from nds_jax.models.names import MODELS

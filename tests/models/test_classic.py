@@ -7,16 +7,16 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nds_jax.data.errors import InputError
 from nds_jax.data.rows import Context, Rows
-from nds_jax.models.aids import AIDS
+from nds_jax.datasets.samples import sample
+from nds_jax.errors import InputError
 from nds_jax.models.base import Labels
-from nds_jax.models.laaids import LAAIDS
-from nds_jax.models.linear import LinearGood, LinearOrth, LinearShared
-from nds_jax.models.logit_iv import LogitIV
-from nds_jax.models.quaids import QUAIDS
-from nds_jax.models.series import Series, spline_basis
-from nds_jax.simulate import sample
+from nds_jax.models.classic.aids import AIDS
+from nds_jax.models.classic.laaids import LAAIDS
+from nds_jax.models.classic.linear import LinearGood, LinearOrth, LinearShared
+from nds_jax.models.classic.logit_iv import LogitIV
+from nds_jax.models.classic.quaids import QUAIDS
+from nds_jax.models.classic.series import Series, spline_basis
 from nds_jax.theory.slutsky import elasticities, slutsky_matrix
 
 ROWS, UNITS = 240, 4

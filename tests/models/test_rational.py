@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.data.arrays import to_arrays
 from nds_jax.data.context import assemble, calibrate
 from nds_jax.data.history import Memory
-from nds_jax.data.source import to_source
 from nds_jax.estimate.kernels import entry, stack
 from nds_jax.models.utility import Preferences, money_metric, roy_shares
 
@@ -18,7 +18,7 @@ MODEL = nds.Rational(8, 4)
 def systems():
     """Twenty pools of two members with random weights, each with a row."""
     data, memory = nds.sample("habit", rows=20).data, Memory("habit", recent=True)
-    source, rng = to_source(data), np.random.default_rng(0)
+    source, rng = to_arrays(data), np.random.default_rng(0)
     rows = jax.jit(lambda: assemble(memory, source, calibrate(memory, source, data.weight, 0.5, jnp.array(0), None)))()
     start = jax.jit(lambda: MODEL.init(jax.random.key(0), rows, data.weight, 0))()
 
@@ -80,7 +80,7 @@ def test_a_stock_in_logs_commits_to_the_same_bundle_as_in_levels():
 
     @jax.jit
     def bundles(stock):
-        source = to_source(data)
+        source = to_arrays(data)
         rows = assemble(memory, source, calibrate(memory, source, data.weight, 0.0, stock, None))
         params = MODEL.init(jax.random.key(0), rows, data.weight, 0)
         return jax.vmap(MODEL.preferences, (None, 0))(params, rows.context).bundle[1:]
@@ -96,7 +96,7 @@ def test_dropout_spares_prices_and_first_stage_residuals():
 
     @jax.jit
     def predictions(network):
-        source = to_source(data)
+        source = to_arrays(data)
         rows = assemble(memory, source, calibrate(memory, source, data.weight, 0.0, jnp.array(0), jnp.array(False)))
         params = MODEL.init(jax.random.key(0), rows, data.weight, 0)
         params["weights"]["shared"] += 1

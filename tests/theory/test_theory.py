@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.simulate import CONSUMERS, consumers
+from nds_jax.datasets import consumers
+from nds_jax.datasets.samples import CONSUMERS
 
 CES, STONE_GEARY = consumers.CES(), consumers.StoneGeary()
 SIGMA = 1 / (1 - CES.rho)

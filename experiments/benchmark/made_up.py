@@ -1,0 +1,69 @@
+"""Made-up files in Dominick's layout, for timing the panel builder where the real movement file is absent."""
+
+import struct
+
+import numpy as np
+import pandas as pd
+
+from nds_jax.errors import InputError
+
+_STORES = 93
+_FILL = 0.31  # the share of store × product × week cells that the real analgesics file holds
+_DESCRIPTIONS = (
+    "ACME ASPIRIN", "ACME BUFFERED TABS", "ACME NON-ASP CAPLETS", "ACME ACETAMINOPHEN", "ACME A/F GELCAPS",
+    "ACME IBUPROFEN", "ACME IB CAPLETS", "ACME SLEEP AID",
+)  # fmt: skip
+_SIZES = ("24 CT", "30 CT", "50 CT", "60 CT", "100 CT", "200CT.", "2/50 C", "100+50", "4 OZ")
+
+
+def made_up_products(count: int = 641) -> pd.DataFrame:
+    """A product list in which about a fifth of the products are liquids or sleep aids."""
+    return pd.DataFrame(
+        {
+            "UPC": 9_000_000_000 + np.arange(count),
+            "DESCRIP": np.resize(_DESCRIPTIONS, count),
+            "SIZE": np.resize(_SIZES, count),
+        }
+    )
+
+
+def made_up_movement(products: pd.DataFrame, rows: int, seed: int) -> pd.DataFrame:
+    """A movement table with the real file's eleven columns, and with bundles, suspect rows and weeks without sales."""
+    if rows < 1:
+        raise InputError(f"A made-up movement file needs at least one row, not {rows}.")
+    rng = np.random.default_rng(seed)
+    shape = (len(products), _STORES, int(np.ceil(rows / (_FILL * len(products) * _STORES))))
+    product, store, week = np.unravel_index(np.sort(rng.choice(np.prod(shape), rows, replace=False)), shape)
+    on_sale, bundle = rng.random(rows) < 0.08, np.where(rng.random(rows) < 0.02, 2, 1)
+    items = rng.poisson(np.where(on_sale, 2.5, 1.0))
+    item_price = rng.uniform(2, 10, len(products))[product] * rng.uniform(0.95, 1.05, rows) * np.where(on_sale, 0.8, 1)
+    price = np.round(item_price * bundle, 2) * (items > 0)
+    profit = np.round(rng.uniform(10, 40, rows), 2) * (items > 0)
+    return pd.DataFrame(
+        {
+            "STORE": store + 1,
+            "UPC": products["UPC"].to_numpy()[product],
+            "WEEK": week + 1,
+            "MOVE": items,
+            "QTY": bundle,
+            "PRICE": price,
+            "SALE": pd.Categorical.from_codes(on_sale.astype(np.int8), ["", "B"]),
+            "PROFIT": profit,
+            "OK": (rng.random(rows) > 0.015).astype(np.int8),
+            "PRICE_HEX": _hexadecimal(price),
+            "PROFIT_HEX": _hexadecimal(profit),
+        }
+    )
+
+
+def _hexadecimal(values: np.ndarray) -> pd.Categorical:
+    """Each double's bits. Nothing reads them, but they are half of the bytes that a reader must get through."""
+    codes, distinct = pd.factorize(values)
+    return pd.Categorical.from_codes(codes, [struct.pack(">d", value).hex().upper() for value in distinct])
+
+
+def made_up_sales(rows: int) -> pd.DataFrame:
+    """A long table of 10 goods in 100 stores."""
+    rng, line = np.random.default_rng(0), np.arange(rows)
+    keys = {"store": line // 10 % 100, "week": line // 1000, "good": line % 10}
+    return pd.DataFrame(keys | {"price": rng.uniform(1, 5, rows).round(2), "sold": rng.integers(1, 100, rows)})

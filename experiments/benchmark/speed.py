@@ -1,0 +1,215 @@
+"""The benchmark's timings. Each part yields named numbers."""
+
+import dataclasses
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import nds_jax as nds
+from experiments.benchmark import made_up
+from nds_jax.data.panel import Panel, from_arrays
+from nds_jax.errors import InputError
+from nds_jax.estimate.compute import Compute
+from nds_jax.estimate.kernels import map_rows
+from nds_jax.estimate.profile import GRID
+from nds_jax.estimate.settings import Settings
+from nds_jax.estimate.trials import PAPER_STEPS, Trial, Trials
+from nds_jax.models.neural import Scorer
+
+Measures = Iterator[tuple[str, float]]
+_PAPER_FITS = 150
+_HABIT: dict[str, Any] = {"state": "habit", "stock": "quantity", "delta": 0.6}
+_GIGABYTE = 1e9 if sys.platform == "darwin" else 1e9 / 1024  # in the units of ru_maxrss
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _GIGABYTE
+
+
+def _seconds(run: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - started
+
+
+def _warm(run: Callable[[], Any], repeats: int = 2) -> float:
+    run()
+    return min(_seconds(run) for _ in range(repeats))
+
+
+def _process(*arguments: str) -> tuple[float, float]:
+    """The seconds and peak GB of a new Python process."""
+    # A child's peak starts at its parent's size, so a small process stands between this one and the one measured.
+    report = "import os, subprocess, sys; _, code, use = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)"
+    command = [
+        sys.executable,
+        "-c",
+        f"{report}; print(use.ru_maxrss); sys.exit(bool(code))",
+        sys.executable,
+        *arguments,
+    ]
+    started = time.perf_counter()
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
+    return time.perf_counter() - started, int(done.stdout.split()[-1]) / _GIGABYTE
+
+
+def _baseline() -> Any:
+    if not find_spec("torch"):
+        raise InputError('The baseline needs PyTorch. Install it with `pip install ".[torch]"`.')
+
+    from experiments.benchmark import torch_baseline
+
+    return torch_baseline
+
+
+def market(goods: int, rows: int, units: int) -> Panel:
+    """Stores with tastes of their own, CES substitution, promotions and noise. The last tenth is held out."""
+    rng = np.random.default_rng(0)
+    promoted = rng.random((rows, goods)) < 0.15
+    log_prices = rng.normal(0, 0.3, goods) + rng.normal(0, 0.15, (rows, goods)) - 0.2 * promoted
+    tastes = rng.normal(0, 0.7, goods) + np.repeat(rng.normal(0, 0.3, (units, goods)), rows // units, axis=0)
+    spending = np.exp(tastes - 1.5 * log_prices + 0.4 * promoted + rng.normal(0, 0.2, (rows, goods)))
+    data = from_arrays(
+        np.exp(log_prices), spending / spending.sum(1, keepdims=True), rng.uniform(1e3, 2e3, rows), units=units
+    )
+    held_out = np.arange(rows) % (rows // units) >= 0.9 * rows / units
+    return dataclasses.replace(data, features=promoted[..., None] * 1.0, feature_names=("promoted",), is_test=held_out)
+
+
+class Speed:
+    def __init__(self, compute: Compute) -> None:
+        # Saved lanes or saved compilations would make a repeat look faster than it is.
+        jax.config.update("jax_enable_compilation_cache", False)
+        self.compute = dataclasses.replace(compute, checkpoints=None, progress=False)
+
+    @cached_property
+    def _torch_step(self) -> float:
+        return _baseline().seconds_per_step()
+
+    @cached_property
+    def _peak_flops(self) -> float:
+        matrix = jnp.ones((2048, 2048), jnp.float32)
+        multiply = jax.jit(partial(jnp.matmul, precision="highest"))
+        return 2 * 2048**3 / _warm(lambda: multiply(matrix, matrix), 5)
+
+    def _lanes(self, settings: Settings, data: Panel, lanes: int, *, rough: bool = False) -> Callable[[], Any]:
+        batch = [Trial(settings, data.weight, seed=(lane, 0)) for lane in range(lanes)]
+        return partial(Trials([data], self.compute, rough=rough).run, batch, "")
+
+    def sweep(self) -> Measures:
+        """A better recipe: the default δ sweep against the paper's 150 fits in eager PyTorch."""
+        baseline = self._torch_step * PAPER_STEPS * _PAPER_FITS
+        yield "PyTorch, the paper's sweep (scaled up), s", baseline
+        with tempfile.TemporaryDirectory() as out:
+            command = (
+                "-m",
+                "experiments.profile_delta",
+                "--dgp=habit",
+                "--nocompile_cache",
+                "--noprogress",
+                f"--out={out}",
+            )
+            seconds, gigabytes = _process(*command)
+            yield "ours, cold start to files written, s", seconds
+            yield "ours, peak memory, GB", gigabytes
+            yield "ratio", baseline / seconds
+            yield "ratio with --model=neural and its penalties", baseline / _process(*command, "--model=neural")[0]
+        panels = [nds.sample("habit", seed=seed).data for seed in range(5)]
+        first, second = (
+            _seconds(lambda: nds.profile_delta("rational", panels, compute=self.compute).table.size) for _ in range(2)
+        )
+        yield "ours, tracing and compiling, s", first - second
+        yield "ours, running, s", second
+        run = self._lanes(Settings(nds.Rational().sizes()[0], steps=20, **_HABIT), panels[0], len(GRID), rough=True)
+        outcomes = run()
+        weights = sum(leaf.size for leaf in jax.tree.leaves(outcomes[0].params["weights"]))
+        flops = sum(int(outcome.steps) for outcome in outcomes) * 2 * 2 * len(panels[0]) * weights**2
+        yield "matrix-multiply peak, GFLOP/s", self._peak_flops / 1e9
+        yield "ours, normal equations' FLOP/s over that peak", flops / _seconds(run) / self._peak_flops
+
+    def recipe(self, steps: int = 500, lanes: int = 4) -> Measures:
+        """The same recipe, faster: a step of the paper's network, penalties and optimiser."""
+        settings = Settings(nds.Neural().as_in_paper(), "paper", steps=steps, **_HABIT).but(stock="log_quantity")
+        run = self._lanes(settings, nds.sample("habit", rows=640).data, lanes)
+        first, second = _seconds(run), _warm(run, 1)
+        step, multiplications = second / steps / lanes, 7 * 128 + 128 * 128 + 128 * 64 + 64 * 3
+        yield "PyTorch, ms a step", 1e3 * self._torch_step
+        yield "ours, ms a step and lane", 1e3 * step
+        yield "ours, tracing and compiling, s", first - second
+        yield "ratio", self._torch_step / step
+        # Shares and three price derivatives for 256 rows and one more for 64, forward and twice that backward.
+        yield (
+            "ours, FLOP/s over the matrix-multiply peak",
+            (4 * 256 + 64) * 6 * multiplications / step / self._peak_flops,
+        )
+
+    def slutsky(self, rows: int = 100_000) -> Measures:
+        rng, network = np.random.default_rng(0), Scorer((128, 128, 64), 3)
+        prices, money = rng.uniform(1, 5, (rows, 3)).astype("f4"), rng.uniform(1200, 2000, rows).astype("f4")
+        weights = network.init(jax.random.key(0), jnp.zeros(4, jnp.float32))
+
+        def shares(prices: jax.Array, expenditure: jax.Array) -> jax.Array:
+            return jax.nn.softmax(jnp.asarray(network.apply(weights, jnp.log(jnp.append(prices, expenditure)))))
+
+        def block(*budgets: jax.Array) -> jax.Array:
+            return map_rows(lambda row: nds.slutsky_matrix(shares, *row), budgets, 128)
+
+        mesh = jax.sharding.Mesh(np.array(self.compute.devices()), ("rows",))
+        split = jax.sharding.PartitionSpec("rows")
+        ours = jax.jit(jax.shard_map(block, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+        layers = [
+            (np.array(layer["kernel"]), np.array(layer["bias"])) for _, layer in sorted(weights["params"].items())
+        ]
+        seconds, theirs = _baseline().slutsky_seconds(layers, prices, money)
+        own = _warm(lambda: ours(prices, money), 3)
+        yield "torch.func, s", seconds
+        yield "ours, s", own
+        yield "ratio", seconds / own
+        yield "largest difference", float(np.abs(ours(prices, money) - theirs).max())
+
+    def scaling(self) -> Measures:
+        """Running time at ten times the size, over that at the first."""
+        model = nds.Rational().sizes()[0]
+        small, habit = Settings(model, steps=10, **_HABIT), partial(nds.sample, "habit", noise=0.05)
+        base = _warm(self._lanes(small, habit().data, 20, rough=True))
+        yield "800 to 8,000 rows", _warm(self._lanes(small, habit(rows=8000).data, 20, rough=True), 1) / base
+        yield "20 to 200 lanes", _warm(self._lanes(small, habit().data, 200, rough=True), 1) / base
+        wide = Settings(model, fixed_effects=True, **_HABIT)
+        few, many = (_warm(self._lanes(wide, market(goods, 4000, 40), 2), 1) for goods in (20, 200))
+        yield "20 to 200 goods", many / few
+
+    def goods(self) -> Measures:
+        """A default fit of 620 goods × 30,000 rows. Run it alone, for the memory to be its own."""
+        data, started = market(620, 30_000, 100), time.perf_counter()
+        fit = nds.fit("rational", data, compute=dataclasses.replace(self.compute, progress=True))
+        yield "fit with all choices, s", time.perf_counter() - started
+        yield "peak memory, GB", peak_gigabytes()
+        yield "mean own-price elasticity (the truth is near −2.5)", np.diag(fit.elasticities(data).marshallian).mean()
+
+    def files(self) -> Measures:
+        with tempfile.TemporaryDirectory() as folder:
+            products, movement = Path(folder, "products.csv"), Path(folder, "movement.csv")
+            made_up.made_up_products().to_csv(products, index=False)
+            made_up.made_up_movement(made_up.made_up_products(), 7_339_217, 0).to_csv(movement, index=False)
+            build = "import sys; from nds_jax.datasets.dominicks import build_panel; build_panel(*sys.argv[1:])"
+            seconds, gigabytes = _process("-c", build, str(movement), str(products))
+            yield "7.3 million movement rows to the panel, s", seconds
+            yield "its peak memory, GB", gigabytes
+
+            times, columns = [], {"good": "good", "price": "price", "quantity": "sold", "unit": "store", "time": "week"}
+            for rows in (10**6, 10**7):
+                made_up.made_up_sales(rows).to_csv(movement, index=False)
+                times.append(_warm(lambda: len(nds.read(movement, **columns)), 1))
+            yield "a million rows read and checked, s", times[0]
+            yield "ten million, over that", times[1] / times[0]

@@ -1,0 +1,1 @@
+"""What several experiments share: the paper's specifications by name, and figures."""

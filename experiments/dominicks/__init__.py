@@ -1,0 +1,49 @@
+"""The paper's empirical section, on Dominick's analgesics.
+
+Give the raw files (--movement and --products), or a ready panel (--data) with the columns store, week, good, price and
+revenue. The test weeks start at 351 if the panel spans that week, and are else its last quarter.
+
+--model takes a list, or "all". A name is a model, then _static, _habit, _window or _placebo, then _fe for store
+effects, _cf for the control function and _unpenalised. Named alone, neural and rational choose their own context.
+"""
+
+from absl import flags as absl
+
+from nds_jax.cli import flags as shared
+from nds_jax.cli.run import Run
+
+
+def define(flags: shared.Flags) -> None:
+    absl.DEFINE_string("movement", None, "The movement file, such as wana.csv.", flag_values=flags)
+    absl.DEFINE_string("products", None, "The product list, such as upcana.csv.", flag_values=flags)
+    absl.DEFINE_string("price_index", "revenue_weighted", "revenue_weighted or fixed_weight.", flag_values=flags)
+    absl.DEFINE_string("deltas", "0.2,0.4,0.6,0.7,0.8,0.9,0.95", "The grid of δ, unless --delta.", flag_values=flags)
+    absl.DEFINE_integer("bootstrap", 0, "Resamples for intervals.csv; 0 for none.", 0, flag_values=flags)
+    shared.define_seeds(flags, 2, "Networks for each model: pooled or, with --recipe=paper, reported as their mean.")
+    shared.define_model(flags, "all")
+    shared.define_data(flags)
+
+
+def main(run: Run) -> None:
+    from experiments.common import variants
+    from experiments.dominicks import fits, measures, panel, report
+
+    flags = run.flags
+    names = variants.listed(flags.model, fits.EVERYTHING, flags.recipe)
+    deltas = shared.numbers("deltas", flags.deltas)
+    data = panel.load(run)
+    study = fits.Study(run, data)
+    if profile := study.profile(names, deltas):
+        report.write_profile(run.out, profile)
+        run.say(profile.summary() + " Both fits have store effects." * bool(profile.settings.fixed_effects))
+
+    measured, habit = {}, None
+    for name, seen, copies in study.fits(names):
+        measured[name] = [measures.measure(fit, seen) for fit in copies]
+        habit = habit or ((copies[0], seen) if copies[0].settings.state == "habit" else None)
+    parts = {(name, seed): part for name in names for seed, part in enumerate(measured[name], flags.seed)}
+    found = measures.Measured(*variants.gathered(parts, "model", "seed"))
+
+    accuracy = report.write_tables(run.out, found, data)
+    report.write_figures(run.out, found, data, measures.segmentation(data, habit))
+    run.say("", "Errors in shares on the test weeks:", accuracy.to_string(float_format="{:.4f}".format, na_rep="-"))

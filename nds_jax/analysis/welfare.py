@@ -1,0 +1,115 @@
+"""What price changes cost consumers: welfare measures, taxes and the cost of living, as labelled tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nds_jax.analysis import questions
+from nds_jax.analysis.questions import Shock, ask, group_rows, mean_rows, price_factors, training_groups
+from nds_jax.data.panel import Panel
+from nds_jax.data.rows import Rows
+from nds_jax.errors import InputError, unknown
+from nds_jax.estimate import kernels
+from nds_jax.estimate.system import System
+from nds_jax.theory import welfare as theory
+from nds_jax.theory.slutsky import ShareFn
+
+PLACES = ("total", "average", "rows", "means")
+STANDARD_RISE = 0.1
+_STEP = 0.03  # in log price; Runge–Kutta's error is then about 1e-9 of the answer
+_MEASURES = ["cv", "ev", "surplus", "first_order", "substitution", "path_dependence"]
+
+
+@dataclass(frozen=True)
+class _Change:
+    steps: int
+    compare_paths: bool
+
+    def __call__(self, share_fn: ShareFn, prices: Any, expenditure: Any, new_prices: Any) -> dict[str, Any]:
+        change = share_fn, prices, new_prices, expenditure
+        return {
+            "cv": theory.compensating_variation(*change, steps=self.steps),
+            "ev": theory.equivalent_variation(*change, steps=self.steps),
+            "surplus": theory.surplus_loss(*change, steps=self.steps),
+            "path_dependence": theory.path_dependence(*change, steps=self.steps)
+            if self.compare_paths
+            else 0 * expenditure,
+            "before": share_fn(prices, expenditure),
+            "after": share_fn(new_prices, expenditure),
+        }
+
+
+def _measure(system: System, rows: Rows, factors: np.ndarray) -> pd.DataFrame:
+    """Every measure for each row. `factors` multiply the prices: (G,), or (N, G) for each row's own change."""
+    factors = np.where(rows.context.available, factors, 1)
+    questions.warn_if_far(system, rows, rows.prices * factors)
+    steps = 1 << int(np.ceil(np.log2(max(np.abs(np.log(factors)).max() / _STEP, 4))))
+    several = not system.model.rational and bool(((factors != 1).sum(axis=1) > 1).any())
+    found = ask(system, _Change(steps, several), rows, rows.prices * factors)
+    before, after, spent = found.pop("before"), found.pop("after"), rows.expenditure
+    table = pd.DataFrame(found).assign(
+        expenditure=spent,
+        first_order=spent * np.sum(before * (factors - 1), axis=1),
+        revenue=spent * np.sum(after * (1 - 1 / factors), axis=1),
+        laspeyres=np.sum(before * factors, axis=1),
+        paasche=1 / np.sum(after / factors, axis=1),
+        tornqvist=np.exp(np.sum((before + after) / 2 * np.log(factors), axis=1)),
+    )
+    return table.assign(
+        substitution=table["cv"] - table["first_order"],
+        deadweight_loss=table["ev"] - table["revenue"],
+        cost_of_living=1 + table["cv"] / spent,
+    )
+
+
+def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, columns: list[str]) -> pd.DataFrame:
+    if at not in PLACES:
+        raise unknown("place for welfare", at, PLACES)
+    rows, factors = system.rows(data), price_factors(data, shock)
+    if at == "means":
+        groups = training_groups(data, by)
+        table = _measure(system, mean_rows(rows, groups), factors)[columns].set_axis(groups.labels)
+    else:
+        table, groups = _measure(system, rows, factors)[columns].set_axis(data.index), group_rows(data, by)
+        if at != "rows":
+            table = pd.DataFrame(
+                (groups.total if at == "total" else groups.mean)(table.to_numpy()), groups.labels, columns
+            )
+    table.attrs = {"at": at, "shock": questions.describe_shock(data.goods, factors)}
+    return table
+
+
+def welfare(system: System, data: Panel, shock: Shock, at: str, by: Any) -> pd.DataFrame:
+    return _for_shock(system, data, shock, at, by, [*_MEASURES, "expenditure"])
+
+
+def each_price_rise(system: System, data: Panel) -> pd.DataFrame:
+    """The measures at the means for a 10% rise in each good's price, one good at a time."""
+    rows = kernels.entry(mean_rows(system.rows(data), training_groups(data)), np.zeros(len(data.goods), int))
+    table = _measure(system, rows, 1 + STANDARD_RISE * np.eye(len(data.goods)))[[*_MEASURES[:-1], "expenditure"]]
+    return table.set_axis(pd.Index(data.goods, name="good"))
+
+
+def tax(system: System, data: Panel, rates: Shock, at: str, by: Any) -> pd.DataFrame:
+    return _for_shock(system, data, rates, at, by, ["revenue", "ev", "deadweight_loss", "expenditure"])
+
+
+def cost_of_living(system: System, data: Panel, shock: Shock | None, at: str, by: Any) -> pd.DataFrame:
+    columns = ["cost_of_living", "laspeyres", "paasche", "tornqvist"]
+    if shock is not None:
+        if at == "total":
+            raise InputError('Indices do not add up. Take them at "average", "rows" or "means".')
+        return _for_shock(system, data, shock, at, by, columns)
+    if by is not None or at != "average":
+        raise InputError("An index over time is for the whole panel. Give a shock to use `at` or `by`.")
+    if data.period is None:
+        raise InputError("An index over time needs a time column. Without one, give a shock.")
+    _, first, member = np.unique(data.period, return_index=True, return_inverse=True)
+    periods = questions.Groups(pd.Index(data.keys.iloc[first, -1]), member, data.weight)
+    means = mean_rows(system.rows(data), periods)
+    base = kernels.entry(means, np.zeros(len(first), int))
+    # A good that is absent in either period has no price change to count.
+    factors = np.where(means.context.available, means.prices / base.prices, 1)
+    return _measure(system, base, factors)[columns].set_axis(periods.labels)

@@ -1,0 +1,1 @@
+"""Simulated consumers with known preferences, and Dominick's scanner files."""

@@ -1,0 +1,101 @@
+"""Samples from the simulated consumers, in the paper's design."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nds_jax.data.panel import Panel, from_arrays
+from nds_jax.datasets import consumers
+from nds_jax.errors import InputError, unknown
+
+CONSUMERS: dict[str, Callable[..., Any]] = {
+    "ces": consumers.CES(),
+    "quasilinear": consumers.Quasilinear(),
+    "leontief": consumers.Leontief(),
+    "stone_geary": consumers.StoneGeary(),
+    "endogenous_ces": consumers.CES(),
+    "habit": consumers.Habit(),
+    "addilog": consumers.Addilog(),
+    "complements": consumers.Complements(),
+    "almost_ideal": consumers.AlmostIdeal(),
+    "translog": consumers.AlmostIdeal(beta=(0.0, 0.0, 0.0)),
+}
+GOODS = ("food", "fuel", "other")
+SHOCK = np.array([1.0, 1.2, 1.0])  # the paper's counterfactual: fuel costs 20% more
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A simulated panel and the truth behind it."""
+
+    data: Panel  # as observed; only `endogenous_ces` shows its instruments
+    shocked: Panel  # the same budgets with fuel 20% dearer: true shares, with no noise and no taste shock
+    costs: np.ndarray  # (N, G) the cost shifters, which are valid instruments for every consumer
+    consumer: Callable[..., Any]
+    stocks: np.ndarray | None  # (N, G) the habit consumer's stock in each row of `data`
+
+    def share_fn(self, row: int | None = None) -> Callable[[Any, Any], Any]:
+        """The true share function, with the habit stock of one row or, by default, its mean."""
+        if self.stocks is None:
+            return self.consumer
+        return partial(self.consumer, stock=self.stocks.mean(axis=0) if row is None else self.stocks[row])
+
+
+def _buy(
+    consumer: Callable[..., Any], prices: np.ndarray, budgets: np.ndarray, noise: np.ndarray, periods: int, delta: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each row's shares, and the habit stock if there is one. The stock follows what was bought, noise included."""
+    has_habit = isinstance(consumer, consumers.Habit)
+    start = np.full(len(GOODS), budgets.mean() / (len(GOODS) * prices.mean()))
+    shares, stocks, stock = np.empty_like(prices), np.empty_like(prices), start
+    for row, (price, budget) in enumerate(zip(prices, budgets, strict=True)):
+        stocks[row] = stock = start if row % periods == 0 else stock
+        spent = noise[row] * (consumer(price, budget, stock) if has_habit else consumer(price, budget))
+        shares[row] = spent / spent.sum()
+        stock = delta * stock + (1 - delta) * shares[row] * budget / price
+    return shares, stocks if has_habit else None
+
+
+def sample(
+    dgp: str,
+    *,
+    rows: int = 800,
+    seed: int = 0,
+    noise: float = 0.0,
+    true_delta: float = 0.7,
+    units: int = 1,
+    period_noise: float = 0.0,
+) -> Sample:
+    """Draws costs from U(1, 5), prices around them, and expenditure from U(1200, 2000).
+
+    `noise` multiplies each share by a log-normal draw of that size, and `period_noise` by one that all units share in
+    a period. Several units act as a chain: they face the same costs in each period.
+    """
+    if dgp not in CONSUMERS:
+        raise unknown("consumer", dgp, CONSUMERS)
+    if not 0 <= true_delta < 1:
+        raise InputError(f"--true_delta is {true_delta}. A habit decay must be at least 0 and below 1.")
+    if not (0 <= noise < np.inf and 0 <= period_noise < np.inf):
+        raise InputError(f"Noise must be 0 or more, not {noise if period_noise == 0 else period_noise}.")
+    if rows < 1 or units < 1 or rows % units:
+        raise InputError(f"--rows is {rows}. It must be a positive multiple of the number of units, {units}.")
+
+    rng, consumer, periods = np.random.default_rng(seed), CONSUMERS[dgp], rows // units
+    shape, endogenous = (rows, len(GOODS)), dgp == "endogenous_ces"
+    costs = np.tile(rng.uniform(1, 5, (periods, len(GOODS))), (units, 1))
+    supply, budgets = rng.normal(0, 0.1, shape), rng.uniform(1200, 2000, rows)
+    taste = rng.normal(0, 0.5, shape) * endogenous
+    prices = np.maximum(costs + supply + taste, 0.1)
+    log_noise = noise * rng.normal(size=shape)
+    log_noise += period_noise * np.tile(rng.normal(size=(periods, len(GOODS))), (units, 1))
+    if isinstance(consumer, consumers.CES):
+        log_noise += taste / (1 - consumer.rho)  # αᵢ·exp(ξᵢ) multiplies spending on i by exp(σξᵢ)
+
+    shares, stocks = _buy(consumer, prices, budgets, np.exp(log_noise), periods, true_delta)
+    after, _ = _buy(consumer, prices * SHOCK, budgets, np.ones(shape), periods, true_delta)
+    data = from_arrays(prices, shares, budgets, goods=GOODS, instruments=costs if endogenous else None, units=units)
+    return Sample(data, dataclasses.replace(data, prices=prices * SHOCK, shares=after), costs, consumer, stocks)

@@ -1,0 +1,1 @@
+"""Bytes to a table: encodings, delimiters, numbers, dates and workbooks."""

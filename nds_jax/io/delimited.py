@@ -1,0 +1,230 @@
+"""Delimited text: its encoding, its delimiter, its header, and its rows with their line numbers."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from nds_jax.errors import InputError
+from nds_jax.io import limits
+from nds_jax.io.columns import HEADER_SEARCH_ROWS, find_header
+from nds_jax.io.table import Batch, Source, count
+
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
+
+_CHUNK = 1 << 22
+_LINES_IN_A_CELL = 200
+# Read as Windows-1252, UTF-8 shows as these pairs, and other alphabets as long runs of accented letters.
+_GARBLED = re.compile(r"[ÂÃ][\xa0-\xbf]|â€|[^\x00-\x7f]{4}")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding: str | None) -> Source:
+    """A CSV or TSV file. Its delimiter and header are those that show most of the wanted names."""
+    lines, is_utf8 = _survey(name, opener)
+    with opener() as file:
+        start = file.read(4096)
+    notes = []
+    encoding = encoding or _marked_encoding(start)
+    is_guess = not encoding and not is_utf8
+    if not encoding:
+        if b"\0" in start:
+            raise InputError(f"{name}: this is not a table that can be read. Save it as CSV, xlsx, Stata or Parquet.")
+        encoding = "utf-8" if is_utf8 else "cp1252"
+        if is_guess:
+            notes.append("The file is not UTF-8 and was read as Windows-1252. If names look wrong, give --encoding.")
+
+    with _decoded(name, opener, encoding) as text:
+        top = list(itertools.takewhile(bool, (_line(name, text) for _ in range(HEADER_SEARCH_ROWS))))
+    if not "".join(top).strip():
+        raise InputError(f"{name}: the file is empty.")
+    candidates = (_header(top, delimiter, wanted) for delimiter in ",;\t|")
+    _, delimiter, header, above, through = max(candidates, key=lambda candidate: candidate[0])
+    if "".join(top[:above]).strip():
+        notes.append(f"Skipped {count(above, 'line')} above the header.")
+    dialect = _Dialect(name, delimiter, len(header))
+
+    def batches(positions: list[int], skip: int = 0) -> Iterator[Batch]:
+        with _decoded(name, opener, encoding) as text:
+            for _ in range(through):
+                text.readline()
+            line = through + 1
+            for number, chunk in enumerate(_chunks(name, text)):
+                if is_guess:
+                    _check_guess(name, chunk, line)
+                size = chunk.count("\n")
+                if number >= skip:
+                    yield dialect.regular(chunk, positions, line, size) or dialect.irregular(chunk, positions, line)
+                line += size
+
+    return Source(
+        name, header, lines - through, batches, "line", is_sheet=True, delimiter=delimiter, notes=notes, resume=batches
+    )
+
+
+def _survey(name: str, opener: Opener) -> tuple[int, bool]:
+    """The number of lines and whether the bytes are UTF-8, stopping at the first limit passed."""
+    size = feeds = returns = 0
+    decoder, is_utf8, last = codecs.getincrementaldecoder("utf-8")(), True, b""
+    with opener() as file:
+        while block := file.read(_CHUNK):
+            size, last = size + len(block), block[-2:]
+            if b"\n" in block:
+                feeds += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+            else:
+                returns += block.count(b"\r")
+            limits.check_unpacked(name, size)
+            limits.check(name, feeds + returns - 1, limits.ROWS, "rows")
+            limits.check(name, size // (feeds + returns + 1), limits.LINE_CHARACTERS, "characters in a line")
+            is_utf8 = is_utf8 and _decodes(decoder, block[:1] if block.isascii() else block)
+    return feeds + returns + (b"\n" not in last), is_utf8 and _decodes(decoder, b"")
+
+
+def _decodes(decoder: codecs.IncrementalDecoder, block: bytes) -> bool:
+    try:
+        decoder.decode(block, final=not block)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _check_guess(name: str, chunk: str, line: int) -> None:
+    if not chunk.isascii() and (found := _GARBLED.search(chunk)):
+        line += chunk.count("\n", 0, found.start())
+        raise InputError(
+            f'{name}: the file is not valid UTF-8, and as Windows-1252 line {line} has the garbled text "{found[0]}". '
+            "Save it as UTF-8, or name its encoding, as in --encoding=cp1251, gbk or cp1252."
+        )
+
+
+@contextmanager
+def _decoded(name: str, opener: Opener, encoding: str) -> Iterator[IO[str]]:
+    with opener() as file:
+        try:
+            text = io.TextIOWrapper(file, encoding)
+        except LookupError:
+            raise InputError(f'Unknown --encoding "{encoding}". Try utf-8, cp1252, cp1250 or shift_jis.') from None
+        try:
+            yield text
+        except UnicodeError:
+            raise InputError(
+                f"{name}: the text is not valid {encoding}. Save it as UTF-8, or name its encoding, as in "
+                "--encoding=cp1250."
+            ) from None
+
+
+def _line(name: str, text: IO[str]) -> str:
+    line = text.readline(limits.LINE_CHARACTERS + 1)
+    limits.check(name, len(line), limits.LINE_CHARACTERS, "characters in a line")
+    return line
+
+
+def _header(
+    top: list[str], delimiter: str, wanted: Collection[str]
+) -> tuple[tuple[int, int], str, list[str], int, int]:
+    """With this delimiter: the best header's score, its cells, the lines above it and the lines up to its end."""
+    rows, ends = [], []
+    # Starting afresh on each line keeps a stray quote in a title from swallowing the header.
+    for start in range(len(top)):
+        reader = csv.reader(top[start : start + 10], delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows.append(next(reader))
+        except csv.Error:
+            rows.append([])
+        ends.append(start + reader.line_num)
+    score, at = find_header(rows, wanted)
+    return score, delimiter, rows[at], at, ends[at]
+
+
+def _chunks(name: str, text: IO[str]) -> Iterator[str]:
+    """The text in pieces that end where a row ends."""
+    while chunk := text.read(_CHUNK):
+        pieces = [chunk + _line(name, text)]
+        quotes = pieces[0].count('"') if '"' in pieces[0] else 0
+        while quotes % 2 and len(pieces) < _LINES_IN_A_CELL:
+            pieces.append(_line(name, text))
+            quotes += pieces[-1].count('"')
+        chunk = "".join(pieces).removesuffix("\x1a")
+        yield chunk if chunk.endswith("\n") else chunk + "\n"
+
+
+@dataclass(frozen=True)
+class _Dialect:
+    name: str
+    delimiter: str
+    width: int
+
+    def regular(self, chunk: str, positions: list[int], line: int, size: int) -> Batch | None:
+        """The fast way, if each line is one row as wide as the header."""
+        if '"' in chunk and f'{self.delimiter} "' in chunk:
+            return None
+        names = [str(position) for position in positions]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(chunk.encode()),
+                pyarrow.csv.ReadOptions(
+                    column_names=[str(i) for i in range(self.width)], use_threads=False, block_size=8 * _CHUNK
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(include_columns=names, column_types=dict.fromkeys(names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if table.num_rows != size:
+            return None
+        return [column.combine_chunks() for column in table.columns], np.arange(line, line + size, dtype=np.int32)
+
+    def irregular(self, chunk: str, positions: list[int], first: int) -> Batch:
+        """The slow way, for ragged rows and line breaks within cells. A field that a row lacks is null."""
+        reader = csv.reader(io.StringIO(chunk), delimiter=self.delimiter, skipinitialspace=True)
+        columns: list[list[str | None]] = [[] for _ in positions]
+        lines, line = [], first
+        try:
+            for row in reader:
+                end = first + reader.line_num
+                if len(row) > self.width or end > line + 1:
+                    self._check(row, line)
+                for column, position in zip(columns, positions, strict=True):
+                    column.append(row[position] if position < len(row) else None)
+                lines.append(line)
+                line = end
+        except csv.Error:
+            raise self._unclosed(line) from None
+        return [pa.array(column, pa.string()) for column in columns], np.array(lines, np.int32)
+
+    def _check(self, row: list[str], line: int) -> None:
+        if any(part.count(self.delimiter) >= self.width - 1 for cell in row for part in cell.split("\n")[1:]):
+            raise self._unclosed(line)
+        if any(cell.strip() for cell in row[self.width :]):
+            raise InputError(
+                f"{self.name}: line {line} has {len(row)} fields and the header has {self.width}. "
+                f"Put quotes around values that hold {self.delimiter!r}, and give every column a name."
+            )
+
+    def _unclosed(self, line: int) -> InputError:
+        return InputError(f"{self.name}: a quote opens on line {line} and does not close in that row. Close it.")

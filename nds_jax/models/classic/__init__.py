@@ -1,0 +1,1 @@
+"""The econometric systems, one a file, and the estimators that they share."""

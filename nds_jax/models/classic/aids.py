@@ -1,0 +1,116 @@
+"""The almost ideal demand system with its own translog price index (Deaton and Muellbauer, 1980)."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nds_jax.data.rows import Context, Rows
+from nds_jax.models.base import Labels, Params
+from nds_jax.models.classic.aids_family import AIDSFamily
+from nds_jax.models.classic.nonlinear_sur import Equations, Point, iterated_linear, maximum_likelihood
+from nds_jax.models.classic.regression import Weighted, add_up, unit_effect
+from nds_jax.models.classic.sur import SystemFit, fit_linear
+
+SMALLEST_SCALE = 1e-6  # keeps ln(1 + ρ·z) finite for covariates far outside the sample
+
+
+@dataclass(frozen=True)
+class AIDS(AIDSFamily):
+    """wᵢ = aᵢ + Σⱼ γᵢⱼ ln pⱼ + βᵢ ln(y/P), with aᵢ = αᵢ + δᵢ·context and ln P = α₀ + a·ln p + ½ ln pᵀ γ ln p."""
+
+    estimator: str = "ml"  # or "ills", iterated linear least squares
+    alpha0: float | None = None  # by default the sample's mean log real expenditure
+    scaling: bool = False  # covariates enter by Ray's scaling, which needs maximum likelihood
+    start: str = "auto"  # the first step's deflator: "stone", or "last_price" as in Stata; that one if α₀ is given
+
+    name: ClassVar[str] = "aids"
+    holds_jacobian: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_choice("estimator", ["ml", "ills"])
+        self._require_choice("start", ["auto", "stone", "last_price"])
+        self._require_flags("scaling")
+        number = isinstance(self.alpha0, int | float) and math.isfinite(self.alpha0)
+        self._require("alpha0", self.alpha0 is None or number, "a finite number")
+
+    def as_in_paper(self) -> Self:
+        return dataclasses.replace(self, estimator="ills", scaling=False)
+
+    def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
+        own = Point(params["alpha"] + unit_effect(params["effects"], context), params["slopes"], params["rho"])
+        indices = self._indices(own, params["alpha0"], prices, expenditure, context)
+        return self._equation(params, prices, self._terms(indices, context), context)
+
+    @property
+    def _scaled(self) -> bool:
+        return self.scaling and self.estimator == "ml"
+
+    def _scalers(self, context: Context) -> Array:
+        return context.covariates if self._scaled else context.covariates[..., :0]
+
+    def _indices(self, own: Point, alpha0: Array, prices: Array, expenditure: Array, context: Context) -> Array:
+        """Log real expenditure and, for the quadratic term, ln b(p). `own` has a line for each of the G goods."""
+        logs, scalers, shifters = jnp.log(prices), self._scalers(context), self._shifters(context)
+        gamma, beta, eta, _, delta = jnp.split(
+            own.slopes, [logs.size, logs.size + 1, logs.size + 1 + scalers.size, own.slopes.shape[1] - shifters.size], 1
+        )
+        translog = alpha0 + logs @ (own.intercepts + delta @ shifters + gamma @ logs / 2)
+        real = jnp.log(expenditure / jnp.maximum(1 + own.rho @ scalers, SMALLEST_SCALE)) - translog
+        return jnp.stack([real, logs @ (beta[:, 0] + eta @ scalers)]) if self.quadratic else real[None]
+
+    def _terms(self, indices: Array, context: Context) -> Array:
+        """The regressors of β, η and λ."""
+        real, log_b = indices[:1], indices[1:]
+        return jnp.concatenate([real, real * self._scalers(context), real**2 * jnp.exp(-log_b)])
+
+    def _by_likelihood(self) -> Self:
+        return dataclasses.replace(self, estimator="ml", scaling=self._scaled, start="stone")
+
+    def _check(self, data: Weighted, labels: Labels) -> list[str]:
+        notes = super()._check(data, labels)
+        if labels.covariates and self.scaling and not self._scaled:
+            notes.append("Covariates shift the intercepts: Ray's scaling needs the estimator ml.")
+        return notes
+
+    def _fit(self, data: Weighted) -> tuple[SystemFit, Params]:
+        rows, goods = data.rows, data.rows.prices.shape[1]
+
+        def deflated(basket: Array) -> Array:
+            return jnp.log(rows.expenditure) - jnp.log(rows.prices) @ basket
+
+        real = deflated(data.mean(rows.shares))
+        alpha0 = data.mean(real) if self.alpha0 is None else jnp.asarray(self.alpha0, float)
+
+        def indices(own: Point, row: Rows) -> Array:
+            full = Point(add_up(own.intercepts, 1.0), self._all_goods(own.slopes), own.rho)
+            # NaN makes the search refuse a step that leaves a household with no positive scale.
+            valid = 1 + own.rho @ self._scalers(row.context) > SMALLEST_SCALE
+            return jnp.where(valid, self._indices(full, alpha0, row.prices, row.expenditure, row.context), jnp.nan)
+
+        def regressors(indices: Array, row: Rows) -> Array:
+            return self._regressors(row.prices, self._terms(indices, row.context), row.context)
+
+        def linear_start(real: Array, estimator: str) -> SystemFit:
+            guess = jnp.pad((real - alpha0)[:, None], ((0, 0), (0, int(self.quadratic))))
+            return fit_linear(data, jax.vmap(regressors)(guess, rows), self._symmetric, estimator)
+
+        def coefficients(fit: SystemFit) -> Array:
+            return jnp.column_stack([data.mass @ fit.intercepts, self._all_prices(fit.slopes, goods)])
+
+        system = Equations(data, indices, regressors, self._symmetric)
+        if self.estimator == "ills":
+            # The first row's basket is micEconAids' start, so the two stop at the same iterate.
+            start = linear_start(deflated(rows.shares[data.first]), "one_step_sur")
+            return iterated_linear(system, start, coefficients), {"alpha0": alpha0}
+        if self.start == "last_price" or (self.start == "auto" and self.alpha0 is not None):
+            # The likelihood can have several peaks. This is the translog index at Stata's start, all zeros.
+            real = deflated(add_up(jnp.zeros(goods - 1), 1.0))
+        start, eta = linear_start(real, "ols"), goods - self.homogeneity + 1
+        free_rho = start.kept[eta : eta + self._scalers(rows.context).shape[1]]
+        return maximum_likelihood(system, start, free_rho), {"alpha0": alpha0}

@@ -1,0 +1,106 @@
+"""The linear approximation to the almost ideal demand system (Deaton and Muellbauer, 1980)."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nds_jax.data.rows import Context, Rows
+from nds_jax.errors import InputError
+from nds_jax.models.base import Labels, Params
+from nds_jax.models.classic.aids_family import AIDSFamily
+from nds_jax.models.classic.regression import Weighted
+from nds_jax.models.classic.sur import STEPS, SystemFit, fit_linear
+
+
+class PriceIndex(NamedTuple):
+    """ln P = Σ (moving · basket + (1 − moving) · base shares) · ln p, with p over base prices if `relative`."""
+
+    moving: float
+    relative: bool
+
+
+INDICES = {
+    "stone": PriceIndex(1.0, relative=False),
+    "lagged_stone": PriceIndex(1.0, relative=False),
+    "paasche": PriceIndex(1.0, relative=True),
+    "laspeyres": PriceIndex(0.0, relative=True),
+    "simplified_laspeyres": PriceIndex(0.0, relative=False),
+    "tornqvist": PriceIndex(0.5, relative=True),
+}
+
+
+@dataclass(frozen=True)
+class LAAIDS(AIDSFamily):
+    """wᵢ = αᵢ + δᵢ·context + Σⱼ γᵢⱼ ln pⱼ + βᵢ ln(y/P), where P is an index of prices."""
+
+    index: str = "stone"
+    estimator: str = "iterated_sur"
+    base: str = "mean"  # base prices and shares are the sample's means, or those of its "first" row
+
+    name: ClassVar[str] = "laaids"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_choice("index", list(INDICES))
+        self._require_choice("estimator", list(STEPS))
+        self._require_choice("base", ["mean", "first"])
+
+    def as_in_paper(self) -> Self:
+        return dataclasses.replace(self, estimator="ols", homogeneity=False, symmetry=False)
+
+    def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
+        return self._equation(params, prices, self._real(params, prices, expenditure, context.basket), context)
+
+    def anchor(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Context:
+        """The basket that equals the shares it predicts. The lagged index needs it only in a unit's first row."""
+        empty = self.shares(params, prices, expenditure, context._replace(basket=jnp.zeros_like(prices)))
+        beta, logs = params["slopes"][:, prices.size], INDICES[self.index].moving * self._logs(params, prices)
+        fitted = empty - beta * (empty @ logs) / (1 + beta @ logs)
+        if self.index == "lagged_stone":
+            fitted = jnp.where(context.age > 0, context.basket, fitted)
+        return context._replace(basket=fitted)
+
+    def check(self, rows: Rows, weight: Array, labels: Labels) -> Sequence[str]:
+        if self.index != "lagged_stone":
+            return super().check(rows, weight, labels)
+        usable = np.count_nonzero(self._usable(rows, weight))
+        if not usable:
+            raise InputError(
+                "The lagged Stone index needs each unit's earlier shares, and no row has any. "
+                "Name the time column, or choose another index."
+            )
+        lost = np.count_nonzero(weight) - usable
+        note = f"The lagged Stone index leaves out each unit's first row, which has no earlier shares: {lost:,} in all."
+        return [*super().check(rows, weight, labels), *([note] if lost else [])]
+
+    def _logs(self, base: Params, prices: Array) -> Array:
+        return jnp.log(prices / base["base_prices"] if INDICES[self.index].relative else prices)
+
+    def _real(self, base: Params, prices: Array, expenditure: Array, basket: Array) -> Array:
+        moving = INDICES[self.index].moving
+        weights = moving * basket + (1 - moving) * base["base_shares"]
+        return (jnp.log(expenditure) - weights @ self._logs(base, prices))[None]
+
+    def _usable(self, rows: Rows, weight: Array) -> Array:
+        return jnp.where(rows.context.age > 0, weight, 0) if self.index == "lagged_stone" else weight
+
+    def _by_likelihood(self) -> Self:
+        return dataclasses.replace(self, estimator="iterated_sur")
+
+    def _fit(self, data: Weighted) -> tuple[SystemFit, Params]:
+        def at_base(values: Array) -> Array:
+            return data.mean(values) if self.base == "mean" else values[data.first]
+
+        base = {"base_prices": at_base(data.rows.prices), "base_shares": at_base(data.rows.shares)}
+
+        def regressors(row: Rows) -> Array:
+            basket = row.context.basket if self.index == "lagged_stone" else row.shares
+            return self._regressors(row.prices, self._real(base, row.prices, row.expenditure, basket), row.context)
+
+        return fit_linear(data, jax.vmap(regressors)(data.rows), self._symmetric, self.estimator), base

@@ -1,0 +1,135 @@
+"""The paper's three linear demand systems: softmax shares of scores that are linear in features, fitted by KL."""
+
+import dataclasses
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nds_jax.data.rows import Context
+from nds_jax.models.base import Labels, Params, Solution
+from nds_jax.models.classic.base import ClassicModel
+from nds_jax.models.classic.identification import check_memory, check_rows, price_names
+from nds_jax.models.classic.regression import Weighted, inverse_root, rounding, shifters, unit_effect
+from nds_jax.models.classic.softmax_regression import Problem, gradient_descent, newton
+
+
+@dataclass(frozen=True)
+class LinearSystem(ClassicModel):
+    """w = softmax(V), with Vᵢ = θᵢ·φᵢ(p, y) + δᵢ·context."""
+
+    l2: float = 1e-4
+    optimiser: str = "newton"  # or "gradient", the paper's schedule
+    pooled: bool = False  # one θ for all goods, so that features common to the goods cancel
+
+    has_intercepts: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        self._require_choice("optimiser", ["newton", "gradient"])
+        self._require_flags("pooled")
+        self._require("l2", isinstance(self.l2, int | float) and 0 < self.l2 < math.inf, "a positive number")
+
+    @abstractmethod
+    def _price_features(self, scales: Params, logs: Array) -> Array:
+        """Each good's features that are linear in log prices, shape (G, 1) or (G, G)."""
+
+    def as_in_paper(self) -> Self:
+        return dataclasses.replace(self, optimiser="gradient", pooled=True)
+
+    def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
+        features = self._features(params["scales"], prices, expenditure, context, len(params["effects"]))
+        return jax.nn.softmax((params["theta"] * features).sum(axis=1) + unit_effect(params["effects"], context))
+
+    def _features(self, scales: Params, prices: Array, expenditure: Array, context: Context, units: int) -> Array:
+        """φ, then the standardised context, then any intercept, shape (G, K)."""
+        logs, standard = jnp.log(prices), (shifters(context) - scales["centre"]) * scales["scale"]
+        # Unit effects are departures from the average unit, which needs intercepts for that.
+        intercept = jnp.ones(int(self.has_intercepts or units > 0), logs.dtype)
+        common = jnp.concatenate([jnp.log(expenditure)[None], standard, intercept])
+        return jnp.hstack([self._price_features(scales, logs), logs[:, None] ** 2, jnp.tile(common, (logs.size, 1))])
+
+    def _scales(self, data: Weighted) -> Params:
+        context = data.shifters()
+        return {"centre": data.mean(context), "scale": inverse_root(data.mean(data.pooled().within(context) ** 2))}
+
+    def _solve(self, data: Weighted) -> Solution:
+        rows, scales, units = data.rows, self._scales(data), data.mass.size - 1
+        features = jax.vmap(lambda row: self._features(scales, row.prices, row.expenditure, row.context, units))(rows)
+        ties = np.arange(math.prod(features.shape[1:])).reshape(features.shape[1:])
+        if self.pooled:
+            width = self._width(rows.prices.shape[1])
+            ties[:, :width] = ties[0, :width]
+        minimise = newton if self.optimiser == "newton" else gradient_descent
+        (theta, effects), converged, iterations = minimise(Problem(data, features, ties, self.l2))
+        # The penalty spreads the common level over the intercepts and the effects; the average unit needs all of it.
+        average, effects = data.split_intercepts(effects)
+        params = {"theta": theta.at[:, -1].add(average), "effects": effects, "scales": scales}
+        return Solution(params, converged, iterations)
+
+    def _width(self, goods: int) -> int:
+        """The length of φ."""
+        return goods + 2
+
+    def _check(self, data: Weighted, labels: Labels) -> list[str]:
+        columns = self._width(len(labels.goods)) + data.shifters().shape[1]
+        check_memory(self.name, data, columns, jacobian=True)
+        check_rows(self.name, data, columns)
+        return self._check_prices(data, labels)
+
+    def _check_prices(self, data: Weighted, labels: Labels) -> list[str]:
+        return self._check_regressors(data, labels, jnp.log(data.rows.prices), price_names(labels))
+
+
+@dataclass(frozen=True)
+class LinearShared(LinearSystem):
+    """φᵢ = [ln pᵢ, ln² pᵢ, ln y], with one θ for all goods."""
+
+    pooled: bool = True
+
+    name: ClassVar[str] = "linear_shared"
+
+    def _price_features(self, scales: Params, logs: Array) -> Array:
+        return logs[:, None]
+
+    def _width(self, goods: int) -> int:
+        return 3
+
+    def _check_prices(self, data: Weighted, labels: Labels) -> list[str]:
+        # Each score holds one price, so prices that move together do no harm.
+        logs = jnp.log(data.rows.prices)
+        spread = jnp.var(logs, axis=1, keepdims=True)
+        return self._check_regressors(data, labels, spread, ["the goods' prices relative to one another"])
+
+
+@dataclass(frozen=True)
+class LinearGood(LinearSystem):
+    """φᵢ = [every ln pⱼ, ln² pᵢ, ln y]."""
+
+    name: ClassVar[str] = "linear_good"
+
+    def _price_features(self, scales: Params, logs: Array) -> Array:
+        return jnp.tile(logs, (logs.size, 1))
+
+
+@dataclass(frozen=True)
+class LinearOrth(LinearSystem):
+    """φᵢ = [uncorrelated factors of the log prices, ln² pᵢ, ln y], with an intercept for each good."""
+
+    name: ClassVar[str] = "linear_orth"
+    has_intercepts: ClassVar[bool] = True
+
+    def _price_features(self, scales: Params, logs: Array) -> Array:
+        return jnp.tile(scales["rotation"] @ (logs - scales["log_prices"]), (logs.size, 1))
+
+    def _scales(self, data: Weighted) -> Params:
+        """The factors are QR's, scaled to unit variance so that the penalty does not grow with the sample."""
+        logs = jnp.log(data.rows.prices)
+        centred = data.pooled().within(logs)
+        moment = data.moment(centred, centred)
+        root = jnp.linalg.cholesky(moment + 10 * rounding() * jnp.trace(moment) * jnp.eye(len(moment)))
+        return super()._scales(data) | {"log_prices": data.mean(logs), "rotation": jnp.linalg.inv(root)}

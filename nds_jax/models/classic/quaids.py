@@ -1,0 +1,19 @@
+"""The quadratic almost ideal demand system (Banks, Blundell and Lewbel, 1997)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from nds_jax.models.classic.aids import AIDS
+
+
+@dataclass(frozen=True)
+class QUAIDS(AIDS):
+    """wᵢ = aᵢ + Σⱼ γᵢⱼ ln pⱼ + bᵢ r + λᵢ r² / Πⱼ pⱼ^bⱼ, with a and P as in `AIDS`.
+
+    Covariates z enter by Ray's scaling, as in Poi (2012): bᵢ = βᵢ + ηᵢ·z and r = ln(y/P) − ln(1 + ρ·z).
+    """
+
+    scaling: bool = True
+
+    name: ClassVar[str] = "quaids"
+    quadratic: ClassVar[bool] = True

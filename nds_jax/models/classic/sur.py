@@ -1,0 +1,99 @@
+"""Seemingly unrelated regressions of E = G − 1 shares on the same K regressors, with symmetry across equations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nds_jax.models.classic.regression import Weighted, independent, rounding, solver
+
+STEPS = {"ols": 1, "one_step_sur": 2, "iterated_sur": 1000}
+
+
+class SystemFit(NamedTuple):
+    intercepts: Array  # (groups, E)
+    slopes: Array  # (E, K), prices first
+    rho: Array  # (C,) Ray's scaling, where there is any
+    kept: Array  # (K,) false for regressors that were left out as redundant
+    errors: Array  # (E, E) mean outer product of the residuals
+    covariance: Array  # of the average unit's intercepts, then the slopes equation by equation, then rho
+    converged: Array
+    iterations: Array
+
+
+def symmetry_ties(equations: int, columns: int, symmetric: bool, extra: int = 0) -> np.ndarray | None:
+    """Numbers the slopes, and `extra` parameters after them, so that γᵢⱼ and γⱼᵢ are one parameter."""
+    if not symmetric:
+        return None
+    numbers = np.arange(equations * columns + extra)
+    prices = numbers[: equations * columns].reshape(equations, columns)[:, :equations]
+    prices[:] = np.minimum(prices, prices.T)
+    return numbers
+
+
+def error_covariance(data: Weighted, residuals: Array) -> Array:
+    """With a floor just above rounding error, because shares without noise make it singular."""
+    errors = data.moment(residuals, residuals)
+    floor = max(1e-16, (30 * rounding()) ** 2) + rounding() ** (2 / 3) * jnp.trace(errors)
+    return errors + floor * jnp.eye(len(errors))
+
+
+def log_likelihood(data: Weighted, errors: Array) -> Array:
+    """Gaussian, with the error covariance concentrated out."""
+    return -data.row_count / 2 * (len(errors) * (1 + jnp.log(2 * jnp.pi)) + jnp.linalg.slogdet(errors)[1])
+
+
+def degrees_of_freedom(data: Weighted, kept: Array) -> Array:
+    """Rows less the parameters of one equation."""
+    return jnp.maximum(data.row_count - kept.sum() - data.intercept_count, 1)
+
+
+def with_intercepts(own: Array, lean: Array, covariance: Array) -> Array:
+    """The joint covariance of (u − lean·θ, θ), for u with covariance `own` and independent of θ."""
+    cross = -lean @ covariance
+    return jnp.block([[own - cross @ lean.T, cross], [cross.T, covariance]])
+
+
+def fit_linear(data: Weighted, regressors: Array, symmetric: bool, estimator: str) -> SystemFit:
+    """Least squares, then generalised least squares with the last residuals' covariance as often as `STEPS` says."""
+    observed = data.rows.shares[:, :-1]
+    equations, columns = observed.shape[1], regressors.shape[1]
+    inputs, outputs = jnp.split(data.within(jnp.hstack([regressors, observed])), [columns], axis=1)
+    moment = data.moment(inputs, inputs)
+    kept = independent(moment)
+    free, ties = jnp.tile(kept, equations), symmetry_ties(equations, columns, symmetric)
+    # With the same regressors in each equation and no restriction across them, the weighting changes nothing.
+    steps = STEPS[estimator] if symmetric else 1
+
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        slopes, _, _, done = state
+        residuals = outputs - inputs @ slopes.T
+        errors = jnp.where(done == 0, jnp.eye(equations), error_covariance(data, residuals))
+        precision = jnp.linalg.inv(errors)
+        score = (precision @ data.moment(residuals, inputs)).ravel()
+        change = solver(jnp.kron(precision, moment), free, ties)(score)
+        settled = (done > 0) & (score @ change < 50 * rounding())
+        return slopes + change.reshape(slopes.shape), errors, settled, done + 1
+
+    start = jnp.zeros((equations, columns)), jnp.eye(equations), jnp.array(False), jnp.array(0)
+    slopes, used, settled, done = jax.lax.while_loop(lambda state: ~state[2] & (state[3] < steps), step, start)
+
+    errors, spare = error_covariance(data, outputs - inputs @ slopes.T), degrees_of_freedom(data, kept)
+    if symmetric and estimator == "ols":
+        variance = jnp.trace(errors) / (equations * spare + equations * (equations - 1) / 2)
+        noise = variance * jnp.eye(equations)
+    else:
+        noise = (used if symmetric else errors) / spare
+    covariance = solver(jnp.kron(jnp.linalg.inv(noise), moment), free, ties)(jnp.eye(slopes.size))
+    return SystemFit(
+        intercepts=data.group_means(observed - regressors @ slopes.T),
+        slopes=slopes,
+        rho=jnp.zeros(0),
+        kept=kept,
+        errors=errors,
+        covariance=with_intercepts(noise, jnp.kron(jnp.eye(equations), data.mean(regressors)[None]), covariance),
+        converged=settled | (steps < STEPS["iterated_sur"]),
+        iterations=done,
+    )
