@@ -1,7 +1,11 @@
-"""The one error and the one warning that the library raises about its input."""
+"""The one error and the one warning that the library raises about its input, and the words that they share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_IN_COMMAND = ContextVar("in_command", default=False)
 
 
 class InputError(ValueError):
@@ -10,6 +14,28 @@ class InputError(ValueError):
 
 class DemandWarning(UserWarning):
     """A result that stands, with a caveat that its reader should know."""
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Within this block, messages speak of flags rather than of Python arguments."""
+    token = _IN_COMMAND.set(True)
+    try:
+        yield
+    finally:
+        _IN_COMMAND.reset(token)
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as its user writes it: `state="habit"` in Python, and --state=habit in a command."""
+    if not _IN_COMMAND.get():
+        written = f'"{value}"' if isinstance(value, str) else value
+        return f"`{name}`" if value is None else f"`{name}={written}`"
+    if value is None or value is True:
+        return f"--{name}"
+    if value is False:
+        return f"--no{name}"
+    return f'--{name}="{value}"' if " " in str(value) else f"--{name}={value}"
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:

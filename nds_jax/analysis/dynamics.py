@@ -16,7 +16,7 @@ from nds_jax.data.context import Calibration, without_residuals
 from nds_jax.data.history import Memory
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.errors import DemandWarning, InputError
+from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate import kernels
 from nds_jax.estimate.system import System
 from nds_jax.models.base import Model, Params
@@ -103,7 +103,7 @@ def _parts(system: System) -> tuple[Model, Memory, _Consumer]:
     if system.settings.state not in ("habit", "window"):
         raise InputError(
             "This model is static, so it has no dynamics: its short and long run are the same. Fit it with "
-            "--state=habit or --state=window."
+            f"{option('state', 'habit')} or {option('state', 'window')}."
         )
     return system.model, system.settings.memory, _Consumer(system.params, system.calibration)
 

@@ -15,7 +15,7 @@ from nds_jax.analysis.intervals import Interval
 from nds_jax.analysis.questions import Shock, mean_rows, training_groups
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data, read_like
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 from nds_jax.estimate import kernels, profile
 from nds_jax.estimate.bootstrap import Resamples
 from nds_jax.estimate.system import System
@@ -128,9 +128,7 @@ class Fit(System):
 
     def _refits(self) -> tuple[Self, Iterator[Self], Resamples]:
         if (resamples := self.resamples) is None:
-            raise InputError(
-                "This fit has no resamples. Fit it with bootstrap=200, or on the command line --bootstrap=200."
-            )
+            raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
         fit = self.remembering_rows()
         positions = tqdm(range(len(resamples.grouping)), "intervals", delay=2, disable=not self.compute.progress)
         return (
@@ -146,7 +144,7 @@ class Fit(System):
     def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
         """The least and greatest value of any function of a fit, over refits across the identified set of δ."""
         if self.settings.state != "habit":
-            raise InputError("This model has no habit stock, so it has no δ. Fit it with --state=habit.")
+            raise InputError(f"This model has no habit stock, so it has no δ. Fit it with {option('state', 'habit')}.")
         found = profile.profile(self.settings.but(delta=None), [data], [seed], profile.GRID, self.compute)
         # Where habit adds nothing, no δ is rejected.
         lower, upper = (
@@ -168,7 +166,7 @@ class Fit(System):
         The last line tests all goods together, by Bonferroni's bound.
         """
         if "first_stage" not in self.calibration:
-            raise InputError("The test of exogeneity needs a control function. Fit with --instruments.")
+            raise InputError(f"The test of exogeneity needs a control function. Fit with {option('instruments')}.")
         fit, refits, resamples = self._refits()
         rows, goods = fit.rows(data), len(self.goods)
         probes = kernels.entry(mean_rows(rows, training_groups(data)), np.zeros(2 * goods, int))

@@ -10,7 +10,7 @@ import numpy as np
 from nds_jax.analysis import accuracy
 from nds_jax.analysis.fitted import Fit
 from nds_jax.data.panel import Panel
-from nds_jax.errors import DemandWarning, InputError, unknown
+from nds_jax.errors import DemandWarning, InputError, option, unknown
 from nds_jax.estimate import bootstrap as resampling
 from nds_jax.estimate import profile
 from nds_jax.estimate.compute import Compute
@@ -31,13 +31,18 @@ def _settings(model: Model | str, given: dict[str, Any]) -> Settings:
     settings = Settings(model_named(model) if isinstance(model, str) else model, **given)
     settings.check()
     if settings.recipe == "paper" and settings.model.rational:
-        raise InputError(f"The paper has no {settings.model.name} model. With --recipe=paper, use --model=neural.")
+        raise InputError(
+            f"The paper has no {settings.model.name} model. With {option('recipe', 'paper')}, "
+            f"use {option('model', 'neural')}."
+        )
     return settings.but(model=settings.model.as_in_paper()) if settings.recipe == "paper" else settings
 
 
 def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
     if seeds < 1 or not 0 <= seed < 2**31:
-        raise InputError(f"--seeds must be 1 or more and --seed from 0 to 2³¹, not {seeds} and {seed}.")
+        raise InputError(
+            f"{option('seeds')} must be 1 or more and {option('seed')} from 0 to 2³¹, not {seeds} and {seed}."
+        )
     if not data or not all(isinstance(panel, Panel) for panel in data):
         raise InputError("The data must be a panel. Make one from a file or a DataFrame with `nds_jax.read`.")
 

@@ -10,7 +10,7 @@ from nds_jax.analysis.questions import Shock, ask, group_rows, mean_rows, price_
 from nds_jax.data.context import without_residuals
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.errors import InputError, unknown
+from nds_jax.errors import InputError, option, unknown
 from nds_jax.estimate import kernels
 from nds_jax.estimate.system import System
 from nds_jax.theory import regularity as theory
@@ -109,7 +109,7 @@ def predict(system: System, data: Panel, shock: Shock | None, withdraw: Sequence
     rows, withdraw = system.rows(data), [withdraw] if isinstance(withdraw, str | int) else withdraw
     if shock is not None or len(withdraw):
         if len(withdraw) and not system.model.allows_absent_goods:
-            raise InputError(f"{system.model.name} cannot withdraw a good. Use --model=rational.")
+            raise InputError(f"{system.model.name} cannot withdraw a good. Use {option('model', 'rational')}.")
         available = rows.context.available.copy()
         available[:, [data.position(good) for good in withdraw]] = False
         if (empty := ~available.any(axis=1)).any():

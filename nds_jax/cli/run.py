@@ -20,7 +20,7 @@ from absl import flags as absl
 from nds_jax.cli import machine
 from nds_jax.cli.flags import Flags, define_run
 from nds_jax.cli.output import Output
-from nds_jax.errors import DemandWarning, InputError, listing
+from nds_jax.errors import DemandWarning, InputError, listing, naming_flags
 
 if TYPE_CHECKING:
     from nds_jax.estimate.compute import Compute
@@ -122,7 +122,8 @@ def launch(
     try:
         if extra := flags([name, *argv])[1:]:
             raise InputError(f'Unexpected argument "{extra[0]}". Flags are written as --name=value; see --help.')
-        _execute(main, flags, name, f"{name} {shlex.join(argv)}")
+        with naming_flags():
+            _execute(main, flags, name, f"{name} {shlex.join(argv)}")
     except (InputError, absl.Error, MemoryError) as error:
         sys.exit(f"Error: {str(error) or 'Out of memory.'}")
     except OSError as error:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Numbers
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 
 
 class PanelArrays(NamedTuple):
@@ -29,7 +29,8 @@ def hausman_instruments(data: Panel) -> np.ndarray:
     """Each good's price at the other units in the same period, as a revenue-weighted geometric mean, shape (N, G)."""
     if len(data.units) < 2 or data.period is None:
         raise InputError(
-            "Hausman instruments are other units' prices in the same period, so they need --time and a --unit column "
+            "Hausman instruments are other units' prices in the same period, "
+            f"so they need {option('time')} and a {option('unit')} column "
             f"with two units or more. The data have {max(len(data.units), 1)}."
         )
     _, period = np.unique(data.period, return_inverse=True)
@@ -45,7 +46,7 @@ def hausman_instruments(data: Panel) -> np.ndarray:
         row, good = np.argwhere(alone)[0]
         raise InputError(
             f'No other unit has a price for "{data.goods[good]}" at {data.describe_row(row)} ({alone.sum():,} such '
-            "cases), so it has no Hausman instrument. Leave those periods out, or name other --instruments."
+            f"cases), so it has no Hausman instrument. Leave those periods out, or name other {option('instruments')}."
         )
     sold = others((revenue > 0).astype(float)) > 0
     weighted = others(revenue * log_prices) / np.where(sold, others(revenue), 1)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nds_jax.data.budgets import Budgets, first_rows
+from nds_jax.errors import option
 from nds_jax.io import limits
 from nds_jax.io.labels import align, labels
 from nds_jax.io.numbers import holds_words, numbers
@@ -43,7 +44,7 @@ def covariates(
             names.append(name)
             continue
         found = labels(table, name, _FILL_IN, ignore_case=True)
-        advice = "Group its values, or give an id column as --unit."
+        advice = f"Group its values, or give an id column as {option('unit')}."
         limits.check(table.source.name, len(found.names), limits.LEVELS, f"levels in the covariate {name}", advice)
         levels[name] = found.names.to_pylist() if fitted is None else list(fitted[name])
         codes = _by_budget(budgets, name, align(table, name, found, levels[name], "level"), "covariates")
@@ -101,7 +102,7 @@ def weight(budgets: Budgets, decimal: str | None) -> np.ndarray:
     values = _filled(budgets, name, decimal)
     table.refuse(values < 0, f"the weight {name} is negative", "Weights must be 0 or more.", show=name)
     if not values.any():
-        raise table.error(f"the weight {name} is 0 in every row. Check --weight.")
+        raise table.error(f"the weight {name} is 0 in every row. Check {option('weight')}.")
     return _by_budget(budgets, name, values, "weight")
 
 
@@ -123,9 +124,9 @@ def _filled(budgets: Budgets, name: str, decimal: str | None) -> np.ndarray:
 def _by_budget(budgets: Budgets, name: str, values: np.ndarray, flag: str) -> np.ndarray:
     """The one value that all rows of a budget have."""
     common = values[first_rows(budgets.budget, len(budgets.prices))]
-    advice = f"--{flag} takes one value for each {' and '.join(budgets.table.parts.keys)}."
+    advice = f"{option(flag)} takes one value for each {' and '.join(budgets.table.parts.keys)}."
     if flag == "covariates":
-        advice += " Columns that vary by good go in --features."
+        advice += f" Columns that vary by good go in {option('features')}."
     budgets.table.refuse(values != common[budgets.budget], f"{name} differs between goods", advice, show=name)
     return common
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nds_jax.errors import listing
+from nds_jax.errors import listing, option
 from nds_jax.io import limits
 from nds_jax.io.labels import Coded, align, labels
 from nds_jax.io.numbers import numbers
@@ -150,7 +150,7 @@ def _check_unique(table: Table, cell: np.ndarray) -> None:
     repeated = first != np.arange(len(cell))
     parts = table.parts
     keys = ", ".join(name for name in (*parts.keys, parts.good) if name)
-    missing = "" if len(parts.keys) == 2 else f", or tell them apart with --{'time' if parts.unit else 'unit'}"
+    missing = "" if len(parts.keys) == 2 else f", or tell them apart with {option('time' if parts.unit else 'unit')}"
     earlier = f"{table.source.place} {table.lines[first[repeated.argmax()]]}"
     table.refuse(repeated, f"duplicate keys ({keys})", f"It repeats {earlier}. Remove or add up the repeats{missing}.")
 
@@ -162,8 +162,10 @@ def _offer(
     parts = table.parts
     price_name, sales_name = parts.price_columns[column], parts.sales_columns[column]
     if conventions.log_prices:
-        price = _levels(table, price_name, price, "--log_prices")
-    table.refuse(price < 0, f"{price_name} is negative", "Prices must be positive; for logs, give --log_prices.")
+        price = _levels(table, price_name, price, option("log_prices"))
+    table.refuse(
+        price < 0, f"{price_name} is negative", f"Prices must be positive; for logs, give {option('log_prices', True)}."
+    )
     table.refuse(sales < 0, f"{sales_name} is negative", "Net returns against sales, or set them to 0.")
     sold, offered = sales > 0, price > 0
     table.refuse(sold & (price == 0), f"{price_name} is 0 despite sales", "Prices must be positive.")
@@ -187,8 +189,12 @@ def _expenditure(table: Table, name: str, conventions: Conventions) -> np.ndarra
     values = numbers(table, name, conventions.decimal)
     table.refuse(np.isnan(values), f"{name} is blank", "Fill in the expenditure, or remove those rows.")
     if conventions.log_expenditure:
-        return _levels(table, name, values, "--log_expenditure")
-    table.refuse(values < 0, f"{name} is negative", "Expenditure must be positive; for logs, give --log_expenditure.")
+        return _levels(table, name, values, option("log_expenditure"))
+    table.refuse(
+        values < 0,
+        f"{name} is negative",
+        f"Expenditure must be positive; for logs, give {option('log_expenditure', True)}.",
+    )
     return values
 
 
@@ -202,7 +208,8 @@ def _usable(table: Table, first: np.ndarray, spending: np.ndarray, offered: np.n
     if (empty | forced).all():
         raise table.error(
             f"no usable rows: {empty.sum():,} have no spending and {forced.sum():,} have only one good available. "
-            "A row needs at least 2 goods with prices. Check the columns named, above all --good, --unit and --time."
+            f"A row needs at least 2 goods with prices. Check the columns named, above all {option('good')}, "
+            f"{option('unit')} and {option('time')}."
         )
     return ~(empty | forced)
 
@@ -212,7 +219,10 @@ def _share_scale(table: Table, totals: np.ndarray) -> float:
     scale = 100.0 if abs(np.median(totals) - 100) < 50 else 1.0
     error = np.abs(totals / scale - 1)
     bad = error > SHARE_TOLERANCE + _ROUNDING
-    advice = f"There they sum to {totals[bad.argmax()]:.6g}. Name every good in --shares, or use --revenues."
+    advice = (
+        f"There they sum to {totals[bad.argmax()]:.6g}. Name every good in {option('shares')}, "
+        f"or use {option('revenues')}."
+    )
     table.refuse(bad, f"the shares do not sum to {scale:g}", advice)
     if scale == 100:
         table.notes.append("Read the shares as percentages.")

@@ -11,7 +11,7 @@ import pandas as pd
 from nds_jax.data import attributes
 from nds_jax.data.budgets import Budgets, Conventions, long_budgets, wide_budgets
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError, unknown
+from nds_jax.errors import InputError, option, unknown
 from nds_jax.io.columns import HAUSMAN, Columns
 from nds_jax.io.files import read_table
 from nds_jax.io.labels import as_key
@@ -148,16 +148,19 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
 def _conventions(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, Any]) -> Conventions:
     decimal, order = (str(options.get(name) or "").strip().lower() for name in ("decimal", "date_order"))
     if decimal and decimal not in _DECIMALS:
-        raise unknown("--decimal", decimal, ("point", "comma"))
+        raise unknown(option("decimal"), decimal, ("point", "comma"))
     if order and order not in ORDERS:
-        raise unknown("--date_order", order, ORDERS)
+        raise unknown(option("date_order"), order, ORDERS)
     if options["log_expenditure"] and not parts.expenditure:
-        raise InputError("--log_expenditure describes the column --expenditure, which is not given. Leave it out.")
+        raise InputError(
+            f"{option('log_expenditure')} describes the column {option('expenditure')}, which is not given. "
+            "Leave it out."
+        )
     if options.get("test_from") not in (None, "") and not parts.time:
-        raise InputError("--test_from holds out periods, so it needs --time.")
+        raise InputError(f"{option('test_from')} holds out periods, so it needs {option('time')}.")
     goods = fitted.get("goods")
     if goods and parts.prices and len(goods) != len(parts.prices):
-        raise InputError(f"--prices names {len(parts.prices)} columns, and the model has {len(goods)} goods.")
+        raise InputError(f"{option('prices')} names {len(parts.prices)} columns, and the model has {len(goods)} goods.")
     logs = bool(options["log_prices"]), bool(options["log_expenditure"])
     return Conventions(*logs, _DECIMALS.get(decimal), order or None, goods, fitted.get("time_kind"))
 
@@ -184,11 +187,11 @@ def _held_out(budgets: Budgets, test_from: object) -> np.ndarray:
     time = budgets.time
     if test_from in (None, "") or time is None:
         return np.zeros(len(budgets.prices), bool)
-    is_test = time.starts[time.codes] >= start_of(test_from, time.kind, time.order, "--test_from")
+    is_test = time.starts[time.codes] >= start_of(test_from, time.kind, time.order, option("test_from"))
     if is_test.all() or not is_test.any():
         first, last = (time.labels[int(code)].as_py() for code in (time.codes.min(), time.codes.max()))
         raise budgets.table.error(
-            f"--test_from={test_from} leaves no {'training' if is_test.all() else 'test'} rows: "
+            f"{option('test_from', test_from)} leaves no {'training' if is_test.all() else 'test'} rows: "
             f"{budgets.table.parts.time} runs from {first} to {last}. Choose a period after the first, up to the last."
         )
     return is_test

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 
 _VALIDATION_PART = 0.2
 _FEWEST = 5  # periods, units or rows: one to validate on and four to train on
@@ -26,7 +26,8 @@ def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
     if len(distinct) < _FEWEST:
         raise InputError(
             f"The training data have {len(distinct)} distinct {kind}, too few to choose settings on: that takes "
-            f"{_FEWEST}. Add data, use a model with nothing to choose (--model=laaids), or leave out --time to "
+            f"{_FEWEST}. Add data, use a model with nothing to choose ({option('model', 'laaids')}), "
+            f"or leave out {option('time')} to "
             "validate on other units."
         )
     count = max(1, round(_VALIDATION_PART * len(distinct)))

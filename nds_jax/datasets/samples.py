@@ -10,7 +10,7 @@ import numpy as np
 
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.datasets import consumers
-from nds_jax.errors import InputError, unknown
+from nds_jax.errors import InputError, option, unknown
 
 CONSUMERS: dict[str, Callable[..., Any]] = {
     "ces": consumers.CES(),
@@ -78,11 +78,11 @@ def sample(
     if dgp not in CONSUMERS:
         raise unknown("consumer", dgp, CONSUMERS)
     if not 0 <= true_delta < 1:
-        raise InputError(f"--true_delta is {true_delta}. A habit decay must be at least 0 and below 1.")
+        raise InputError(f"{option('true_delta')} is {true_delta}. A habit decay must be at least 0 and below 1.")
     if not (0 <= noise < np.inf and 0 <= period_noise < np.inf):
         raise InputError(f"Noise must be 0 or more, not {noise if period_noise == 0 else period_noise}.")
     if rows < 1 or units < 1 or rows % units:
-        raise InputError(f"--rows is {rows}. It must be a positive multiple of the number of units, {units}.")
+        raise InputError(f"{option('rows')} is {rows}. It must be a positive multiple of the number of units, {units}.")
 
     rng, consumer, periods = np.random.default_rng(seed), CONSUMERS[dgp], rows // units
     shape, endogenous = (rows, len(GOODS)), dgp == "endogenous_ces"

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import period_blocks
-from nds_jax.errors import InputError, unknown
+from nds_jax.errors import InputError, option, unknown
 from nds_jax.estimate import kernels
 from nds_jax.estimate.fisher import Fisher
 from nds_jax.estimate.settings import Settings
@@ -45,9 +45,11 @@ class Resamples(NamedTuple):
 def groupings(data: Panel, scheme: str | None, count: int) -> dict[str, np.ndarray]:
     """Each row's cluster. By default the user's clusters, or else units and periods as far as the data have them."""
     if count < 6:
-        raise InputError(f"--bootstrap is {count}. Intervals take at least 6 resamples, and 0 turns them off.")
+        raise InputError(
+            f"{option('bootstrap')} is {count}. Intervals take at least 6 resamples, and 0 turns them off."
+        )
     if scheme is not None and scheme not in SCHEMES:
-        raise unknown("--resample", scheme, SCHEMES)
+        raise unknown(option("resample"), scheme, SCHEMES)
     blocks = None if data.period is None else period_blocks(data.period)
     known = {"unit": data.unit, "time": blocks, "cluster": data.cluster, "row": np.arange(len(data))}
     usable = {
@@ -60,7 +62,7 @@ def groupings(data: Panel, scheme: str | None, count: int) -> dict[str, np.ndarr
         names = ["unit", "time"] if scheme == "both" else [scheme or "cluster"]
     for name in names:
         if name not in usable:
-            raise InputError(f"Resampling {_NOUNS[name]} takes two or more of them, from a --{name} column.")
+            raise InputError(f"Resampling {_NOUNS[name]} takes two or more of them, from a {option(name)} column.")
     chosen = {name: usable[name] for name in names}
     if len(chosen) == 2:
         chosen["cell"] = np.unique(chosen["unit"] * len(data) + chosen["time"], return_inverse=True)[1]

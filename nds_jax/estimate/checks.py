@@ -9,7 +9,7 @@ from nds_jax.data.arrays import instrument_names, to_arrays
 from nds_jax.data.context import Calibration
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.errors import InputError, listing
+from nds_jax.errors import InputError, listing, option
 from nds_jax.models.base import Model, TrainedModel
 
 _WEAK = 10  # Staiger and Stock's rule of thumb for the first-stage F
@@ -34,7 +34,9 @@ def _check_instruments(data: Panel) -> None:
             "Each price needs one of its own."
         )
     if len(data) <= len(names) + 2:
-        raise InputError(f"The first stage has more parameters than its {len(data)} rows. Use fewer --instruments.")
+        raise InputError(
+            f"The first stage has more parameters than its {len(data)} rows. Use fewer {option('instruments')}."
+        )
     if (constant := np.ptp(values, axis=0) == 0).any():
         raise InputError(f"These instruments never vary: {listing(names[constant])}. Give others.")
     if at_fault := _collinear(values, names):
@@ -66,7 +68,7 @@ def check(model: Model, data: Panel) -> list[str]:
         why = f" in only {len(data)} rows" if len(data) <= usable.sum() else ""
         problem = f"The prices of {listing(at_fault)} are collinear{why}, so the data cannot tell their effects apart."
         if not model.rational:
-            raise InputError(f"{problem} Merge those goods, add rows, or use --model=rational.")
+            raise InputError(f"{problem} Merge those goods, add rows, or use {option('model', 'rational')}.")
         caveats.append(f"{problem} Their elasticities lean on the model's form.")
     return caveats
 
@@ -76,7 +78,8 @@ def require_goods(model: Model, data: Panel) -> None:
         row, good = np.argwhere(~data.available)[0]
         raise InputError(
             f'{model.name} needs a price for every good in every row, and "{data.goods[good]}" has none at '
-            f"{data.describe_row(row)} ({(~data.available).sum():,} such cases). Use --model=rational, which lets "
+            f"{data.describe_row(row)} ({(~data.available).sum():,} such cases). Use {option('model', 'rational')}, "
+            "which lets "
             "goods be absent."
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nds_jax.errors import InputError, unknown
+from nds_jax.errors import InputError, option, unknown
 
 _CPU_MEMORY = 1024  # MB
 
@@ -28,22 +28,23 @@ class Compute:
             raise unknown("precision", self.precision, ("float32", "float64"))
         for name, value in (("memory", self.memory), ("chunk", self.chunk)):
             if value is not None and value < 1:
-                raise InputError(f"--{name} is {value}. It must be 1 or more.")
+                raise InputError(f"{option(name)} is {value}. It must be 1 or more.")
 
     def devices(self) -> list[Any]:
         try:
             return jax.devices(self.device)
         except RuntimeError:
             raise InputError(
-                f'--device={self.device} was asked for, but JAX finds none. Install the "cuda" or "tpu" extra on a '
-                "machine that has one, or leave the flag out."
+                f"{option('device', self.device)} was asked for, but JAX finds none. "
+                'Install the "cuda" or "tpu" extra on a '
+                "machine that has one, or leave it out."
             ) from None
 
     @property
     def dtype(self) -> np.dtype:
         on_tpu = self.devices()[0].platform == "tpu"
         if on_tpu and self.precision == "float64":
-            raise InputError("A TPU has no float64. Use --precision=float32.")
+            raise InputError(f"A TPU has no float64. Use {option('precision', 'float32')}.")
         return np.dtype(self.precision or ("float32" if on_tpu else "float64"))
 
     def budget(self) -> int:

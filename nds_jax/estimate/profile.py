@@ -12,7 +12,7 @@ import pandas as pd
 from nds_jax.data.history import STOCKS
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
-from nds_jax.errors import DemandWarning, InputError
+from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.compute import Compute
 from nds_jax.estimate.fisher import Fisher
 from nds_jax.estimate.selection import starting_point
@@ -95,7 +95,8 @@ def profile(
     """Fits every δ × seed on the earlier periods of one panel, or of one panel for each seed."""
     if given.state not in (None, "habit", "placebo") or given.delta is not None:
         raise InputError(
-            "A profile tries every δ of a habit stock. Leave out --delta, and --state or give it as habit."
+            f"A profile tries every δ of a habit stock. Leave out {option('delta')}, "
+            f"and {option('state')} or give it as habit."
         )
     if not deltas:
         raise InputError("The grid of δ is empty.")

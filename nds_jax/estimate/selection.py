@@ -11,7 +11,7 @@ from nds_jax.data.first_stage import FORMS
 from nds_jax.data.history import STOCKS
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 from nds_jax.estimate.minibatch import Minibatch
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.training import EXACT_KL
@@ -47,11 +47,11 @@ def starting_point(given: Settings, data: Panel) -> Settings:
     """The given settings, with the plainest value for each that was left out."""
     state = given.state or ("habit" if given.stock or given.delta is not None or given.recent else "none")
     if state != "none" and data.period is None:
-        raise InputError(f"--state={state} looks at earlier periods, so it needs a --time column.")
+        raise InputError(f"{option('state', state)} looks at earlier periods, so it needs a {option('time')} column.")
     if given.fixed_effects and not data.units:
-        raise InputError("--fixed_effects gives each unit an effect, so it needs a --unit column.")
+        raise InputError(f"{option('fixed_effects')} gives each unit an effect, so it needs a {option('unit')} column.")
     if given.first_stage and not instrument_names(data):
-        raise InputError("--first_stage needs --instruments.")
+        raise InputError(f"{option('first_stage')} needs {option('instruments')}.")
     controlled = instrument_names(data) and not getattr(given.model, "uses_instruments", False)
     repeated = _has_repeats(data) and len(np.unique(data.unit)) > 1
     effects = _is_tuned(given) and repeated if given.fixed_effects is None else given.fixed_effects

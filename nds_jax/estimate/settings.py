@@ -6,7 +6,7 @@ from typing import Any
 
 from nds_jax.data.first_stage import FORMS
 from nds_jax.data.history import STATES, STOCKS, Memory
-from nds_jax.errors import InputError, unknown
+from nds_jax.errors import InputError, option, unknown
 from nds_jax.models.base import Model, TrainedModel
 
 RECIPES = ("fast", "paper")
@@ -44,14 +44,15 @@ class Settings:
             check_delta(self.delta)
         for name in ("shrinkage", "unit_shrinkage", "steps"):
             if (value := getattr(self, name)) is not None and not 0 < value < float("inf"):
-                raise InputError(f"--{name} is {value}. It must be above 0.")
+                raise InputError(f"{option(name)} is {value}. It must be above 0.")
         if self.dropout is not None and not 0 <= self.dropout < 1:
-            raise InputError(f"--dropout is {self.dropout}. It must be at least 0 and below 1.")
+            raise InputError(f"{option('dropout')} is {self.dropout}. It must be at least 0 and below 1.")
         if self.dropout and not self.has_dropout:
-            raise InputError(f"The {self.model.name} model has no dropout. Leave out --dropout.")
+            raise InputError(f"The {self.model.name} model has no dropout. Leave out {option('dropout')}.")
         if self.state in ("none", "window") and (self.stock or self.delta is not None or self.recent):
             raise InputError(
-                f"--stock, --delta and --recent describe a habit stock, and --state={self.state} has none."
+                f"{option('stock')}, {option('delta')} and {option('recent')} describe a habit stock, "
+                f"and {option('state', self.state)} has none."
             )
 
     @property

@@ -13,7 +13,7 @@ from nds_jax.data.arrays import instrument_names, to_arrays
 from nds_jax.data.context import Calibration, Past, without_residuals
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.errors import DemandWarning, InputError, listing
+from nds_jax.errors import DemandWarning, InputError, listing, option
 from nds_jax.estimate import kernels
 from nds_jax.estimate.checks import require_goods
 from nds_jax.estimate.compute import Compute
@@ -95,7 +95,7 @@ class System:
             row, column = np.argwhere(bad)[0]
             raise InputError(
                 f"The instrument {self.labels.instruments[column]} is not positive at {data.describe_row(row)}, and "
-                "the first stage takes its log. Fit with --first_stage=levels."
+                f"the first stage takes its log. Fit with {option('first_stage', 'levels')}."
             )
         if self.labels.units and (unseen := np.unique(data.unit[source.effect < 0])).size:
             names = listing(data.units[unit] for unit in unseen) if data.units else "all rows"

@@ -6,15 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from nds_jax.errors import InputError, listing, unknown
+from nds_jax.errors import InputError, listing, option, unknown
 
 HEADER_SEARCH_ROWS = 100
 HAUSMAN = "hausman"
 
-_LAYOUTS = (
-    "For a row for each good, give --good, --price, and --quantity or --revenue. For a column for each good, give "
-    "--prices, and --shares with --expenditure, or --quantities, or --revenues."
-)
 _LONG = ("good", "price", "quantity", "revenue")
 _WIDE = ("prices", "shares", "expenditure", "quantities", "revenues")
 
@@ -49,7 +45,7 @@ class Columns:
             if part.default is not None:
                 given[part.name] = _names(value)
             elif isinstance(value, list | tuple):
-                raise InputError(f"--{part.name} takes one column, not a list. {_LAYOUTS}")
+                raise InputError(f"{option(part.name)} takes one column, not a list. {_layouts()}")
             elif value is not None:
                 given[part.name] = str(value).strip() or None
         columns = cls(**given)
@@ -86,38 +82,46 @@ class Columns:
         return flags
 
     def _check_layout(self) -> None:
-        long, wide = ([f"--{part}" for part in parts if getattr(self, part)] for parts in (_LONG, _WIDE))
+        long, wide = ([option(part) for part in parts if getattr(self, part)] for parts in (_LONG, _WIDE))
         if long and wide:
-            raise InputError(f"{long[0]} and {wide[0]} belong to different layouts. {_LAYOUTS}")
+            raise InputError(f"{long[0]} and {wide[0]} belong to different layouts. {_layouts()}")
         if not long and not wide:
-            raise InputError(f"No columns were named. {_LAYOUTS}")
+            raise InputError(f"No columns were named. {_layouts()}")
         for part in ("good", "price") if long else ("prices",):
             if not getattr(self, part):
-                raise InputError(f"--{part} is missing. {_LAYOUTS}")
+                raise InputError(f"{option(part)} is missing. {_layouts()}")
         choices = ("quantity", "revenue") if long else ("shares", "quantities", "revenues")
         sales = [part for part in choices if getattr(self, part)]
         if len(sales) != 1:
-            raise InputError(f"Give exactly one of {listing(f'--{part}' for part in choices)}.")
+            raise InputError(f"Give exactly one of {listing(option(part) for part in choices)}.")
         if long and not self.keys:
-            raise InputError("With a row for each good, give --unit, --time or both: they say which rows are a budget.")
+            raise InputError(
+                f"With a row for each good, give {option('unit')}, {option('time')} or both: "
+                "they say which rows are a budget."
+            )
         if wide:
             self._check_wide(sales[0])
 
     def _check_wide(self, sales: str) -> None:
         goods = len(self.sales_columns)
         if bool(self.shares) != bool(self.expenditure):
-            raise InputError("--shares needs --expenditure. With --quantities or --revenues, leave --expenditure out.")
+            raise InputError(
+                f"{option('shares')} needs {option('expenditure')}. "
+                f"With {option('quantities')} or {option('revenues')}, leave {option('expenditure')} out."
+            )
         if len(self.prices) != goods:
             raise InputError(
-                f"--prices names {len(self.prices)} columns and --{sales} names {goods}. "
+                f"{option('prices')} names {len(self.prices)} columns and {option(sales)} names {goods}. "
                 "Give one of each for every good, in the same order."
             )
         if goods < 2:
-            raise InputError(f"A demand system needs at least 2 goods, and --{sales} names 1.")
+            raise InputError(f"A demand system needs at least 2 goods, and {option(sales)} names 1.")
         if len(self.features) % goods:
             raise InputError(
-                f"--features names {len(self.features)} columns for {goods} goods. Give each feature as {goods} "
-                "columns in the order of the goods. Columns that are the same for all goods go in --covariates."
+                f"{option('features')} names {len(self.features)} columns for {goods} goods. "
+                f"Give each feature as {goods} "
+                "columns in the order of the goods. Columns that are the same for "
+                f"all goods go in {option('covariates')}."
             )
 
     def _check_repeats(self) -> None:
@@ -128,6 +132,15 @@ class Columns:
                 if name in seen:
                     raise InputError(f'Column "{name}" is named twice. Give each part a column of its own.')
                 seen.add(name)
+
+
+def _layouts() -> str:
+    return (
+        f"For a row for each good, give {option('good')}, {option('price')}, "
+        f"and {option('quantity')} or {option('revenue')}. "
+        f"For a column for each good, give {option('prices')}, and {option('shares')} with {option('expenditure')}, "
+        f"or {option('quantities')}, or {option('revenues')}."
+    )
 
 
 def _names(value: Any) -> tuple[str, ...]:
@@ -171,5 +184,5 @@ def locate(source: str, header: Sequence[str], flags: Mapping[str, str], optiona
             positions[name] = found[0]
         elif name not in optional:
             known = (cell.strip()[:60] for cell in header if cell.strip())
-            raise InputError(f"{source}, --{flag}: {unknown('column', name, known)}")
+            raise InputError(f"{source}, {option(flag)}: {unknown('column', name, known)}")
     return positions

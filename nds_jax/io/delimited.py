@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 from nds_jax.io import limits
 from nds_jax.io.columns import HEADER_SEARCH_ROWS, find_header
 from nds_jax.io.table import Batch, Source, count
@@ -47,7 +47,9 @@ def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding:
             raise InputError(f"{name}: this is not a table that can be read. Save it as CSV, xlsx, Stata or Parquet.")
         encoding = "utf-8" if is_utf8 else "cp1252"
         if is_guess:
-            notes.append("The file is not UTF-8 and was read as Windows-1252. If names look wrong, give --encoding.")
+            notes.append(
+                f"The file is not UTF-8 and was read as Windows-1252. If names look wrong, give {option('encoding')}."
+            )
 
     with _decoded(name, opener, encoding) as text:
         top = list(itertools.takewhile(bool, (_line(name, text) for _ in range(HEADER_SEARCH_ROWS))))
@@ -118,7 +120,7 @@ def _check_guess(name: str, chunk: str, line: int) -> None:
         line += chunk.count("\n", 0, found.start())
         raise InputError(
             f'{name}: the file is not valid UTF-8, and as Windows-1252 line {line} has the garbled text "{found[0]}". '
-            "Save it as UTF-8, or name its encoding, as in --encoding=cp1251, gbk or cp1252."
+            f"Save it as UTF-8, or name its encoding, as in {option('encoding', 'cp1251')}, gbk or cp1252."
         )
 
 
@@ -128,13 +130,15 @@ def _decoded(name: str, opener: Opener, encoding: str) -> Iterator[IO[str]]:
         try:
             text = io.TextIOWrapper(file, encoding)
         except LookupError:
-            raise InputError(f'Unknown --encoding "{encoding}". Try utf-8, cp1252, cp1250 or shift_jis.') from None
+            raise InputError(
+                f'Unknown {option("encoding")} "{encoding}". Try utf-8, cp1252, cp1250 or shift_jis.'
+            ) from None
         try:
             yield text
         except UnicodeError:
             raise InputError(
                 f"{name}: the text is not valid {encoding}. Save it as UTF-8, or name its encoding, as in "
-                "--encoding=cp1250."
+                f"{option('encoding', 'cp1250')}."
             ) from None
 
 

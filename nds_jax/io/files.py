@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nds_jax.errors import InputError, listing, unknown
+from nds_jax.errors import InputError, listing, option, unknown
 from nds_jax.io import limits
 from nds_jax.io.columns import HEADER_SEARCH_ROWS, Columns, find_header, plain
 from nds_jax.io.delimited import Opener, open_delimited
@@ -47,7 +47,7 @@ def read_table(
     try:
         if not path.is_file():
             problem = "this is a folder or a stream, not a file" if path.exists() else "there is no such file"
-            raise InputError(f"{path}: {problem}. Check --data.")
+            raise InputError(f"{path}: {problem}. Check the path.")
         limits.check(path.name, path.stat().st_size, limits.FILE_BYTES, "bytes of file size")
         return load(_open_file(path, parts.flags, encoding, sheet), parts, optional)
     except InputError:
@@ -68,7 +68,7 @@ def _open_file(path: Path, wanted: Collection[str], encoding: str | None, sheet:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: this is an old .xls workbook, or one with a password. Save it as plain xlsx or CSV.")
     if sheet is not None and not start.startswith(b"PK\3\4"):
-        raise InputError(f"{name}: --sheet is for xlsx workbooks. Leave it out.")
+        raise InputError(f"{name}: {option('sheet')} is for xlsx workbooks. Leave it out.")
     if not (is_stata or start.startswith((b"PK\3\4", b"PAR1"))):
         return open_delimited(name, opener, wanted, encoding)
     if inner != name:
@@ -245,7 +245,9 @@ def _choose_sheet(name: str, tops: dict[str, list[list[str]]], wanted: Collectio
     matches = {title: find_header(top, wanted)[0][0] for title, top in tops.items()}
     best = [title for title in tops if matches[title] == max(matches.values())]
     if len(best) > 1 and matches[best[0]]:
-        raise InputError(f'{name}: sheets {listing(best)} all have the columns. Choose one, as in --sheet="{best[0]}".')
+        raise InputError(
+            f"{name}: sheets {listing(best)} all have the columns. Choose one, as in {option('sheet', best[0])}."
+        )
     return best[0]
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 
 FILE_BYTES = 3_000_000_000
 UNPACKED_BYTES = 3_000_000_000
@@ -18,7 +18,6 @@ LEVELS = 500
 DATES = 100_000
 
 _SMALLER = "Keep only the columns and periods that you need."
-_ID_AS_GOOD = "The usual cause is an id column given as --good."
 
 
 def check(name: str, size: int, limit: int, what: str, advice: str = _SMALLER) -> None:
@@ -33,8 +32,9 @@ def check_unpacked(name: str, size: int) -> None:
 
 def check_goods(name: str, goods: int, budgets: int = 0) -> None:
     """Refuse too many goods, or a grid of budgets by goods that is too large."""
-    check(name, goods, GOODS, "goods", f"{_ID_AS_GOOD} Otherwise, group the goods.")
-    advice = f"That is {budgets:,} unit-periods × {goods:,} goods. {_ID_AS_GOOD} Otherwise, use fewer of either."
+    cause = f"The usual cause is an id column given as {option('good')}."
+    check(name, goods, GOODS, "goods", f"{cause} Otherwise, group the goods.")
+    advice = f"That is {budgets:,} unit-periods × {goods:,} goods. {cause} Otherwise, use fewer of either."
     check(name, budgets * goods, CELLS, "cells of units × periods × goods", advice)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from nds_jax.errors import option
 from nds_jax.io.table import Table, is_text
 
 _BLANKS = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n")
@@ -61,7 +62,9 @@ def _parse(table: Table, name: str, column: pa.ChunkedArray, decimal: str | None
     bad = ~_matches(text, _pattern(mark)) & ~_mask(text.is_null())
     advice = "Correct the value."
     if bad.any() and _matches(text, _pattern("," if mark == "." else "."))[bad].all():
-        advice = f'The decimal mark was taken to be "{mark}". Use one mark throughout, and name it with --decimal.'
+        advice = (
+            f'The decimal mark was taken to be "{mark}". Use one mark throughout, and name it with {option("decimal")}.'
+        )
     table.refuse(bad[rows], f"{name} is not a number", advice, show=name)
     _check_currency(table, name, written, rows)
     digits = pc.replace_substring_regex(text, "[, ']" if mark == "." else "[. ']", "")
@@ -128,7 +131,10 @@ def _decimal_mark(table: Table, name: str, text: pa.Array, rows: np.ndarray) -> 
         return marks.pop()
     # Files with decimal commas are not delimited by commas, unless their other columns show it.
     if marks or table.source.delimiter not in (",", None) or _matches(text, ",")[unclear].any():
-        advice = "If a comma marks decimals, give --decimal=comma; if a point does, give --decimal=point."
+        advice = (
+            f"If a comma marks decimals, give {option('decimal', 'comma')}; if a point does, "
+            f"give {option('decimal', 'point')}."
+        )
         table.refuse(unclear[rows], f"{name} is ambiguous between thousands and decimals", advice, show=name)
     return "."
 

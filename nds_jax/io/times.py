@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 from nds_jax.io import limits
 from nds_jax.io.labels import labels
 from nds_jax.io.table import Table, cell_text
@@ -70,7 +70,7 @@ def times(table: Table, name: str, order: str | None, kind: str | None) -> Times
         )
         table.refuse(~whole[codes], f"{name} is not a whole number", advice, show=name)
 
-    limits.check(table.source.name, len(names), limits.DATES, "distinct dates", "Check --time.")
+    limits.check(table.source.name, len(names), limits.DATES, "distinct dates", f"Check {option('time')}.")
     texts = [text.lower() for text in names.to_pylist()]
     moments, order = _moments(table, name, texts, codes, order)
     spans = np.array([moment.span for moment in moments])
@@ -102,7 +102,9 @@ def start_of(value: object, kind: str, order: str | None, flag: str) -> int:
     if not days:
         raise InputError(f'{flag} is "{value}", which is not a date or a quarter. Write it as 2020-01-31 or 2020Q1.')
     if len(days) > 1:
-        raise InputError(f'{flag} is "{value}", which is ambiguous. Write it as {min(days)}, or give --date_order.')
+        raise InputError(
+            f'{flag} is "{value}", which is ambiguous. Write it as {min(days)}, or give {option("date_order")}.'
+        )
     return days.pop().toordinal()
 
 
@@ -110,7 +112,7 @@ def parse_time(value: object, layout: Mapping[str, Any]) -> int:
     """The `Panel.period` that a number, date or quarter falls in, for a panel read with this layout."""
     kind = layout.get("time_kind")
     if not kind:
-        raise InputError("These data have no periods. Read them with --time.")
+        raise InputError(f"These data have no periods. Read them with {option('time')}.")
     start = start_of(value, kind, layout.get("time_order"), "The time")
     return start if kind == "integer" else _period(date.fromordinal(start), kind)
 
@@ -134,12 +136,15 @@ def _moments(
     readings = {order: [_moment(text, order) for text in texts] for order in orders}
     failed = {order: np.array([moment is None for moment in reading])[codes] for order, reading in readings.items()}
     best = min(orders, key=lambda order: failed[order].sum())
-    advice = f"The other dates are in the order {best}; --date_order sets it. " if depends else ""
+    advice = f"The other dates are in the order {best}; {option('date_order')} sets it. " if depends else ""
     table.refuse(failed[best], f"{name} is not a valid time", advice + _SPELLINGS, show=name)
     rivals = [order for order in orders if order != best and not failed[order].any()]
     for rival in rivals:
         differs = np.array([one != other for one, other in zip(readings[best], readings[rival], strict=True)])
-        advice = "Give --date_order=dmy if the day comes first, --date_order=mdy if the month does, or ymd."
+        advice = (
+            f"Give {option('date_order', 'dmy')} if the day comes first, "
+            f"{option('date_order', 'mdy')} if the month does, or ymd."
+        )
         table.refuse(differs[codes], f"{name} is ambiguous in the order of day and month", advice, show=name)
     return [moment for moment in readings[best] if moment], given or (best if depends and not rivals else None)
 

@@ -14,7 +14,7 @@ from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.intervals import Interval
 from nds_jax.analysis.questions import Shock, describe_shock, group_rows, price_factors, training_groups
 from nds_jax.data.panel import Panel
-from nds_jax.errors import DemandWarning, InputError
+from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.models.classic.aids_family import AIDSFamily
 
 Part = TypeVar("Part")
@@ -126,7 +126,9 @@ def _optional(what: str, compute: Callable[[], Part]) -> Part | None:
 def check_question(data: Panel, shock: Shock | None, by: Any) -> None:
     """Refuses a shock or a grouping that these data cannot answer, before any time is spent on a fit."""
     if by is not None and not shock:
-        raise InputError("--by splits the cost of a price change into groups, so it needs a --shock.")
+        raise InputError(
+            f"{option('by')} splits the cost of a price change into groups, so it needs a {option('shock')}."
+        )
     price_factors(data, shock or {})
     group_rows(data, by)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 from nds_jax.report import canvas
 
 if TYPE_CHECKING:
@@ -55,7 +55,10 @@ def delta_search(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     """Validation KL at each δ that was tried in choosing a fit's settings, beside that of no habit."""
     choices = fit.choices
     if "delta" not in choices or not (searched := choices["choosing"] == "δ").any():
-        raise InputError("δ was not chosen in this fit, so it has no profile. Fit with --state=habit and no --delta.")
+        raise InputError(
+            "δ was not chosen in this fit, so it has no profile. "
+            f"Fit with {option('state', 'habit')} and no {option('delta')}."
+        )
     # The δ from which the search started was scored under an earlier heading.
     others = choices.drop(columns=["choosing", "delta", "validation_kl"]).astype(object).fillna("")
     tried = choices[searched | (others == others[searched].iloc[0]).all(axis=1)].sort_values("delta")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.analysis.summary import ONE_STEP
-from nds_jax.errors import listing
+from nds_jax.errors import listing, option
 from nds_jax.report.canvas import decimals
 
 if TYPE_CHECKING:
@@ -54,7 +54,9 @@ def accuracy(comparison: pd.DataFrame) -> list[str]:
         if (winners := rivals.index[gaps["kl"] < -_TIE]).size:
             lines.append(f"By KL it loses to {listing(winners)}: {ours['kl']:#.3g} against {rivals['kl'].min():#.3g}.")
     if not held_out:
-        lines.append("Nothing was held out, so this is in-sample and favours flexible models; --test_from is fairer.")
+        lines.append(
+            f"Nothing was held out, so this is in-sample and favours flexible models; {option('test_from')} is fairer."
+        )
     return lines
 
 

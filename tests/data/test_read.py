@@ -96,7 +96,7 @@ def test_rows_without_a_choice_are_dropped_and_counted(long):
     ("column", "value", "options", "message"),
     [
         ("price", 0, {}, r'price is 0 despite sales in 1 row \(first: line 5, store 2, week 3, "b10"\)'),
-        ("price", -1, {}, "price is negative.*line 5.*--log_prices"),
+        ("price", -1, {}, "price is negative.*line 5.*`log_prices=True`"),
         ("price", np.nan, {}, "price is blank despite sales.*line 5"),
         ("price", np.inf, {}, "price is infinite.*line 5"),
         ("price", "abc", {}, 'price is not a number.*line 5.*"abc"'),
@@ -108,7 +108,7 @@ def test_rows_without_a_choice_are_dropped_and_counted(long):
         ("week", 1.5, {}, "week is not a whole number.*line 5"),
         ("week", 1, {}, "duplicate keys.*line 8.*repeats line 5"),
         ("deal", np.nan, {"features": "deal"}, "deal is blank.*line 5"),
-        ("size", 4, {"covariates": "size"}, "size differs between goods.*--features"),
+        ("size", 4, {"covariates": "size"}, "size differs between goods.*`features`"),
         ("size", "3o", {"covariates": "size"}, "size is not a number.*line 5"),
         ("size", -1, {"weight": "size"}, "weight size is negative.*line 5"),
         ("region", np.nan, {"cluster": "region"}, "region is blank.*line 5.*cluster id"),
@@ -126,14 +126,14 @@ def test_bad_value_is_refused_with_its_line(long, tmp_path, column, value, optio
     ("options", "message"),
     [
         ({"price": "prise"}, 'Did you mean "price"'),
-        ({"unit": None, "time": None}, "give --unit, --time or both"),
-        ({"revenue": "deal"}, "exactly one of --quantity, --revenue"),
+        ({"unit": None, "time": None}, "give `unit`, `time` or both"),
+        ({"revenue": "deal"}, "exactly one of `quantity`, `revenue`"),
         ({"prices": "a,b"}, "different layouts"),
         ({"quantity": "price"}, "named twice"),
         ({"test_from": 1}, "no training rows: week runs from 1 to 3"),
         ({"test_from": 4}, "no test rows"),
-        ({"test_from": 3, "time": None}, "needs --time"),
-        ({"decimal": ";"}, "Unknown --decimal"),
+        ({"test_from": 3, "time": None}, "needs `time`"),
+        ({"decimal": ";"}, "Unknown `decimal`"),
     ],
 )
 def test_bad_option_is_refused(long, options, message):

@@ -21,5 +21,5 @@ def test_two_way_error_of_a_mean_is_right_whichever_way_rows_move_together(by_un
 def test_a_scheme_that_the_data_cannot_serve_is_refused():
     data = nds.sample("ces", rows=30).data
     assert list(groupings(data, None, 10)) == ["time"]
-    with pytest.raises(nds.InputError, match="--unit"):
+    with pytest.raises(nds.InputError, match="`unit`"):
         groupings(data, "unit", 10)

@@ -93,7 +93,7 @@ def test_a_damaged_chunk_is_computed_again_with_a_notice(tmp_path):
 
 
 def test_an_absent_device_is_an_error():
-    with pytest.raises(nds.InputError, match="--device=tpu"):
+    with pytest.raises(nds.InputError, match="`device=.tpu.`"):
         run(device="tpu")
 
 

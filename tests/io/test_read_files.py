@@ -97,7 +97,7 @@ def test_workbook_with_two_tables_needs_a_sheet(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         FRAME.assign(price=9).to_excel(book, sheet_name="Old")
         FRAME.to_excel(book, sheet_name="New")
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="`sheet[`=]"):
         read(tmp_path / "book.xlsx", **OPTIONS)
     assert_clean(read(tmp_path / "book.xlsx", **OPTIONS, sheet="new"))
 
@@ -105,7 +105,7 @@ def test_workbook_with_two_tables_needs_a_sheet(tmp_path):
 @pytest.mark.parametrize(("mark", "thousands", "decimals"), [(",", "point", "comma"), (".", "comma", "point")])
 def test_ambiguous_number_needs_the_flag(load, mark, thousands, decimals):
     text = f"store;week;good;price;units\n1;1;a;1{mark}234;1\n1;1;b;2;1\n"
-    with pytest.raises(InputError, match=f'price is ambiguous.*line 2.*"1{mark}234".*--decimal=comma'):
+    with pytest.raises(InputError, match=f'price is ambiguous.*line 2.*"1{mark}234".*`decimal=.comma.`'):
         load(text)
     assert load(text, decimal=thousands).prices[0, 0] == 1234
     assert load(text, decimal=decimals).prices[0, 0] == 1.234
@@ -113,7 +113,7 @@ def test_ambiguous_number_needs_the_flag(load, mark, thousands, decimals):
 
 def test_other_encoding_needs_the_flag(load):
     content = CLEAN.replace("Café", "Кофе").encode("cp1251")
-    with pytest.raises(InputError, match=r"line 2.*--encoding"):
+    with pytest.raises(InputError, match=r"line 2.*`encoding="):
         load(content)
     assert load(content, encoding="cp1251").goods == ("Tea", "Кофе")
 
@@ -157,7 +157,7 @@ def test_line_numbers_count_titles_empty_rows_and_breaks_in_cells(load, monkeypa
         ("FILE_BYTES", None, "file size"),
         ("UNPACKED_BYTES", len(CLEAN.encode()), "unpacked size"),
         ("ROWS", 4, "3 rows"),
-        ("GOODS", 2, "goods.*id column given as --good"),
+        ("GOODS", 2, "goods.*id column given as `good`"),
         ("CELLS", 4, "units × periods × goods"),
     ],
 )

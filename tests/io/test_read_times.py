@@ -64,11 +64,11 @@ def test_stored_quarters_match_written_ones(tmp_path):
 
 def test_ambiguous_dates_need_the_flag():
     data = frame(["01/02/2020", "01/03/2020"])
-    with pytest.raises(InputError, match=r"ambiguous.*01/03/2020.*--date_order=dmy"):
+    with pytest.raises(InputError, match=r"ambiguous.*01/03/2020.*`date_order=.dmy.`"):
         read(data, **OPTIONS)
     assert list(read(data, **OPTIONS, date_order="dmy").keys.t) == ["2020-02-01", "2020-03-01"]
     assert list(read(data, **OPTIONS, date_order="mdy").keys.t) == ["2020-01-02", "2020-01-03"]
-    with pytest.raises(InputError, match=r"--test_from.*ambiguous"):
+    with pytest.raises(InputError, match=r"`test_from`.*ambiguous"):
         read(frame(DAYS), **OPTIONS, test_from="06/01/2020")
 
 
