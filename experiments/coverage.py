@@ -80,16 +80,20 @@ def main(run: Run) -> None:
     from tqdm import tqdm
 
     import nds_jax as nds
+    from nds_jax.estimate.requests import check_taken, taken_by
 
     flags, draws = run.flags, []
     design = {"rows": flags.units * flags.periods, "units": flags.units, "noise": flags.noise}
-    options = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")} | shared.settings(flags)
+    sampling = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}
+    given = shared.settings(flags)
+    check_taken([shared.model(flags, name) for name in shared.items(flags.model)], given)
     for name in shared.items(flags.model):
         model, dgp = shared.model(flags, name), flags.dgp or _CONSUMERS.get(name, "stone_geary")
         for common in shared.numbers("period_noise", flags.period_noise):
             samples = [
                 nds.sample(dgp, seed=flags.seed + at, period_noise=common, **design) for at in range(flags.samples)
             ]
+            options: dict[str, Any] = sampling | taken_by(model, given)
             fits = nds.fit_many(model, [sample.data for sample in samples], compute=run.compute, **options)
             truth = _truth(samples[0])
             for at in tqdm(range(len(fits)), "intervals", disable=not flags.progress):

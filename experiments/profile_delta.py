@@ -37,7 +37,7 @@ def main(run: Run) -> None:
             nds.sample(flags.dgp, seed=flags.seed + at, **shared.simulation(flags)).data for at in range(flags.seeds)
         ]
     model = shared.model(flags)
-    given = shared.settings(flags) | (
+    given: dict[str, Any] = shared.settings(flags) | (
         {} if flags.deltas is None else {"deltas": shared.numbers("deltas", flags.deltas)}
     )
     found = nds.profile_delta(model, data, seed=flags.seed, seeds=flags.seeds, compute=run.compute, **given)
@@ -55,6 +55,7 @@ def main(run: Run) -> None:
             "kl": seeds["kl"],
             "static_kl": seeds["static_kl"],
             "validation": found.validation,
+            "solver": found.solver,
             "settings": found.settings.describe(),
         },
     )

@@ -13,7 +13,7 @@ from nds_jax.analysis.fitted import Fit
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import validation_rows
 from nds_jax.errors import InputError
-from nds_jax.estimate.compute import Compute
+from nds_jax.training.compute import Compute
 
 
 def _boosting(fit: Fit, data: Panel) -> np.ndarray:

@@ -20,12 +20,13 @@ import nds_jax as nds
 from experiments.benchmark import made_up
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.errors import InputError
-from nds_jax.estimate.compute import Compute
-from nds_jax.estimate.kernels import map_rows
+from nds_jax.estimate.methods import PAPER_STEPS
 from nds_jax.estimate.profile import GRID
 from nds_jax.estimate.settings import Settings
-from nds_jax.estimate.trials import PAPER_STEPS, Trial, Trials
-from nds_jax.models.neural import Scorer
+from nds_jax.estimate.trials import Trial, Trials
+from nds_jax.models.layers import Scorer
+from nds_jax.training.compute import Compute
+from nds_jax.trees import map_rows
 
 Measures = Iterator[tuple[str, float]]
 _PAPER_FITS = 150
@@ -207,7 +208,14 @@ class Speed:
             yield "7.3 million movement rows to the panel, s", seconds
             yield "its peak memory, GB", gigabytes
 
-            times, columns = [], {"good": "good", "price": "price", "quantity": "sold", "unit": "store", "time": "week"}
+            times = []
+            columns: dict[str, Any] = {
+                "good": "good",
+                "price": "price",
+                "quantity": "sold",
+                "unit": "store",
+                "time": "week",
+            }
             for rows in (10**6, 10**7):
                 made_up.made_up_sales(rows).to_csv(movement, index=False)
                 times.append(_warm(lambda: len(nds.read(movement, **columns)), 1))

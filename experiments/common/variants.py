@@ -11,9 +11,10 @@ import pandas as pd
 
 from nds_jax.analysis.fitted import Fit
 from nds_jax.cli.flags import items
-from nds_jax.data.history import Memory
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, unknown
+from nds_jax.estimate.requests import check_taken, taken_by
+from nds_jax.habit.names import has_stock
 from nds_jax.models.base import TrainedModel
 from nds_jax.models.names import MODELS
 
@@ -35,7 +36,7 @@ class Variant:
 
     @property
     def has_stock(self) -> bool:
-        return Memory(self.state).has_stock
+        return has_stock(self.state)
 
     @property
     def name(self) -> str:
@@ -48,7 +49,7 @@ class Variant:
         applies = dict.fromkeys(("stock", "delta", "recent"), self.has_stock)
         applies |= {"first_stage": self.control, "unit_shrinkage": self.effects}
         own = {"state": self.state, "fixed_effects": self.effects} | ({} if self.penalties else {"penalties": False})
-        return {name: value for name, value in given.items() if applies.get(name, True)} | own
+        return taken_by(self.model, {name: value for name, value in given.items() if applies.get(name, True)} | own)
 
     def sees(self, instrumented: Panel) -> Panel:
         """The panel, without its instruments unless this variant uses them: their presence starts a first stage."""
@@ -69,17 +70,18 @@ def variant(name: str) -> Variant:
     return Variant(model, "none" if state in (None, "static") else state, bool(effects), bool(control), not unpenalised)
 
 
-def listed(text: str, everything: tuple[str, ...], recipe: str | None) -> list[str]:
+def listed(text: str, everything: tuple[str, ...], given: Mapping[str, Any]) -> list[str]:
     """The names in a `--model` list, checked before any fitting. "all" stands for those that the recipe has."""
 
     def exists(name: str) -> bool:
-        return not (MODELS[variant(name).model].rational and recipe == "paper")
+        return not (MODELS[variant(name).model].rational and given.get("recipe") == "paper")
 
     names = [each for name in items(text) for each in (filter(exists, everything) if name == "all" else [name])]
     if absent := [name for name in names if not exists(name)]:
         raise InputError(f"The paper has no {absent[0]} model. With --recipe=paper, use --model=neural.")
     if not names:
         raise InputError("--model is empty. Name a model, or give --model=all.")
+    check_taken([variant(name).model for name in names], given)
     return list(dict.fromkeys(names))
 
 

@@ -29,7 +29,7 @@ def main(run: Run) -> None:
     from experiments.dominicks import fits, measures, panel, report
 
     flags = run.flags
-    names = variants.listed(flags.model, fits.EVERYTHING, flags.recipe)
+    names = variants.listed(flags.model, fits.EVERYTHING, shared.settings(flags))
     deltas = shared.numbers("deltas", flags.deltas)
     data = panel.load(run)
     study = fits.Study(run, data)

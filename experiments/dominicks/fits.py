@@ -10,6 +10,7 @@ from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.data.panel import Panel
 from nds_jax.estimate.profile import Profile
+from nds_jax.estimate.requests import taken_by
 from nds_jax.estimate.trials import SHRINKAGE, UNIT_SHRINKAGE
 from nds_jax.models.base import Model
 from nds_jax.models.names import MODELS
@@ -71,7 +72,7 @@ class Study:
         model, tuned = self.tuned.get(each.model, (shared.model(flags, each.model), {}))
         settings = each.settings(self._steps(each) | tuned | self.chosen | self.given)
         if name in MODELS and each.is_network and not self.is_paper:
-            model, settings = shared.model(flags, name), self.given
+            model, settings = shared.model(flags, name), taken_by(name, self.given)
         # The paper reports the mean over separate networks, where our recipe pools them into one fit.
         copies, networks = (flags.seeds, 1) if self.is_paper and each.is_network else (1, flags.seeds)
         options = {"seed": flags.seed, "seeds": networks, "bootstrap": flags.bootstrap, "compute": self.run.compute}

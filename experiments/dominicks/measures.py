@@ -1,19 +1,19 @@
 """What the empirical section asks of each fit. Responses are taken at the means of the test weeks, as in the paper."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from experiments.common.variants import training_curve
 from nds_jax.analysis.fitted import Fit
-from nds_jax.analysis.questions import group_rows, mean_rows, training_groups
+from nds_jax.analysis.groups import group_rows, mean_rows, training_groups
 from nds_jax.analysis.welfare import each_price_rise
 from nds_jax.data.panel import Panel
 from nds_jax.datasets.dominicks_products import ASPIRIN, IBUPROFEN
-from nds_jax.estimate import kernels
 from nds_jax.models.base import TrainedModel
+from nds_jax.trees import entry
 
 _BINS = 10
 
@@ -39,15 +39,16 @@ def contrasted(data: Panel) -> tuple[str, str]:
 def _demand_curves(fit: Fit, data: Panel) -> pd.DataFrame:
     """Shares at each tenth of a price: with history at its mean, and (`share_sorted`) at its mean in that tenth."""
     rows, everyone, curves = fit.rows(data), training_groups(data), []
-    centre = kernels.entry(mean_rows(rows, everyone), np.zeros(_BINS, int))
+    centre = entry(mean_rows(rows, everyone), np.zeros(_BINS, int))
     for position, moved in enumerate(data.goods):
         seen = data.prices[:, position]
         cuts = np.quantile(seen[everyone.weight > 0], np.arange(1, _BINS) / _BINS)
         tenths = group_rows(data, np.searchsorted(cuts, seen))._replace(weight=everyone.weight)
         # Tied prices leave some tenths empty. Repeating the others keeps one shape, and so one compilation.
         filled = np.resize(np.flatnonzero(tenths.total(np.ones(len(data))) > 0), _BINS)
-        within = kernels.entry(mean_rows(rows, tenths), filled)
-        fixed = centre._replace(prices=np.where(np.arange(len(data.goods)) == position, within.prices, centre.prices))
+        within = entry(mean_rows(rows, tenths), filled)
+        prices: Any = np.where(np.arange(len(data.goods)) == position, within.prices, centre.prices)
+        fixed = centre._replace(prices=prices)
         sorting = fixed._replace(context=fixed.context._replace(history=within.context.history))
         curve = {
             "moved": moved,

@@ -8,7 +8,7 @@ import pandas as pd
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.data.account import account
-from nds_jax.data.arrays import instrument_names
+from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import read
 from nds_jax.datasets.dominicks import build_panel

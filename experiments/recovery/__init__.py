@@ -25,7 +25,7 @@ def main(run: Run) -> None:
     from nds_jax.models.names import MODELS
 
     flags = run.flags
-    names = variants.listed(flags.model, tuple(MODELS), flags.recipe)
+    names = variants.listed(flags.model, tuple(MODELS), shared.settings(flags))
     if not (consumers := list(CONSUMERS) if flags.dgp == "all" else shared.items(flags.dgp)):
         raise InputError("--dgp is empty. Name a consumer, or give --dgp=all.")
     seeds = range(flags.seed, flags.seed + flags.seeds)

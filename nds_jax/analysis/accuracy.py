@@ -1,23 +1,25 @@
 """How well shares are predicted, by a fit and by simple rivals that get the same inputs."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from nds_jax.analysis.questions import Groups
+from nds_jax.analysis.groups import Groups
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.estimate.losses import SMALLEST_SHARE
+from nds_jax.errors import InputError
+from nds_jax.estimate.system import System
+from nds_jax.training.losses import kl_with
 
 _ROWS_AT_ONCE = 4096
 
 
 def scores(data: Panel, predicted: np.ndarray) -> pd.DataFrame:
     """Weighted RMSE and MAE over the available goods, and mean KL, for the training rows and any test rows."""
-    error, floor = predicted - data.shares, np.maximum(predicted, SMALLEST_SHARE)
-    kl = np.sum(data.shares * np.log(np.where(data.shares > 0, data.shares, 1) / floor) + floor - data.shares, axis=1)
+    error, kl = predicted - data.shares, kl_with(np, data.shares, predicted)
     squares, sizes, goods = np.sum(error**2, axis=1), np.abs(error).sum(axis=1), data.available.sum(axis=1)
     lines = {}
     for split, weight in (("train", data.weight * ~data.is_test), ("test", data.weight * data.is_test)):
@@ -35,7 +37,7 @@ def regressors(rows: Rows, weight: np.ndarray) -> np.ndarray:
     """All of a model's inputs but the unit, centred on the weighted rows. An absent good's are 0, beside a dummy."""
     context, size = rows.context, len(weight)
     seen = weight[:, None] * context.available
-    blocks = [np.log(rows.prices)[..., None], context.features, context.history]
+    blocks: list[Any] = [np.log(rows.prices)[..., None], context.features, context.history]
     blocks += [context.residuals[..., None]] * bool(context.residuals.size)
     by_row = np.column_stack(
         [np.log(rows.expenditure), context.covariates, context.available[:, ~context.available.all(axis=0)]]
@@ -104,3 +106,15 @@ def rivals(data: Panel, rows: Rows, effects: bool) -> Iterator[tuple[str, np.nda
         units.total(available * 1.0) > 0, units.mean(data.shares, available), pooled.mean(data.shares, available)
     )
     yield "unit mean" if data.units else "mean", on_simplex(means[member], available)
+
+
+def compare(system: System, data: Panel, train_rmse: float) -> pd.DataFrame:
+    """The scores of a fit and of its rivals. `train_rmse` is the fit's own, by which its training rows are known."""
+    rows = system.rows(data)
+    own = scores(data, system.shares(rows))
+    if not np.isclose(own["rmse"].get("train", np.nan), train_rmse, rtol=1e-3, atol=1e-6):
+        raise InputError("The rivals must learn from this fit's training rows, so give the data that it was made with.")
+    tables = {system.model.name: own}
+    for name, predicted in rivals(data, rows, bool(system.settings.fixed_effects)):
+        tables[name] = scores(data, predicted)
+    return pd.concat(tables, names=["model"])

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nds_jax.analysis.questions import Shock, mean_rows, price_factors, training_groups, warn_if_far
+from nds_jax.analysis.groups import mean_rows, training_groups
+from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
 from nds_jax.data.arrays import to_arrays
-from nds_jax.data.context import Calibration, without_residuals
-from nds_jax.data.history import Memory
+from nds_jax.data.context import next_history, without_residuals
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import DemandWarning, InputError, option
-from nds_jax.estimate import kernels
 from nds_jax.estimate.system import System
 from nds_jax.models.base import Model, Params
+from nds_jax.models.prediction import row_shares
+from nds_jax.trees import entry
 
 _MOST_PERIODS = 20_000  # to wait for a steady state
 _OTHER_STARTS = 8
@@ -39,27 +40,27 @@ class Dynamics(NamedTuple):
 
 class _Consumer(NamedTuple):
     params: Params
-    calibration: Calibration
+    delta: Array
 
 
-def _period(model: Model, memory: Memory, consumer: _Consumer, row: Rows, history: Array) -> tuple[Array, Array]:
+def _period(model: Model, consumer: _Consumer, row: Rows, history: Array) -> tuple[Array, Array]:
     """The next history and this period's shares."""
     row = row._replace(context=row.context._replace(history=history))
-    shares = kernels.row_share_fn(model, consumer.params, row)(row.prices, row.expenditure)
-    return kernels.next_history(memory, consumer.calibration, row._replace(shares=shares)), shares
+    shares = row_shares(model, consumer.params, row)
+    return next_history(consumer.delta, row._replace(shares=shares)), shares
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _settle(model: Model, memory: Memory, consumer: _Consumer, row: Rows, baskets: Array) -> tuple[Array, Array, Array]:
+@partial(jax.jit, static_argnums=0)
+def _settle(model: Model, consumer: _Consumer, row: Rows, baskets: Array) -> tuple[Array, Array, Array]:
     """From a past of each of `baskets`: where the history ends, the shares there, and whether it came to rest."""
     tolerance = float(jnp.finfo(row.prices.dtype).eps) ** 0.75
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        history, shares = _period(model, memory, consumer, row, state[0])
+        history, shares = _period(model, consumer, row, state[0])
         return history, shares, jnp.all(jnp.abs(history - state[0]) <= tolerance * (1 + jnp.abs(history))), state[3] + 1
 
     def run(basket: Array) -> tuple[Array, Array, Array]:
-        history = memory.signal(consumer.calibration["stock"], row.prices, row.expenditure, basket)
+        history = row.context.memory.signal(row.prices, row.expenditure, basket)
         start: tuple[Array, ...] = (history, basket, jnp.array(False), jnp.array(0))
         history, shares, rested, _ = jax.lax.while_loop(
             lambda state: ~state[2] & (state[3] < _MOST_PERIODS), step, start
@@ -69,8 +70,8 @@ def _settle(model: Model, memory: Memory, consumer: _Consumer, row: Rows, basket
     return jax.vmap(run)(baskets)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _slopes(model: Model, memory: Memory, consumer: _Consumer, row: Rows, history: Array) -> Array:
+@partial(jax.jit, static_argnums=0)
+def _slopes(model: Model, consumer: _Consumer, row: Rows, history: Array) -> Array:
     """The Jacobian of (next history, shares) in (history, log prices)."""
     # The weights of a price index stay at the steady state's, as they do for any short-run elasticity.
     context = model.anchor(consumer.params, row.prices, row.expenditure, row.context._replace(history=history))
@@ -79,38 +80,38 @@ def _slopes(model: Model, memory: Memory, consumer: _Consumer, row: Rows, histor
         at = context._replace(history=history + change[: history.size].reshape(history.shape))
         prices = row.prices * (1 + change[history.size :])
         shares = model.shares(consumer.params, prices, row.expenditure, at)
-        after = kernels.next_history(memory, consumer.calibration, Rows(prices, row.expenditure, shares, at))
+        after = next_history(consumer.delta, Rows(prices, row.expenditure, shares, at))
         return jnp.concatenate([after.ravel(), shares])
 
     return jax.jacfwd(moved)(jnp.zeros(history.size + row.prices.size, history.dtype))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _run(model: Model, memory: Memory, consumer: _Consumer, rows: Rows, free: Array) -> Array:
+@partial(jax.jit, static_argnums=0)
+def _run(model: Model, consumer: _Consumer, rows: Rows, free: Array) -> Array:
     """Shares (T, U, G) of U units. Where `free`, a unit's history is the predicted one, else the one in `rows`."""
 
     def step(past: tuple[Array, Array], now: tuple[Rows, Array]) -> tuple[tuple[Array, Array], Array]:
         row, free = now
         history = jnp.where(free[:, None, None], past[0], row.context.history)
         row = row._replace(context=row.context._replace(basket=jnp.where(free[:, None], past[1], row.context.basket)))
-        history, shares = jax.vmap(partial(_period, model, memory, consumer))(row, history)
+        history, shares = jax.vmap(partial(_period, model, consumer))(row, history)
         return (history, shares), shares
 
     return jax.lax.scan(step, (rows.context.history[0], rows.context.basket[0]), (rows, free))[1]
 
 
-def _parts(system: System) -> tuple[Model, Memory, _Consumer]:
-    if system.settings.state not in ("habit", "window"):
+def _parts(system: System) -> tuple[Model, _Consumer]:
+    if not system.settings.kernel.follows_time:
         raise InputError(
             "This model is static, so it has no dynamics: its short and long run are the same. Fit it with "
             f"{option('state', 'habit')} or {option('state', 'window')}."
         )
-    return system.model, system.settings.memory, _Consumer(system.params, system.calibration)
+    return system.model, _Consumer(system.params, system.calibration.delta)
 
 
 def _steady(system: System, data: Panel) -> tuple[Rows, bool, bool]:
     """The mean row at its steady state, whether that was reached, and whether it is the only one found."""
-    parts, row = _parts(system), kernels.entry(mean_rows(system.rows(data), training_groups(data)), 0)
+    parts, row = _parts(system), entry(mean_rows(system.rows(data), training_groups(data)), 0)
     row = row._replace(context=row.context._replace(start_weight=0 * row.context.start_weight))
     favoured = np.eye(len(data.goods), dtype=row.shares.dtype)[np.argsort(-row.shares)[:_OTHER_STARTS]]
     with system.compute.scope():
@@ -160,9 +161,9 @@ def response(system: System, data: Panel, shock: Shock, periods: int, duration: 
     rows = jax.tree.map(lambda part: np.repeat(np.asarray(part)[None], len(time), axis=0), row)
     shocked = (time > 0) & (time <= (duration or periods))
     rows = rows._replace(prices=np.where(shocked[:, None], rows.prices * factors, rows.prices).astype(row.prices.dtype))
-    warn_if_far(system, kernels.entry(rows, [1]), rows.prices[[1]])
+    warn_if_far(system, entry(rows, [1]), rows.prices[[1]])
     with system.compute.scope():
-        shares = np.asarray(_run(*_parts(system), kernels.entry(rows, np.s_[:, None]), (time > 0)[:, None]))
+        shares = np.asarray(_run(*_parts(system), entry(rows, np.s_[:, None]), (time > 0)[:, None]))
     return pd.DataFrame(shares[:, 0], pd.Index(time, name="period"), pd.Index(data.goods, name="good"))
 
 
@@ -170,7 +171,7 @@ def forecast(system: System, data: Panel) -> pd.DataFrame:
     parts, rows, source = _parts(system), system.rows(data), to_arrays(data)
     ahead = data.is_test | ~data.is_test.any()
     free = ahead & np.roll(ahead, 1) & (source.age > 0)  # a unit's first such row still knows its true past
-    rows = kernels.entry(rows._replace(context=without_residuals(rows.context)), source.grid)
+    rows = entry(rows._replace(context=without_residuals(rows.context)), source.grid)
     with system.compute.scope():
         shares = np.asarray(_run(*parts, rows, free[source.grid]))[source.age, source.unit]
     return pd.DataFrame(shares, data.index, pd.Index(data.goods, name="good"))[ahead]

@@ -1,41 +1,25 @@
 """The library's entry points for fitting."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from nds_jax.analysis import accuracy
 from nds_jax.analysis.fitted import Fit
 from nds_jax.data.panel import Panel
-from nds_jax.errors import DemandWarning, InputError, option, unknown
+from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate import bootstrap as resampling
 from nds_jax.estimate import profile
-from nds_jax.estimate.compute import Compute
 from nds_jax.estimate.estimation import Estimate, estimate
-from nds_jax.estimate.settings import Settings
+from nds_jax.estimate.requests import to_settings
+from nds_jax.estimate.settings import Options
 from nds_jax.estimate.trials import Trials
 from nds_jax.models.base import Model
-from nds_jax.models.names import model_named
+from nds_jax.training.compute import Compute
 
 SEEDS = 4
-
-
-def _settings(model: Model | str, given: dict[str, Any]) -> Settings:
-    known = [field.name for field in dataclasses.fields(Settings)][1:]
-    for name in given:
-        if name not in known:
-            raise unknown("setting", name, known)
-    settings = Settings(model_named(model) if isinstance(model, str) else model, **given)
-    settings.check()
-    if settings.recipe == "paper" and settings.model.rational:
-        raise InputError(
-            f"The paper has no {settings.model.name} model. With {option('recipe', 'paper')}, "
-            f"use {option('model', 'neural')}."
-        )
-    return settings.but(model=settings.model.as_in_paper()) if settings.recipe == "paper" else settings
 
 
 def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
@@ -56,19 +40,18 @@ def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
 
 
 def _finish(found: Estimate, data: Panel, resamples: resampling.Resamples | None, caveats: Sequence[str]) -> Fit:
-    system = found.system.remembering_rows()
+    system = found.remembering_rows()
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
         metrics = accuracy.scores(data, system.shares(system.rows(data)))
-    parts = dict.fromkeys([data.train, data]) if data.period is not None and system.settings.state != "placebo" else ()
-    fields: dict[str, Any] = vars(found.system) | {"endings": tuple(system.ending(part) for part in parts)}
-    fields |= {
-        name: getattr(found, name) for name in ("converged", "choices", "validation", "curves", "first_stage", "notes")
-    }
+    kernel = system.settings.kernel
+    has_ending = data.period is not None and (kernel.follows_time or not kernel.channels)
+    parts = dict.fromkeys([data.train, data]) if has_ending else ()
     caveats = (*found.caveats, *(str(each.message) for each in raised if each.category is DemandWarning), *caveats)
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
-    return Fit(**fields, metrics=metrics, resamples=resamples, caveats=caveats, layout=data.layout)
+    fields: dict[str, Any] = vars(found) | {"endings": tuple(system.ending(part) for part in parts), "caveats": caveats}
+    return Fit(**fields, metrics=metrics, resamples=resamples, layout=data.layout)
 
 
 def fit_many(
@@ -80,22 +63,38 @@ def fit_many(
     bootstrap: int = 0,
     resample: str | None = None,
     compute: Compute | None = None,
-    **settings: Any,
+    **settings: Unpack[Options],
 ) -> list[Fit]:
     """`fit` for several panels of one shape, such as simulated samples, as lanes of the same sweeps.
 
-    Panel i gets the seed `seed + i`, and the result that `fit` would give it alone.
+    Args:
+        model: As in `fit`.
+        panels: With the same goods, units, periods and columns.
+        seed: Panel i gets the seed `seed + i`, and the result that `fit` would give it alone.
+        seeds: As in `fit`.
+        bootstrap: As in `fit`.
+        resample: As in `fit`.
+        compute: As in `fit`.
+        **settings: As in `fit`.
+
+    Returns:
+        A `Fit` for each panel.
+
+    Example:
+        >>> len(nds.fit_many("laaids", [nds.sample("ces", seed=seed).data for seed in range(3)]))
+        3
     """
-    given, panels = _settings(model, settings), _panels(panels, seed, seeds)
+    given, panels = to_settings(model, settings), _panels(panels, seed, seeds)
     trials = Trials([panel.train for panel in panels], compute or Compute())
     if bootstrap:
-        resampling.groupings(
-            trials.panels[0], resample, bootstrap
-        )  # a bad request is refused before the fit, not after
+        # A bad request is refused before the fit, not after.
+        resampling.groupings(trials.panels[0], resample, bootstrap)
     fits = []
-    for at, found in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
-        request = found.system.settings, found.member, trials, at, bootstrap, resample, seed + at
-        fits.append(_finish(found, panels[at], *(resampling.resample(*request) if bootstrap else (None, ()))))
+    for at, (found, member) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
+        resamples, caveats = None, list[str]()
+        if bootstrap:
+            resamples, caveats = resampling.resample(found.settings, member, trials, at, bootstrap, resample, seed + at)
+        fits.append(_finish(found, panels[at], resamples, caveats))
     return fits
 
 
@@ -108,19 +107,48 @@ def fit(
     bootstrap: int = 0,
     resample: str | None = None,
     compute: Compute | None = None,
-    **settings: Any,
+    **settings: Unpack[Options],
 ) -> Fit:
-    """Fits a model to the rows that are not held out.
+    """Fits a model to the rows that are not held out. What is left out is chosen on validation rows, by KL.
 
     Args:
         model: A model object, or a name as `--model` takes it.
+        data: A panel, from `read` or `sample`.
         seed: Of all randomness.
         seeds: How many networks are trained and combined.
         bootstrap: The number of resamples for `Fit.interval`.
         resample: What they reweight: "unit", "time", "both", "row" or "cluster". By default, what the data have.
         compute: Device, precision, memory, checkpoints and progress bars.
-        **settings: `recipe`, `state`, `stock`, `delta`, `recent`, `fixed_effects`, `first_stage`, `shrinkage`,
-            `unit_shrinkage`, `dropout`, `steps` and `penalties`. What is left out is chosen on validation rows.
+
+    Keyword Args:
+        recipe (str): "fast", or "paper" for the paper's network, penalties and optimiser.
+        state (str): What is remembered: "none", "habit", "window" or "placebo".
+        stock (str | HabitKernel): The habit stock: "quantity", "log_quantity", "log_share", or your own kernel.
+        delta (float): Its decay δ, from 0 to below 1.
+        recent (bool): Remember last and usual prices beside the stock.
+        fixed_effects (bool): Give each unit an effect.
+        first_stage (str): The control function's form, "logs" or "levels".
+        shrinkage (float): Prior precision of the weights. Giving it turns the choice of dropout off.
+        unit_shrinkage (float): Prior precision of the unit effects.
+        dropout (float): For `Rational` with an Optax solver, the part of the network left out of each row.
+        solver (str | optax.GradientTransformation): "fisher", "adam", "adamw", "adabelief", "lion", "rmsprop" or
+            "sgd", or any solver that `train` takes. By default Fisher scoring if the problem is small, else Adam.
+        learning_rate (float): The peak rate of an Optax solver given by name; by default 0.02. It implies Adam.
+        batch_size (int): Rows in each step of an Optax solver. It implies Adam.
+        steps (int): The most training steps.
+        penalties (bool | list): False turns off the two penalties of a network that is not rational. A list, as in
+            `train`, takes their place.
+        monotonicity_weight (float): The strength of `monotonicity_penalty`; by default 0.2.
+        symmetry_weight (float): The strength of `symmetry_penalty`; by default 0.1.
+        loss (Callable): As in `train`. Settings are still compared by KL.
+
+    Returns:
+        A `Fit`.
+
+    Example:
+        >>> sample = nds.sample("ces", rows=200, noise=0.05).data
+        >>> nds.fit(nds.Neural((4,)), sample, state="none", shrinkage=10, solver="fisher", symmetry_weight=1.0).solver
+        'Fisher scoring'
     """
     return fit_many(
         model, [data], seed=seed, seeds=seeds, bootstrap=bootstrap, resample=resample, compute=compute, **settings
@@ -135,14 +163,29 @@ def profile_delta(
     seed: int = 0,
     seeds: int = 5,
     compute: Compute | None = None,
-    **settings: Any,
+    **settings: Unpack[Options],
 ) -> profile.Profile:
     """Validation KL for each habit decay δ and each seed, refined around the minimum.
 
-    `data` is one panel, or one for each seed. The other arguments are those of `fit`.
+    Args:
+        model: As in `fit`.
+        data: One panel, or one for each seed.
+        deltas: The grid; by default 30 points from 0.1 to 0.95.
+        seed: The first seed.
+        seeds: How many seeds, for one panel.
+        compute: As in `fit`.
+        **settings: As in `fit`, but for `delta`.
+
+    Returns:
+        A `Profile`, with `.table`, `.seeds`, `.habit_helps` and `.summary()`.
+
+    Example:
+        >>> sample = nds.sample("habit", rows=200).data
+        >>> nds.profile_delta("rational", sample, deltas=[0.5, 0.7, 0.9], seeds=1, stock="quantity").habit_helps
+        True
     """
     panels = _panels([data] if isinstance(data, Panel) else data, seed, seeds)
     count = seeds if isinstance(data, Panel) else len(panels)
     return profile.profile(
-        _settings(model, settings), panels, range(seed, seed + count), list(deltas), compute or Compute()
+        to_settings(model, settings), panels, range(seed, seed + count), list(deltas), compute or Compute()
     )

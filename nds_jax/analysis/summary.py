@@ -1,12 +1,12 @@
 """A fit in a few lines of text."""
 
 import textwrap
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from nds_jax.errors import listing
-
-if TYPE_CHECKING:
-    from nds_jax.analysis.fitted import Fit
+from nds_jax.estimate.bootstrap import Resamples
+from nds_jax.estimate.estimation import Estimate
 
 ONE_STEP = "Predictions are one step ahead: each row's history is what was really bought before it."
 
@@ -17,19 +17,20 @@ class Text(str):
     __repr__ = str.__str__
 
 
-def describe(fit: "Fit") -> str:
+def describe(fit: Estimate, metrics: pd.DataFrame, resamples: Resamples | None) -> str:
     shown = fit.settings.describe()
     settings = ", ".join(f"{name}={value}" for name, value in shown.items() if name != "model")
     lines = [
         f"{fit.model.name} model of {len(fit.goods)} goods: {listing(fit.goods)}",
         f"Settings: {settings}",
+        *([f"Solver: {fit.solver}."] if fit.solver else []),
         *([f"Chosen from {len(fit.choices)} candidates on {fit.validation}."] if fit.validation else []),
-        *([ONE_STEP] if fit.settings.memory.names else []),
-        f"Intervals: {fit.resamples.describe() if fit.resamples else 'none'}.",
+        *([ONE_STEP] if fit.settings.kernel.channels else []),
+        f"Intervals: {resamples.describe() if resamples else 'none'}.",
         *fit.notes,
         *(f"Warning: {caveat}" for caveat in fit.caveats),
     ]
     tables = [
-        table.to_string(float_format="{:.4g}".format) for table in (fit.metrics, fit.first_stage) if table is not None
+        table.to_string(float_format="{:.4g}".format) for table in (metrics, fit.first_stage) if table is not None
     ]
     return "\n\n".join(["\n".join(textwrap.fill(line, 110, subsequent_indent="  ") for line in lines), *tables])

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import questions
-from nds_jax.analysis.questions import Shock, ask, group_rows, mean_rows, price_factors, training_groups
+from nds_jax.analysis.each_row import ask
+from nds_jax.analysis.groups import Groups, group_rows, mean_rows, training_groups
+from nds_jax.analysis.shocks import Shock, describe_shock, price_factors, warn_if_far
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, unknown
-from nds_jax.estimate import kernels
 from nds_jax.estimate.system import System
 from nds_jax.theory import welfare as theory
 from nds_jax.theory.slutsky import ShareFn
+from nds_jax.trees import entry
 
 PLACES = ("total", "average", "rows", "means")
 STANDARD_RISE = 0.1
@@ -44,7 +45,7 @@ class _Change:
 def _measure(system: System, rows: Rows, factors: np.ndarray) -> pd.DataFrame:
     """Every measure for each row. `factors` multiply the prices: (G,), or (N, G) for each row's own change."""
     factors = np.where(rows.context.available, factors, 1)
-    questions.warn_if_far(system, rows, rows.prices * factors)
+    warn_if_far(system, rows, rows.prices * factors)
     steps = 1 << int(np.ceil(np.log2(max(np.abs(np.log(factors)).max() / _STEP, 4))))
     several = not system.model.rational and bool(((factors != 1).sum(axis=1) > 1).any())
     found = ask(system, _Change(steps, several), rows, rows.prices * factors)
@@ -77,7 +78,7 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
             table = pd.DataFrame(
                 (groups.total if at == "total" else groups.mean)(table.to_numpy()), groups.labels, columns
             )
-    table.attrs = {"at": at, "shock": questions.describe_shock(data.goods, factors)}
+    table.attrs = {"at": at, "shock": describe_shock(data.goods, factors)}
     return table
 
 
@@ -87,7 +88,7 @@ def welfare(system: System, data: Panel, shock: Shock, at: str, by: Any) -> pd.D
 
 def each_price_rise(system: System, data: Panel) -> pd.DataFrame:
     """The measures at the means for a 10% rise in each good's price, one good at a time."""
-    rows = kernels.entry(mean_rows(system.rows(data), training_groups(data)), np.zeros(len(data.goods), int))
+    rows = entry(mean_rows(system.rows(data), training_groups(data)), np.zeros(len(data.goods), int))
     table = _measure(system, rows, 1 + STANDARD_RISE * np.eye(len(data.goods)))[[*_MEASURES[:-1], "expenditure"]]
     return table.set_axis(pd.Index(data.goods, name="good"))
 
@@ -107,9 +108,9 @@ def cost_of_living(system: System, data: Panel, shock: Shock | None, at: str, by
     if data.period is None:
         raise InputError("An index over time needs a time column. Without one, give a shock.")
     _, first, member = np.unique(data.period, return_index=True, return_inverse=True)
-    periods = questions.Groups(pd.Index(data.keys.iloc[first, -1]), member, data.weight)
+    periods = Groups(pd.Index(data.keys.iloc[first, -1]), member, data.weight)
     means = mean_rows(system.rows(data), periods)
-    base = kernels.entry(means, np.zeros(len(first), int))
+    base = entry(means, np.zeros(len(first), int))
     # A good that is absent in either period has no price change to count.
     factors = np.where(means.context.available, means.prices / base.prices, 1)
     return _measure(system, base, factors)[columns].set_axis(periods.labels)

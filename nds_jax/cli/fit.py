@@ -5,7 +5,7 @@ Give --data and its columns, or --example for a small simulated table of drinks.
 
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
 
@@ -79,7 +79,7 @@ def main(run: Run) -> None:
     run.say(*account(data), "")
     findings.check_question(data, flags.shock, flags.by)
 
-    sampling = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}
+    sampling: dict[str, Any] = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}
     fit = nds.fit(model, data, compute=run.compute, **sampling, **shared.settings(flags))
     nds.save(fit, run.out.path("model.nds"))
     run.say(fit.summary(), "")

@@ -51,8 +51,16 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "shrinkage": (absl.DEFINE_float, "Prior precision of the weights." + _CHOSEN),
     "unit_shrinkage": (absl.DEFINE_float, "Prior precision of the unit effects." + _CHOSEN),
     "dropout": (absl.DEFINE_float, "The rational network's dropout rate in large fits, from 0 to below 1." + _CHOSEN),
+    "solver": (
+        absl.DEFINE_string,
+        "fisher, adam, adamw, adabelief, lion, rmsprop or sgd. By default Fisher scoring for a small fit, else Adam.",
+    ),
+    "learning_rate": (absl.DEFINE_float, "The peak rate of any solver but fisher. By default 0.02. It implies Adam."),
+    "batch_size": (absl.DEFINE_integer, "Rows in each step of any solver but fisher. It implies Adam."),
     "steps": (absl.DEFINE_integer, "The most training steps."),
     "penalties": (absl.DEFINE_bool, "The neural model's monotonicity and symmetry penalties. On by default."),
+    "monotonicity_weight": (absl.DEFINE_float, "The strength of the monotonicity penalty. By default 0.2."),
+    "symmetry_weight": (absl.DEFINE_float, "The strength of the Slutsky symmetry penalty. By default 0.1."),
 }
 
 

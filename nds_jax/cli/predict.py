@@ -41,13 +41,13 @@ def main(run: Run) -> None:
     fit = fit.remembering_rows()
     shares = {"predicted": fit.predict(data)}
     if flags.shock or flags.withdraw:
-        if "first_stage" in fit.calibration:  # a counterfactual has no residual, so it needs a baseline with none
+        if fit.calibration.first_stage:  # a counterfactual has no residual, so it needs a baseline with none
             shares["unshocked"] = fit.predict(data, shock={})
         shares["shocked"] = fit.predict(data, shock=flags.shock, withdraw=flags.withdraw)
     write_predictions(data, shares, run.out.path("predictions.csv"), split="new")
     errors = scores(data, shares["predicted"].to_numpy()).iloc[0]
     run.say(f"Against the shares in this table: RMSE {errors['rmse']:.4g}, KL {errors['kl']:.4g}.")
-    if fit.settings.memory.names:
+    if fit.settings.kernel.channels:
         run.say(ONE_STEP)
     if flags.shock:
         if flags.withdraw:

@@ -23,7 +23,7 @@ from nds_jax.cli.output import Output
 from nds_jax.errors import DemandWarning, InputError, listing, naming_flags
 
 if TYPE_CHECKING:
-    from nds_jax.estimate.compute import Compute
+    from nds_jax.training.compute import Compute
 
 _CHUNKS = ".chunks"
 _NOT_IN_RESULTS = {
@@ -76,7 +76,7 @@ def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str)
     machine.configure(flags)
     import jax
 
-    from nds_jax.estimate.compute import Compute
+    from nds_jax.training.compute import Compute
 
     chunks, first = _chunk_folder(name, flags, folder), jax.process_index() == 0
     compute = Compute(flags.device, flags.precision, flags.memory, flags.chunk, chunks, flags.progress and first)

@@ -1,6 +1,6 @@
 """From a panel's arrays to the rows that a model sees. Pure, so that a sweep can do it in each lane."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,73 +8,86 @@ from jax import Array
 
 from nds_jax.data import first_stage
 from nds_jax.data.arrays import PanelArrays
-from nds_jax.data.history import Memory
-from nds_jax.data.rows import Context, Numbers, Rows
+from nds_jax.data.first_stage import FirstStage
+from nds_jax.data.rows import Context, Rows
+from nds_jax.habit.memory import Memory
 
-Calibration = dict[str, Any]
-"""All that the context takes from the training rows: δ, the kind of stock, starting values and the first stage."""
+
+class Calibration(NamedTuple):
+    """All that the context takes from the training rows."""
+
+    delta: Array  # ()
+    history: Array  # (G, H) where a unit starts
+    basket: Array  # (G,) mean shares
+    first_stage: FirstStage | None = None
 
 
 class Past(NamedTuple):
     """Where each of U units stands before its first row."""
 
-    history: Numbers  # (U, G, H)
-    basket: Numbers  # (U, G)
-    age: Numbers  # (U,)
+    history: Array  # (U, G, H)
+    basket: Array  # (U, G)
+    age: Array  # (U,)
 
 
-def _signals(memory: Memory, source: PanelArrays, stock: Array) -> Array:
-    return jax.vmap(memory.signal, (None, 0, 0, 0))(stock, source.prices, source.expenditure, source.shares)
+def _signals(memory: Memory, arrays: PanelArrays) -> Array:
+    return jax.vmap(memory.signal)(arrays.prices, arrays.expenditure, arrays.shares)
 
 
 def calibrate(
-    memory: Memory, source: PanelArrays, weight: Array, delta: Array, stock: Array, levels: Array | None, units: int = 0
+    memory: Memory, arrays: PanelArrays, weight: Array, delta: Array, levels: Array | None, units: int = 0
 ) -> Calibration:
     """Looks only at rows with weight. `levels` is the form of the first stage, or None for no control function."""
-    seen = (weight[:, None] * source.available)[..., None]
-    calibration = {
-        "delta": delta,
-        "stock": stock,
-        "history": jnp.sum(seen * _signals(memory, source, stock), axis=0) / jnp.maximum(seen.sum(axis=0), 1e-30),
-        "basket": weight @ source.shares / weight.sum(),
-    }
-    if levels is not None:
-        calibration["first_stage"] = first_stage.estimate(assemble(memory, source, calibration), levels, weight, units)
-    return calibration
+    seen = (weight[:, None] * arrays.available)[..., None]
+    history = jnp.sum(seen * _signals(memory, arrays), axis=0) / jnp.maximum(seen.sum(axis=0), 1e-30)
+    calibration = Calibration(delta, history, basket=weight @ arrays.shares / weight.sum())
+    if levels is None:
+        return calibration
+    stage = first_stage.estimate(assemble(memory, arrays, calibration), levels, weight, units)
+    return calibration._replace(first_stage=stage)
 
 
-def assemble(memory: Memory, source: PanelArrays, calibration: Calibration, past: Past | None = None) -> Rows:
+def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past: Past | None = None) -> Rows:
     """Each row with its context. A unit with no `past` starts at the training means."""
-    (size, goods), dtype, units = source.prices.shape, source.prices.dtype, source.grid.shape[1]
-    delta, stock = calibration["delta"], calibration["stock"]
+    (size, goods), dtype, units = arrays.prices.shape, arrays.prices.dtype, arrays.grid.shape[1]
     if past is None:
-        history, basket = calibration["history"], calibration["basket"]
-        past = Past(jnp.tile(history, (units, 1, 1)), jnp.tile(basket, (units, 1)), jnp.zeros(units, jnp.int32))
+        past = Past(
+            history=jnp.tile(calibration.history, (units, 1, 1)),
+            basket=jnp.tile(calibration.basket, (units, 1)),
+            age=jnp.zeros(units, jnp.int32),
+        )
 
     history = jnp.zeros((size, goods, 0), dtype)
-    if memory.names:
-        signals = _signals(memory, source, stock)[source.grid]
-        history = memory.unroll(delta, past.history, signals, source.available[source.grid])[source.age, source.unit]
-    if memory.state == "placebo":
-        history = history[source.shuffle]
+    if memory.channels:
+        signals, available = _signals(memory, arrays)[arrays.grid], arrays.available[arrays.grid]
+        by_period = memory.unroll(calibration.delta, past.history, signals, available)
+        history = memory.arrange(by_period[arrays.age, arrays.unit], arrays.shuffle)
 
-    age, stage = source.age + past.age[source.unit], calibration.get("first_stage")
+    age = arrays.age + past.age[arrays.unit]
     context = Context(
-        available=source.available,
-        features=source.features,
-        covariates=source.covariates,
+        available=arrays.available,
+        features=arrays.features,
+        covariates=arrays.covariates,
         history=history,
         residuals=jnp.zeros((size, 0), dtype),
-        instruments=source.instruments,
-        unit=source.effect,
-        basket=jnp.where(source.age[:, None] == 0, past.basket[source.unit], jnp.roll(source.shares, 1, axis=0)),
+        instruments=arrays.instruments,
+        unit=arrays.effect,
+        basket=jnp.where(arrays.age[:, None] == 0, past.basket[arrays.unit], jnp.roll(arrays.shares, 1, axis=0)),
         age=age,
-        start_weight=delta ** age.astype(dtype) * (memory.state == "habit"),
-        in_levels=jnp.full(size, memory.has_stock & (stock == 0), dtype),
-        in_logs=jnp.full(size, memory.has_stock & (stock == 1), dtype),
+        start_weight=memory.start_weight(calibration.delta, age),
+        memory=jax.tree.map(lambda choice: jnp.full(size, choice), memory),
     )
-    rows = Rows(source.prices, source.expenditure, source.shares, context)
-    return rows._replace(context=context._replace(residuals=first_stage.residuals(rows, stage))) if stage else rows
+    rows = Rows(arrays.prices, arrays.expenditure, arrays.shares, context)
+    if calibration.first_stage is None:
+        return rows
+    return rows._replace(context=context._replace(residuals=first_stage.residuals(rows, calibration.first_stage)))
+
+
+def next_history(delta: Array, row: Rows) -> Array:
+    """The history after one row's purchase, shape (G, H)."""
+    context = row.context
+    signal = context.memory.signal(row.prices, row.expenditure, row.shares)
+    return context.memory.advance(delta, context.history, signal, context.available)
 
 
 def without_residuals(context: Context) -> Context:

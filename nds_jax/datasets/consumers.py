@@ -6,16 +6,16 @@ They compute with NumPy when given NumPy arrays, so that drawing a sample compil
 from dataclasses import dataclass
 from typing import Any
 
-from nds_jax.data.rows import Numbers
+from jax import Array
 
 Vector = tuple[float, ...]
 
 
-def _like(prices: Numbers, values: Any) -> Numbers:
+def _like(prices: Array, values: Any) -> Array:
     return prices.__array_namespace__().asarray(values, dtype=prices.dtype)
 
 
-def _normalised(spending: Numbers) -> Numbers:
+def _normalised(spending: Array) -> Array:
     return spending / spending.sum()
 
 
@@ -26,7 +26,7 @@ class CES:
     alpha: Vector = (0.4, 0.4, 0.2)
     rho: float = 0.45
 
-    def __call__(self, prices: Numbers, expenditure: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array) -> Array:
         sigma = 1 / (1 - self.rho)
         return _normalised(_like(prices, self.alpha) ** sigma * prices ** (1 - sigma))
 
@@ -37,7 +37,7 @@ class Quasilinear:
 
     a: Vector = (1.5, 0.8)
 
-    def __call__(self, prices: Numbers, expenditure: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array) -> Array:
         xp = prices.__array_namespace__()
         inside = xp.maximum(_like(prices, self.a) * prices[-1] - prices[:-1], 0) / expenditure
         return xp.concat([inside, 1 - inside.sum(keepdims=True)])
@@ -49,7 +49,7 @@ class Leontief:
 
     a: Vector = (1.0, 0.8, 1.5)
 
-    def __call__(self, prices: Numbers, expenditure: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array) -> Array:
         return _normalised(_like(prices, self.a) * prices)
 
 
@@ -60,7 +60,7 @@ class StoneGeary:
     alpha: Vector = (0.5, 0.3, 0.2)
     gamma: Vector = (50.0, 30.0, 20.0)
 
-    def __call__(self, prices: Numbers, expenditure: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array) -> Array:
         committed = prices * _like(prices, self.gamma) / expenditure
         return committed + _like(prices, self.alpha) * (1 - committed.sum())
 
@@ -72,7 +72,7 @@ class Habit:
     tastes: CES = CES()
     theta: float = 0.3
 
-    def __call__(self, prices: Numbers, expenditure: Numbers, stock: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array, stock: Array) -> Array:
         committed = self.theta * prices * stock / expenditure
         # A budget too small for the habit is spent on a part of it.
         committed = committed / committed.__array_namespace__().maximum(committed.sum(), 1)
@@ -87,7 +87,7 @@ class Addilog:
     b: Vector = (-0.6, 1.0, 1.6)
     reference: float = 500.0  # the y/p at which the shares equal a
 
-    def __call__(self, prices: Numbers, expenditure: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array) -> Array:
         return _normalised(_like(prices, self.a) * (expenditure / prices / self.reference) ** _like(prices, self.b))
 
 
@@ -98,7 +98,7 @@ class Complements:
     inner: float = 0.2  # elasticity of substitution within the pair
     outer: float = 2.5
 
-    def __call__(self, prices: Numbers, expenditure: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array) -> Array:
         pair = _like(prices, (0.6, 0.4)) * prices[:2] ** (1 - self.inner)
         outer = 0.65 * pair.sum() ** ((1 - self.outer) / (1 - self.inner)), 0.35 * prices[2:] ** (1 - self.outer)
         return _normalised(prices.__array_namespace__().concat([outer[0] * _normalised(pair), outer[1]]))
@@ -113,7 +113,7 @@ class AlmostIdeal:
     gamma: tuple[Vector, ...] = ((-0.06, 0.04, 0.02), (0.04, -0.07, 0.03), (0.02, 0.03, -0.05))
     reference: float = 500.0  # the real expenditure at which equal prices give the shares α
 
-    def __call__(self, prices: Numbers, expenditure: Numbers) -> Numbers:
+    def __call__(self, prices: Array, expenditure: Array) -> Array:
         xp = prices.__array_namespace__()
         logs, alpha = xp.log(prices), _like(prices, self.alpha)
         tilt = _like(prices, self.gamma) @ logs

@@ -9,16 +9,14 @@ from scipy.special import stdtrit
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import period_blocks
 from nds_jax.errors import InputError, option, unknown
-from nds_jax.estimate import kernels
-from nds_jax.estimate.fisher import Fisher
+from nds_jax.estimate.methods import Purpose
 from nds_jax.estimate.settings import Settings
-from nds_jax.estimate.training import Status
 from nds_jax.estimate.trials import Trial, Trials
-from nds_jax.models.base import Params, TrainedModel
+from nds_jax.models.base import Params
+from nds_jax.trees import stack
 
 SCHEMES = ("both", "unit", "time", "row", "cluster")
 _FEW_CLUSTERS = 10
-_FISHER_STEPS = 20  # from the estimate, a resample's optimum is a few steps away
 _NOUNS = {
     "unit": "units",
     "time": "blocks of periods",
@@ -73,19 +71,15 @@ def resample(
     settings: Settings, member: Params, trials: Trials, dataset: int, count: int, scheme: str | None, seed: int
 ) -> tuple[Resamples | None, list[str]]:
     """Refits with the settings held as chosen and the first stage estimated anew. Also returns caveats."""
-    data, plan = trials.panels[dataset], trials.plan(settings)
+    data, method = trials.panels[dataset], trials.method(settings)
     clusters, rng = groupings(data, scheme, count), np.random.default_rng(seed)
     which, ids = np.arange(count) % len(clusters), list(clusters.values())
-    start = member if isinstance(settings.model, TrainedModel) and settings.recipe == "fast" else None
-    if start is not None:
-        short = _FISHER_STEPS if isinstance(plan.program.trainer, Fisher) else (settings.steps or plan.steps) // 3 + 1
-        settings = settings.but(steps=short)
+    start = member if method.resumes else None
     weights = (data.weight * rng.exponential(size=ids[at].max() + 1)[ids[at]] for at in which)
-    outcomes = trials.run([Trial(settings, weight, dataset, (seed, 0), start) for weight in weights], "bootstrap")
+    batch = [Trial(settings, weight, dataset, (seed, 0), Purpose.RESAMPLE, start) for weight in weights]
+    outcomes = trials.run(batch, "bootstrap")
 
-    # A short run from the estimate need not pass a test of convergence, but a model that solves itself must.
-    worst = Status.NOT_CONVERGED if plan.program.trainer or settings.recipe == "paper" else Status.CONVERGED
-    kept = np.flatnonzero([outcome.status <= worst for outcome in outcomes])
+    kept = np.flatnonzero([outcome.status <= method.worst_resample for outcome in outcomes])
     sizes = tuple(int(each.max()) + 1 for each in ids)
     caveats = [
         f"The intervals rest on only {size} {_NOUNS[name]}, too few to trust them."
@@ -96,7 +90,7 @@ def resample(
         return None, [f"{count - len(kept)} of {count} resamples failed, so there are no intervals."]
     if len(kept) < count:
         caveats.append(f"{count - len(kept)} of {count} resamples failed and were left out of the intervals.")
-    params = kernels.stack([outcomes[position].params for position in kept])
+    params = stack([outcomes[position].params for position in kept])
     return Resamples(params, which[kept], tuple(clusters), sizes, count - len(kept)), caveats
 
 

@@ -1,46 +1,19 @@
 """What the training rows can and cannot identify, found before any fitting."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
 from nds_jax.data import first_stage
-from nds_jax.data.arrays import instrument_names, to_arrays
-from nds_jax.data.context import Calibration
+from nds_jax.data.collinearity import collinear
+from nds_jax.data.instruments import check_instruments, instrument_names
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, listing, option
 from nds_jax.models.base import Model, TrainedModel
 
 _WEAK = 10  # Staiger and Stock's rule of thumb for the first-stage F
-_SAMPLE = 5000  # rows that are enough to see an exact linear relation
-
-
-def _collinear(columns: np.ndarray, names: np.ndarray) -> list[str]:
-    """The names in one exact linear relation among columns that vary, or none."""
-    if len(columns) > _SAMPLE and not _collinear(columns[np.linspace(0, len(columns) - 1, _SAMPLE, dtype=int)], names):
-        return []
-    centred = columns - columns.mean(axis=0)
-    centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
-    values, vectors = np.linalg.eigh(centred.T @ centred)
-    return names[np.abs(vectors[:, 0]) > 1e-3].tolist() if values.size and values[0] < 1e-12 else []
-
-
-def _check_instruments(data: Panel) -> None:
-    names, values = np.array(instrument_names(data)), to_arrays(data).instruments
-    if len(names) < len(data.goods):
-        raise InputError(
-            f"There are {len(data.goods)} prices but only {len(names)} instruments: {listing(names)}. "
-            "Each price needs one of its own."
-        )
-    if len(data) <= len(names) + 2:
-        raise InputError(
-            f"The first stage has more parameters than its {len(data)} rows. Use fewer {option('instruments')}."
-        )
-    if (constant := np.ptp(values, axis=0) == 0).any():
-        raise InputError(f"These instruments never vary: {listing(names[constant])}. Give others.")
-    if at_fault := _collinear(values, names):
-        raise InputError(f"These instruments are collinear: {listing(at_fault)}. Leave one of them out.")
 
 
 def check(model: Model, data: Panel) -> list[str]:
@@ -50,7 +23,7 @@ def check(model: Model, data: Panel) -> list[str]:
         raise InputError("There are no training rows with a positive weight.")
     require_goods(model, data)
     if instrument_names(data):
-        _check_instruments(data)
+        check_instruments(data)
     if not isinstance(model, TrainedModel):
         return []  # a model that solves itself makes its own checks, on its own regressors
 
@@ -64,7 +37,7 @@ def check(model: Model, data: Panel) -> list[str]:
             "not from the data."
         )
     usable = available.all(axis=0) & ~fixed
-    if at_fault := _collinear(np.log(data.prices[:, usable]), goods[usable]):
+    if at_fault := collinear(np.log(data.prices[:, usable]), goods[usable]):
         why = f" in only {len(data)} rows" if len(data) <= usable.sum() else ""
         problem = f"The prices of {listing(at_fault)} are collinear{why}, so the data cannot tell their effects apart."
         if not model.rational:
@@ -89,13 +62,16 @@ def price_range(data: Panel) -> np.ndarray:
     return np.stack([np.fmin.reduce(data.prices), np.fmax.reduce(data.prices)])
 
 
-def first_stage_strength(data: Panel, rows: Rows, stage: Calibration, units: int) -> pd.DataFrame:
+def first_stage_strength(data: Panel, rows: Rows, stage: first_stage.FirstStage | None, units: int) -> pd.DataFrame:
     """For each price: the instruments' F statistic, R², and their partial R². Rows count as independent."""
-    prices, regressors = map(np.asarray, first_stage.regression(rows, stage["logged"], stage["levels"]))
+    # A model that takes the instruments itself has no control function, and uses them in levels.
+    in_levels = jnp.zeros(rows.context.instruments.shape[1], bool), jnp.array(True)
+    form = in_levels if stage is None else (stage.logged, stage.levels)
+    prices, regressors = map(np.asarray, first_stage.regression(rows, *form))
     count, unit, lines = rows.context.instruments.shape[1], rows.context.unit, []
     for price, available in zip(prices.T, data.available.T, strict=True):
         weight, table = data.weight * available, np.column_stack([regressors, price])
-        means = np.asarray(first_stage.unit_means(table, weight, unit, units))
+        means = np.asarray(first_stage.unit_means(jnp.asarray(table), jnp.asarray(weight), unit, units))
         table = np.sqrt(weight)[:, None] * (table - means[first_stage.line_of(unit, units)])
         errors, rank = [], 0
         for design in (table[:, :-1], table[:, count:-1]):

@@ -1,38 +1,43 @@
 """From training rows to a fitted system: check, choose, refit on all of them, and combine the seeds."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
-import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.arrays import instrument_names
+from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError
-from nds_jax.estimate import checks, kernels
-from nds_jax.estimate.fisher import Fisher
-from nds_jax.estimate.selection import choose, starting_point
+from nds_jax.errors import InputError, option
+from nds_jax.estimate import checks
+from nds_jax.estimate.methods import Purpose
+from nds_jax.estimate.program import Outcome
+from nds_jax.estimate.selection import Choice, choose, starting_point
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.system import System
-from nds_jax.estimate.training import Status
-from nds_jax.estimate.trials import FISHER_STEPS, Outcome, Trial, Trials, as_lane
+from nds_jax.estimate.trials import Trial, Trials
 from nds_jax.models.base import Labels, Params, SolvedModel, TrainedModel
+from nds_jax.training.losses import kl_with
+from nds_jax.training.result import Status
+from nds_jax.trees import stack
 
 _POOL_ALLOWANCE = 1.1  # seeds are pooled unless that fits the training rows this much worse than the best alone
 _HEDGED = "Validation could not tell whether recent prices and shares help, so half of the seeds see only the stock."
 _STRAGGLER = 1.5  # a seed that fits this much worse than the best is left out of the pool
 
 
-class Estimate(NamedTuple):
-    system: System
-    member: Params  # the best single seed, from which resamples start
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate(System):
+    """A system, with the record of how it was found."""
+
+    solver: str  # in words; empty in a fit saved before format 3
     converged: bool
-    choices: pd.DataFrame
-    validation: str
-    curves: np.ndarray  # (seeds, checks) training KL
-    first_stage: pd.DataFrame | None
+    choices: pd.DataFrame  # each candidate that was tried, with its validation KL
+    validation: str  # the rows on which they were compared
+    curves: np.ndarray  # (seeds, checks) training loss
+    first_stage: pd.DataFrame | None  # F, r2 and partial_r2 of each price
     notes: tuple[str, ...]
     caveats: tuple[str, ...]
 
@@ -40,106 +45,97 @@ class Estimate(NamedTuple):
 def _labels(settings: Settings, data: Panel, trials: Trials) -> Labels:
     units = trials.units if settings.fixed_effects else ()
     return Labels(
-        data.goods, data.feature_names, data.covariate_names, settings.memory.names, instrument_names(data), units
+        data.goods, data.feature_names, data.covariate_names, settings.kernel.channels, instrument_names(data), units
     )
 
 
 def _own_checks(settings: Settings, trials: Trials, dataset: int) -> Sequence[str]:
     if not isinstance(settings.model, SolvedModel):
         return ()
-    data, plan = trials.panels[dataset], trials.plan(settings)
-    lane = as_lane(Trial(settings, data.weight, dataset), 1, plan.dtype)
+    data = trials.panels[dataset]
+    batch = trials.batch(Trial(settings, data.weight, dataset))
     with trials.compute.scope():
-        rows, _ = _program_rows(plan.program, lane, trials.sources(plan.dtype))
-        return settings.model.check(rows, lane.weight, _labels(settings, data, trials))
+        return settings.model.check(batch.rows, batch.weight, _labels(settings, data, trials))
 
 
-_program_rows = jax.jit(lambda program, lane, sources: program.rows(lane, sources), static_argnums=0)
+def _final_trials(choice: Choice, data: Panel, dataset: int, seed: int, members: int) -> list[Trial]:
+    """Where validation cannot tell whether the recent past helps, the seeds hedge: every other one does without it."""
+    hedged = choice.undecided and members > 1
+    settings = choice.settings.but(recent=True) if hedged else choice.settings
+    return [
+        Trial(settings, data.weight, dataset, (seed, member), Purpose.FINAL, stock_only=hedged and member % 2 == 0)
+        for member in range(members)
+    ]
 
 
-def _combine(
-    settings: Settings, outcomes: Sequence[Outcome], data: Panel, trials: Trials
-) -> tuple[System, Outcome, list[str]]:
-    finite = sorted(
-        (outcome for outcome in outcomes if outcome.status != Status.DIVERGED),
-        key=lambda each: each.losses @ data.weight,
-    )
+def _pooled(system: System, ranked: Sequence[Outcome], data: Panel) -> System:
+    """`system`, which is the best seed's, with the seeds combined if they can be and that fits about as well."""
+    lowest = ranked[0].losses @ data.weight
+    members = [outcome.params for outcome in ranked if outcome.losses @ data.weight <= _STRAGGLER * lowest]
+    if len(members) < 2 or not isinstance(system.model, TrainedModel):
+        return system
+    if not (params := system.model.pool(stack(members))):
+        return system
+    pooled = dataclasses.replace(system, params=params)
+    kl = kl_with(np, data.shares, pooled.shares(pooled.rows(data))) @ data.weight
+    return pooled if kl <= _POOL_ALLOWANCE * lowest else system
+
+
+def _conclude(
+    final: Sequence[Trial], outcomes: Sequence[Outcome], choice: Choice, trials: Trials
+) -> tuple[Estimate, Params]:
+    settings, data = final[0].settings, trials.panels[final[0].dataset]
+    finite = [outcome for outcome in outcomes if outcome.status != Status.DIVERGED]
     if not finite:
+        rate = f", or lower the {option('learning_rate')}" if settings.learning_rate else ""
         raise InputError(
-            f"The {settings.model.name} fit diverged. Look for extreme prices, expenditures or covariates."
+            f"The {settings.model.name} fit diverged. Look for extreme prices, expenditures or covariates{rate}."
         )
-    best, caveats = finite[0], []
+    ranked = sorted(finite, key=lambda outcome: float(outcome.losses @ data.weight))
+    best, labels = ranked[0], _labels(settings, data, trials)
+    system = System(settings, best.params, best.calibration, labels, checks.price_range(data), compute=trials.compute)
+    system = _pooled(system, ranked, data)
+
+    caveats, converged, strength = [], bool(best.status == Status.CONVERGED), None
     if len(finite) < len(outcomes):
         caveats.append(f"{len(outcomes) - len(finite)} of {len(outcomes)} seeds diverged and were left out.")
-    labels = _labels(settings, data, trials)
-    system = System(settings, best.params, best.calibration, labels, checks.price_range(data), compute=trials.compute)
-
-    lowest = best.losses @ data.weight
-    members = [outcome.params for outcome in finite if outcome.losses @ data.weight <= _STRAGGLER * lowest]
-    if (
-        len(members) > 1
-        and isinstance(settings.model, TrainedModel)
-        and (params := settings.model.pool(kernels.stack(members)))
-    ):
-        pooled = dataclasses.replace(system, params=params)
+    if not converged:
+        caveats.append(f"The {settings.model.name} fit did not converge in {int(best.steps):,} steps.")
+    if instrument_names(data):
+        stage = best.calibration.first_stage
         with trials.compute.scope():
-            if (
-                np.asarray(kernels.row_losses(settings.model, params, pooled.rows(data))) @ data.weight
-                <= _POOL_ALLOWANCE * lowest
-            ):
-                system = pooled
-    return system, best, caveats
+            strength = checks.first_stage_strength(data, system.rows(data), stage, len(labels.units))
+        caveats += checks.weak_instruments(strength)
+    found = Estimate(
+        **vars(system),
+        solver=trials.method(settings).describe(),
+        converged=converged,
+        choices=choice.table,
+        validation=choice.validation,
+        curves=np.stack([outcome.curve for outcome in outcomes]),
+        first_stage=strength,
+        notes=(_HEDGED,) if final[0].stock_only else (),
+        caveats=tuple(caveats),
+    )
+    return found, best.params
 
 
-def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int) -> list[Estimate]:
-    """One estimate for each panel of `trials`, with its seed. Each pools `members` networks."""
-    given.check()
+def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int) -> list[tuple[Estimate, Params]]:
+    """For each panel of `trials`, an estimate that pools `members` networks, and the best one's parameters."""
     panels = trials.panels
     caveats = [checks.check(given.model, data) for data in panels]
     notes = [_own_checks(starting_point(given, data), trials, dataset) for dataset, data in enumerate(panels)]
     choices = choose(given, trials, seeds)
-
-    def final(settings: Settings) -> Settings:
-        # Noisy data stop Fisher scoring within tens of steps; only a nearly exact fit has use for more.
-        longer = not settings.steps and isinstance(trials.plan(settings).program.trainer, Fisher)
-        return settings.but(steps=3 * FISHER_STEPS) if longer else settings
+    if given.dropout and not all(choice.settings.dropout for choice in choices):
+        advice = f"Give {option('solver', 'adam')} to use it."
+        warnings.warn(f"{option('dropout')} has no effect on a fit this small. {advice}", UserWarning, stacklevel=4)
 
     members = members if isinstance(given.model, TrainedModel) else 1
-    # Where validation cannot tell whether the recent past helps, the seeds hedge: every other one does without it.
-    hedged = [choice.undecided and members > 1 for choice in choices]
-    choices = [
-        choice._replace(settings=choice.settings.but(recent=True)) if hedge else choice
-        for choice, hedge in zip(choices, hedged, strict=True)
-    ]
-    batch = [
-        Trial(
-            final(choice.settings),
-            panels[dataset].weight,
-            dataset,
-            (seeds[dataset], member),
-            stock_only=hedged[dataset] and member % 2 == 0,
-        )
-        for dataset, choice in enumerate(choices)
-        for member in range(members)
-    ]
-    outcomes, estimates = trials.run(batch, "fitting"), []
-    for dataset, (data, choice) in enumerate(zip(panels, choices, strict=True)):
-        own = outcomes[dataset * members : (dataset + 1) * members]
-        system, best, more = _combine(choice.settings, own, data, trials)
-        if not (converged := bool(best.status == Status.CONVERGED)):
-            more.append(f"The {given.model.name} fit did not converge in {int(best.steps):,} steps.")
-        strength: Any = None
-        if instrument_names(data):
-            in_levels = {"logged": np.zeros(len(instrument_names(data)), bool), "levels": np.array(True)}
-            with trials.compute.scope():
-                stage = best.calibration.get("first_stage", in_levels)
-                strength = checks.first_stage_strength(data, system.rows(data), stage, len(system.labels.units))
-            more += checks.weak_instruments(strength)
-        curves = np.stack([outcome.curve for outcome in own])
-        found = (converged, choice.table, choice.validation, curves, strength)
-        estimates.append(
-            Estimate(
-                system, best.params, *found, (*notes[dataset], *[_HEDGED] * hedged[dataset]), (*caveats[dataset], *more)
-            )
-        )
+    finals = [_final_trials(choice, panels[at], at, seeds[at], members) for at, choice in enumerate(choices)]
+    outcomes = trials.run([trial for final in finals for trial in final], "fitting")
+    estimates = []
+    for at, final in enumerate(finals):
+        found, member = _conclude(final, outcomes[at * members : (at + 1) * members], choices[at], trials)
+        whole = dataclasses.replace(found, notes=(*notes[at], *found.notes), caveats=(*caveats[at], *found.caveats))
+        estimates.append((whole, member))
     return estimates

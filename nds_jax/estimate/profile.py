@@ -9,29 +9,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.history import STOCKS
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
 from nds_jax.errors import DemandWarning, InputError, option
-from nds_jax.estimate.compute import Compute
-from nds_jax.estimate.fisher import Fisher
+from nds_jax.estimate.methods import Purpose
+from nds_jax.estimate.program import Outcome
 from nds_jax.estimate.selection import starting_point
-from nds_jax.estimate.settings import Settings, check_delta
-from nds_jax.estimate.training import EXACT_KL, Status
-from nds_jax.estimate.trials import Outcome, Trial, Trials
+from nds_jax.estimate.settings import Settings, plain
+from nds_jax.estimate.trials import Trial, Trials
+from nds_jax.habit.base import HabitKernel
+from nds_jax.habit.names import STOCKS, check_delta
+from nds_jax.training.compute import Compute
+from nds_jax.training.losses import EXACT_KL
+from nds_jax.training.result import Status
 
 GRID = tuple(np.linspace(0.1, 0.95, 30).round(6).tolist())
 _ERRORS = 2  # the set holds each δ within this many standard errors of the best
-_STEPS = 20  # of Fisher scoring: lanes are only compared, and their order settles long before their last digits
 _STATIC = 1.0  # at δ = 1 the stock never moves, so the static model is one more lane of the same program
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    table: pd.DataFrame  # seed, delta, kl, se, in_set, status
-    seeds: pd.DataFrame  # seed, habit_helps, delta_hat, lower, upper, kl, static_kl; no δ where it does not help
+    """What `profile_delta` found.
+
+    Attributes:
+        table: One line for each seed and δ: seed, delta, kl, se, in_set and status.
+        seeds: One line for each seed: habit_helps, delta_hat, lower, upper, kl and static_kl. No δ where it does not
+            help.
+        settings: Those of every fit, but for δ.
+        validation: The rows on which they were compared, in words.
+        solver: How they were trained, in words.
+    """
+
+    table: pd.DataFrame
+    seeds: pd.DataFrame
     settings: Settings
     validation: str
+    solver: str = ""
 
     @property
     def habit_helps(self) -> bool:
@@ -42,9 +56,9 @@ class Profile:
         """The finding, in plain words."""
         seeds, helped = self.seeds, self.seeds[self.seeds["habit_helps"]]
         fit = (
-            f"The {str(self.settings.stock).replace('_', '-')} stock helps in {len(helped)} of {len(seeds)} seeds. "
+            f"The {plain(self.settings.stock).replace('_', '-')} stock helps in {len(helped)} of {len(seeds)} seeds. "
             f"Validation KL is {seeds['kl'].mean():.3g} with it and {seeds['static_kl'].mean():.3g} without, "
-            f"on {self.validation}."
+            f"on {self.validation}. Solver: {self.solver}."
         )
         if not self.habit_helps:
             return f"Habit adds nothing here, so there is no δ to report. {fit}"
@@ -54,6 +68,15 @@ class Profile:
         bounds = "The identified set reaches the edge of the grid:" if at_edge else "The data reject δ outside"
         found = f"Habit matters: δ is about {delta:.3f}, a half-life of {half_life:.1f} periods."
         return f"{found} {bounds} [{lower:.3f}, {upper:.3f}]. {fit}"
+
+
+def _check_stands_still(kernel: HabitKernel, goods: int) -> None:
+    history = np.ones((goods, len(kernel.channels)), np.float32)
+    if not np.allclose(kernel.advance(np.float32(_STATIC), history, 2 * history), history):  # type: ignore[arg-type]
+        raise InputError(
+            f"The history of {type(kernel).__name__} moves at δ = 1. A profile takes that for no habit, "
+            "so `advance` must then leave the history as it is."
+        )
 
 
 def _finer(deltas: np.ndarray, losses: np.ndarray) -> list[float]:
@@ -73,8 +96,8 @@ def _read_off(
     kl, se = clustered_mean(np.stack([lanes[delta].losses for delta in deltas]), weight, data)
     if np.isnan(kl).all():
         raise InputError(f"Every fit of seed {seed} diverged. Look for extreme prices, expenditures or features.")
-    best, static = int(np.nanargmin(kl)), lanes[_STATIC].losses
-    habit, static_kl = lanes[deltas[best]].losses, np.average(static, weights=weight)
+    best, static = int(np.nanargmin(kl)), np.asarray(lanes[_STATIC].losses)
+    habit, static_kl = np.asarray(lanes[deltas[best]].losses), np.average(static, weights=weight)
     # Each row's gain is taken relative to its own losses, or a few large gains would swell the error and hide the rest.
     gain, error = clustered_mean((static - habit) / (static + habit + 1e-30), weight, data)
     # Three errors rather than two, since the best of a whole grid is flattered by luck.
@@ -104,23 +127,22 @@ def profile(
         check_delta(delta)
     panels = [without_late_goods(panel.train) for panel in panels]
     settings = starting_point(given.but(state=given.state or "habit"), panels[0])
+    _check_stands_still(settings.but(recent=False).kernel, len(panels[0].goods))
     trials, (held, validation) = Trials(panels, compute, rough=True), validation_rows(panels[0])
     datasets = {seed: position % len(panels) for position, seed in enumerate(seeds)}
 
     def run(lanes: Sequence[tuple[int, Settings]], label: str) -> list[Outcome]:
         def trial(seed: int, each: Settings) -> Trial:
             # The static lane stands alone against the best of a grid, so stopping it early could pass for habit.
-            fisher = isinstance(trials.plan(each).program.trainer, Fisher)
-            short = fisher and not each.steps and each.delta != _STATIC
-            weight = panels[datasets[seed]].weight * ~held
-            return Trial(each.but(steps=_STEPS) if short else each, weight, datasets[seed], (seed, 0))
+            purpose = Purpose.CHOICE if each.delta == _STATIC else Purpose.GRID
+            return Trial(each, panels[datasets[seed]].weight * ~held, datasets[seed], (seed, 0), purpose)
 
         return trials.run([trial(*lane) for lane in lanes], label)
 
     def score(outcome: Outcome, seed: int) -> float:
         return float(np.average(outcome.losses, weights=panels[datasets[seed]].weight * held))
 
-    stocks = STOCKS if not given.stock and given.recipe == "fast" else [settings.stock]
+    stocks: list[Any] = [*STOCKS] if not given.stock and given.recipe == "fast" else [settings.stock]
     effects = sorted({bool(settings.fixed_effects), bool(given.fixed_effects)})
     pilots = [
         settings.but(stock=stock, fixed_effects=effect, delta=delta)
@@ -146,4 +168,5 @@ def profile(
     table = pd.concat([table for table, _ in results], ignore_index=True)
     if diverged := int((table["status"] == "diverged").sum()):
         warnings.warn(f"{diverged} of {len(table)} fits diverged, and are marked in the table.", DemandWarning, 3)
-    return Profile(table, pd.DataFrame([verdict for _, verdict in results]), settings.but(delta=None), validation)
+    verdicts = pd.DataFrame([verdict for _, verdict in results])
+    return Profile(table, verdicts, settings.but(delta=None), validation, trials.method(settings).describe())

@@ -1,20 +1,48 @@
 """Everything that defines one fit, apart from the data and the seed."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
-from nds_jax.data.first_stage import FORMS
-from nds_jax.data.history import STATES, STOCKS, Memory
-from nds_jax.errors import InputError, option, unknown
-from nds_jax.models.base import Model, TrainedModel
+import optax
 
-RECIPES = ("fast", "paper")
+from nds_jax.habit.base import HabitKernel
+from nds_jax.habit.names import has_stock, kernel_for
+from nds_jax.models.base import Model, SolvedModel, TrainedModel
+from nds_jax.training.iteration import Solver
+from nds_jax.training.losses import Loss
+from nds_jax.training.penalties import GivenPenalty, name_of
 
 
-def check_delta(delta: float) -> None:
-    if not 0 <= delta < 1:
-        raise InputError(f"δ is {delta}. A habit decay must be at least 0 and below 1.")
+class Options(TypedDict, total=False):
+    """The keywords that `fit`, `fit_many` and `profile_delta` share. `fit` says what each means."""
+
+    recipe: str
+    state: str | None
+    stock: str | HabitKernel | None
+    delta: float | None
+    recent: bool | None
+    fixed_effects: bool | None
+    first_stage: str | None
+    shrinkage: float | None
+    unit_shrinkage: float | None
+    steps: int | None
+    penalties: bool | Sequence[GivenPenalty]
+    dropout: float | None
+    solver: str | optax.GradientTransformation | Solver | None
+    learning_rate: float | None
+    batch_size: int | None
+    monotonicity_weight: float | None
+    symmetry_weight: float | None
+    loss: Loss | None
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """In a loaded fit, what stands for a solver, loss or penalties that were the user's own code."""
+
+    name: str
 
 
 @dataclass(frozen=True)
@@ -24,52 +52,66 @@ class Settings:
     model: Model
     recipe: str = "fast"
     state: str | None = None
-    stock: str | None = None
+    stock: str | HabitKernel | None = None
     delta: float | None = None
-    recent: bool | None = None  # beside the stock, the last share and price, and the usual price and expenditure
+    recent: bool | None = None
     fixed_effects: bool | None = None
-    first_stage: str | None = None  # "levels" or "logs"
+    first_stage: str | None = None
     shrinkage: float | None = None
     unit_shrinkage: float | None = None
     steps: int | None = None
-    penalties: bool = True  # the monotonicity and symmetry penalties, for a network that is not rational
-    dropout: float | None = None  # the part of a network left out of each row, where training is on mini-batches
-
-    def check(self) -> None:
-        """Refuses values that a user may not give."""
-        for name, known in (("recipe", RECIPES), ("state", STATES), ("stock", STOCKS), ("first_stage", FORMS)):
-            if (value := getattr(self, name)) is not None and value not in known:
-                raise unknown(name.replace("_", " "), value, known)
-        if self.delta is not None:
-            check_delta(self.delta)
-        for name in ("shrinkage", "unit_shrinkage", "steps"):
-            if (value := getattr(self, name)) is not None and not 0 < value < float("inf"):
-                raise InputError(f"{option(name)} is {value}. It must be above 0.")
-        if self.dropout is not None and not 0 <= self.dropout < 1:
-            raise InputError(f"{option('dropout')} is {self.dropout}. It must be at least 0 and below 1.")
-        if self.dropout and not self.has_dropout:
-            raise InputError(f"The {self.model.name} model has no dropout. Leave out {option('dropout')}.")
-        if self.state in ("none", "window") and (self.stock or self.delta is not None or self.recent):
-            raise InputError(
-                f"{option('stock')}, {option('delta')} and {option('recent')} describe a habit stock, "
-                f"and {option('state', self.state)} has none."
-            )
+    penalties: bool | tuple[GivenPenalty, ...] = True
+    dropout: float | None = None
+    solver: str | optax.GradientTransformation | Solver | None = None
+    learning_rate: float | None = None
+    batch_size: int | None = None
+    monotonicity_weight: float | None = None
+    symmetry_weight: float | None = None
+    loss: Loss | None = None
 
     @property
-    def memory(self) -> Memory:
-        return Memory(self.state or "none", bool(self.recent))
+    def kernel(self) -> HabitKernel:
+        return kernel_for(self.state or "none", self.stock, self.recent)
+
+    @property
+    def has_stock(self) -> bool:
+        return has_stock(self.state)
 
     @property
     def has_dropout(self) -> bool:
         return isinstance(self.model, TrainedModel) and self.model.has_dropout
 
+    @property
+    def is_tuned(self) -> bool:
+        """Whether what the user left out is chosen on validation rows, rather than set by a rule."""
+        return self.recipe == "fast" and not isinstance(self.model, SolvedModel)
+
     def but(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
 
     def describe(self) -> dict[str, Any]:
-        """The settings that apply, flat, with the model's options among them."""
-        flat = dataclasses.asdict(self)
-        options = flat.pop("model")
-        return {
-            name: value for name, value in {"model": self.model.name, **options, **flat}.items() if value is not None
-        }
+        """The settings that apply, flat, with the model's options among them. Code is given by its name."""
+        options = {field.name: getattr(self.model, field.name) for field in dataclasses.fields(self.model)}
+        flat = {"model": self.model.name, **options, **{name: getattr(self, name) for name in NAMES}}
+        if isinstance(self.penalties, tuple):
+            flat["penalties"] = " + ".join(f"{plain(parts[0])} × {plain(parts[1])}" for parts in self.penalties)
+        return {name: plain(value) for name, value in flat.items() if value is not None}
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Settings))[1:]
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a value is a number, text, a flag, None, or a tuple or list of such."""
+    if type(value) in (tuple, list):
+        return all(map(is_plain, value))
+    return value is None or isinstance(value, str | int | float)
+
+
+def plain(value: Any) -> Any:
+    """The value itself if it is plain, and otherwise its name."""
+    if is_plain(value):
+        return value
+    if isinstance(value, optax.GradientTransformation):
+        return "an Optax transformation"
+    return value.name if isinstance(value, Unsaved) else name_of(value)

@@ -3,28 +3,37 @@
 import dataclasses
 import warnings
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from nds_jax.data.arrays import instrument_names, to_arrays
-from nds_jax.data.context import Calibration, Past, without_residuals
+from nds_jax.data.arrays import to_arrays
+from nds_jax.data.context import Calibration, Past, assemble, next_history
+from nds_jax.data.instruments import instrument_names, require_positive
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.errors import DemandWarning, InputError, listing, option
-from nds_jax.estimate import kernels
+from nds_jax.errors import DemandWarning, InputError, listing
 from nds_jax.estimate.checks import require_goods
-from nds_jax.estimate.compute import Compute
 from nds_jax.estimate.settings import Settings
+from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Labels, Model, Params
+from nds_jax.models.prediction import all_shares, check_row, users_share_fn
 from nds_jax.theory.slutsky import ShareFn
+from nds_jax.training.compute import Compute
+from nds_jax.trees import entry
 
-Ending = dict[str, Any]
-"""Where units stood after their last row: `units` (labels), `period`, and the parts of a `Past`."""
+_assemble = jax.jit(assemble)
+_next_histories = jax.jit(jax.vmap(next_history, (None, 0)))
+_all_shares = jax.jit(all_shares, static_argnums=0)
 
-_next_histories = jax.jit(jax.vmap(kernels.next_history, (None, None, 0)), static_argnums=0)
+
+class Ending(NamedTuple):
+    """Where U units stood after their last row."""
+
+    units: list[str]
+    period: np.ndarray  # (U,)
+    past: Past
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +60,7 @@ class System:
         return self if self._rows is not None else dataclasses.replace(self, _rows={})
 
     def _check(self, data: Panel) -> None:
-        mine, used = self.labels, "first_stage" in self.calibration
+        mine, used = self.labels, self.calibration.first_stage is not None
         for kind, fitted, given in (
             ("goods", mine.goods, data.goods),
             ("features", mine.features, data.feature_names),
@@ -63,48 +72,39 @@ class System:
                     f"The model was fitted with the {kind} {listing(fitted) or '(none)'}, but these data have "
                     f"{listing(given) or 'none'}. Read them with `fit.read`, which matches columns and goods by name."
                 )
-        if self.settings.memory.names and data.period is None:
+        if self.settings.kernel.channels and data.period is None:
             raise InputError("The model looks at earlier periods, so the data need a time column.")
         require_goods(self.model, data)
 
     def _past(self, data: Panel) -> Past:
         """A unit goes on from the latest ending before its first period here, or else starts at the training means."""
         units, first = np.unique(data.unit, return_index=True)
-        history, basket = (
-            np.repeat(self.calibration[part][None], len(units), axis=0) for part in ("history", "basket")
-        )
-        past = Past(history, basket, np.zeros(len(units), np.int32))
+        means = self.calibration.history, self.calibration.basket
+        past = [*(np.repeat(part[None], len(units), axis=0) for part in means), np.zeros(len(units), np.int32)]
         for ending in self.endings if data.period is not None else ():
             assert data.period is not None
-            positions = {label: position for position, label in enumerate(ending["units"])}
+            positions = {label: position for position, label in enumerate(ending.units)}
             saved = np.array([positions.get(data.units[unit] if data.units else "", -1) for unit in units])
-            goes_on = (saved >= 0) & (ending["period"][saved] < data.period[first])
-            for name, part in past._asdict().items():
-                part[goes_on] = ending[name][saved[goes_on]]
-        return past
+            goes_on = (saved >= 0) & (ending.period[saved] < data.period[first])
+            for part, ended in zip(past, ending.past, strict=True):
+                part[goes_on] = ended[saved[goes_on]]
+        return Past._make(past)
 
     def rows(self, data: Panel) -> Rows:
         """The panel with its context. History comes from observed purchases, so predictions are one step ahead."""
         if self._rows is not None and data in self._rows:
             return self._rows[data]
         self._check(data)
-        source = to_arrays(data, self.labels.units, self.compute.dtype)
-        if (stage := self.calibration.get("first_stage")) and (
-            bad := (source.instruments <= 0) & stage["logged"]
-        ).any():
-            row, column = np.argwhere(bad)[0]
-            raise InputError(
-                f"The instrument {self.labels.instruments[column]} is not positive at {data.describe_row(row)}, and "
-                f"the first stage takes its log. Fit with {option('first_stage', 'levels')}."
-            )
-        if self.labels.units and (unseen := np.unique(data.unit[source.effect < 0])).size:
+        arrays = to_arrays(data, self.labels.units, self.compute.dtype)
+        if stage := self.calibration.first_stage:
+            require_positive(data, np.asarray(arrays.instruments), np.asarray(stage.logged))
+        if self.labels.units and (unseen := np.unique(data.unit[arrays.effect < 0])).size:
             names = listing(data.units[unit] for unit in unseen) if data.units else "all rows"
             message = f"Units not seen in training get the pooled prediction: {names}."
             warnings.warn(message, DemandWarning, stacklevel=3)
         with self.compute.scope():
-            rows = jax.tree.map(
-                np.asarray, kernels.assemble_rows(self.settings.memory, source, self.calibration, self._past(data))
-            )
+            rows = _assemble(Memory((self.settings.kernel,)), arrays, self.calibration, self._past(data))
+        rows = jax.tree.map(np.asarray, rows)
         if self._rows is not None:
             self._rows[data] = rows
         return rows
@@ -112,38 +112,35 @@ class System:
     def ending(self, data: Panel) -> Ending:
         """Where each unit stands after its last row."""
         assert data.period is not None
-        memory, last = self.settings.memory, np.flatnonzero(np.append(np.diff(data.unit), 1))
-        rows = kernels.entry(self.rows(data), last)
-        with self.compute.scope():
-            history = _next_histories(memory, self.calibration, rows) if memory.names else rows.context.history
-        return {
-            "units": [data.units[unit] if data.units else "" for unit in data.unit[last]],
-            "period": data.period[last],
-            **Past(np.asarray(history), rows.shares, rows.context.age + 1)._asdict(),
-        }
+        last = np.flatnonzero(np.append(np.diff(data.unit), 1))
+        rows = entry(self.rows(data), last)
+        history = rows.context.history
+        if history.size:
+            with self.compute.scope():
+                history = jax.device_get(_next_histories(self.calibration.delta, rows))
+        labels = [data.units[unit] if data.units else "" for unit in data.unit[last]]
+        return Ending(labels, data.period[last], Past(history, rows.shares, rows.context.age + 1))
 
     def shares(self, rows: Rows) -> np.ndarray:
+        """Fitted shares, shape (N, G)."""
         with self.compute.scope():
-            return np.asarray(kernels.predict(self.model, self.params, rows))
+            return np.asarray(_all_shares(self.model, self.params, rows))
 
     def share_fn(self, data: Panel, row: int) -> ShareFn:
-        """Shares as a function of prices (in the order of `data.goods`) and expenditure, in one row's context.
+        """Shares as a function of prices and expenditure, with one row's context held fixed.
 
         A first-stage residual is set to zero, and the price of a good that is absent in that row is ignored.
+
+        Args:
+            data: A panel with the fit's columns.
+            row: A position in it.
+
+        Returns:
+            A function from prices (G,), in the order of `data.goods`, and a scalar expenditure to shares (G,).
+
+        Example:
+            >>> nds.slutsky_matrix(fit.share_fn(data, 0), data.prices[0], data.expenditure[0]).shape
+            (3, 3)
         """
-        if not -len(data) <= row < len(data):
-            raise InputError(f"There is no row {row}: the data have {len(data):,}.")
-        one = kernels.entry(self.rows(data), row)
-        with self.compute.scope():
-            anchored = self.model.anchor(
-                *jax.tree.map(jnp.asarray, (self.params, one.prices, one.expenditure, without_residuals(one.context)))
-            )
-        model, fixed = self.model, jax.tree.map(np.asarray, (self.params, anchored))
-
-        def share_fn(prices: jax.Array, expenditure: jax.Array) -> jax.Array:
-            prices = jnp.asarray(prices, jnp.result_type(jnp.asarray(prices), float))
-            params, context = jax.tree.map(jnp.asarray, kernels.as_type(fixed, prices.dtype))
-            prices = jnp.where(context.available, prices, 1)
-            return model.shares(params, prices, jnp.asarray(expenditure, prices.dtype), context)
-
-        return jax.jit(share_fn)
+        check_row(row, len(data))
+        return users_share_fn(self.model, self.params, entry(self.rows(data), row))

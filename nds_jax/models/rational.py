@@ -3,8 +3,9 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +15,10 @@ from nds_jax.data.rows import Context, Rows
 from nds_jax.errors import InputError
 from nds_jax.models import inputs
 from nds_jax.models.base import Params, TrainedModel
-from nds_jax.models.neural import Scorer
+from nds_jax.models.ensemble import Ensemble, combined
+from nds_jax.models.layers import DemandModule, Scorer, count_units, redraw
 from nds_jax.models.utility import Preferences, roy_shares
+from nds_jax.trees import entry
 
 _SIZES = ((4, 8), (16, 16))  # nests, hidden
 _EMBEDDING = 3
@@ -33,9 +36,90 @@ _PRECISION = {
 }
 
 
+def _start(nests: int) -> tuple[float, tuple[float, float]]:
+    return _NARROW_START if nests < _FEW_NESTS else _BROAD_START
+
+
+class _Tastes(DemandModule):
+    """One row's context to its preferences. `channels` and `neurons` are dropout's factors."""
+
+    nests: int
+    hidden: int
+
+    @nn.compact
+    def __call__(
+        self,
+        scaling: inputs.Scaling,
+        leaning: Array,
+        context: Context,
+        channels: Array | float = 1.0,
+        neurons: Array | float = 1.0,
+    ) -> Preferences:
+        goods, dtype = context.basket.size, scaling["shares"].dtype
+
+        def zeros(name: str, *shape: int) -> Array:
+            return self.weight(name, jnp.zeros(shape, dtype))
+
+        start = self.habit_start(context)
+        seen = inputs.standardise(scaling, start, context)
+        taste = jnp.log(scaling["shares"]) + zeros("taste", goods) + self.unit_effect(context)
+        nest_taste = leaning + zeros("nest_taste", self.nests, goods)
+        log_budget = scaling["row_centre"][0]
+
+        by_good = channels * seen.by_good
+        values = jnp.concatenate([by_good, jnp.tile(seen.by_row, (goods, 1))], axis=1)
+        if width := values.shape[1]:
+            shared = jnp.sum(by_good * zeros("shared", by_good.shape[1])[None], axis=1)
+            taste += shared + jnp.sum(values * zeros("own", goods, width), axis=1) / 4
+            with_identity = jnp.concatenate([values, zeros("embedding", goods, _EMBEDDING)], axis=1)
+            nest_taste += Scorer((self.hidden,), self.nests, name="network")(with_identity, neurons).T
+            # An equivalence scale: the same budget goes less far in a larger household, or a busier store.
+            log_budget += jnp.sum(values.mean(axis=0) * zeros("needs", width))
+
+        # A nest's weight follows the appeal of its goods, so a nest that loses them loses its spending too.
+        scores = jnp.where(context.available[None], taste[None] + nest_taste, -jnp.inf)
+        appeal = jax.nn.logsumexp(scores, axis=1)
+        nest_scores = zeros("nest_weight", self.nests) + jnp.exp(zeros("nest_reach", self.nests)) * appeal
+
+        fanned_out = np.outer((np.arange(self.nests) + 0.5) / self.nests - 0.5, [1.4, 0])
+        curvature = self.weight("curvature", jnp.array(_start(self.nests)[1], dtype))
+        rho, lam = -jnp.expm1(curvature[None] + self.weight("nest_curvature", jnp.asarray(fanned_out, dtype))).T
+
+        # Each part of the bundle is a fraction of what is usually bought, and starts small. (Squaring a weight to
+        # keep it positive would stall Fisher scoring wherever the best bundle is empty.)
+        usual = scaling["shares"] * jnp.exp(scaling["row_centre"][0] - scaling["good_centre"][:, 0])
+        bundle = usual * jax.nn.sigmoid(zeros("committed", goods) - 3)
+        if start is not None:
+            bundle += seen.bundle * jax.nn.sigmoid(zeros("habit", goods) - 2)
+        return Preferences(
+            log_b=scores - appeal[:, None],
+            log_c=jax.nn.log_softmax(nest_scores),
+            rho=rho,
+            lam=lam,
+            origin=jnp.tile(scaling["good_centre"][:, 0] - log_budget, (self.nests, 1)),
+            bundle=jnp.where(context.available, bundle, 0),
+        )
+
+
+def _add_utilities(members: Preferences) -> Preferences:
+    """Seeds add their utility, since an average of shares is not rational."""
+    joined = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), members)
+    return joined._replace(bundle=members.bundle.mean(axis=0))
+
+
 @dataclass(frozen=True)
 class Rational(TrainedModel):
-    """`hidden` is the width of the taste network that all goods share. Sizes left out are chosen on validation rows."""
+    """The default model. Adding-up, homogeneity, symmetry and negativity hold at every price, whatever its weights.
+
+    Sizes that are left out are chosen by `fit` on validation rows. `train` takes 4 nests and 8 hidden units.
+
+    Args:
+        nests: How many CES nests the indirect utility adds up.
+        hidden: The width of the taste network that all goods share.
+
+    Example:
+        >>> model = nds.Rational(nests=8, hidden=16)
+    """
 
     name: ClassVar[str] = "rational"
     rational: ClassVar[bool] = True
@@ -54,83 +138,30 @@ class Rational(TrainedModel):
         sizes = dict.fromkeys((self.nests or k, self.hidden or h) for k, h in _SIZES)
         return [dataclasses.replace(self, nests=k, hidden=h) for k, h in sizes]
 
+    def _network(self, units: int) -> _Tastes:
+        nests, hidden = _SIZES[0]
+        return _Tastes(units, self.nests or nests, self.hidden or hidden)
+
     def init(self, key: Array, rows: Rows, weight: Array, units: int) -> Params:
-        goods, dtype = rows.prices.shape[1], rows.prices.dtype
-        nests, hidden = dataclasses.astuple(self.sizes()[0])
-        scaling, weights = inputs.measure(rows, weight), inputs.shared_weights(rows, units)
-        channels, covariates = scaling["good_centre"].shape[1] - 1, rows.context.covariates.shape[1]
-        draws = jax.random.normal(jax.random.fold_in(key, 1), (nests + _EMBEDDING, goods), jnp.float32).astype(dtype)
-        spread, curvature = _NARROW_START if nests < _FEW_NESTS else _BROAD_START
-        weights |= {
-            "taste": jnp.zeros(goods, dtype),
-            "nest_taste": jnp.zeros((nests, goods), dtype),
-            "nest_reach": jnp.zeros(nests, dtype),
-            "nest_weight": jnp.zeros(nests, dtype),
-            "curvature": jnp.array(curvature, dtype),
-            "nest_curvature": jnp.asarray(np.outer((np.arange(nests) + 0.5) / nests - 0.5, [1.4, 0]), dtype),
-            "committed": jnp.zeros(goods, dtype),
-        }
-        if "start" in weights:
-            weights["habit"] = jnp.zeros(goods, dtype)
-        if width := channels + covariates:
-            weights |= {
-                "embedding": 0.5 * draws[nests:].T,
-                "network": Scorer((hidden,), nests).draw(key, width + _EMBEDDING, dtype),
-                "shared": jnp.zeros(channels, dtype),
-                "own": jnp.zeros((goods, width), dtype),
-                "needs": jnp.zeros(width, dtype),
-            }
+        network, scaling = self._network(units), inputs.measure(rows, weight)
+        shape = (network.nests + _EMBEDDING, rows.prices.shape[1])
+        draws = jax.random.normal(jax.random.fold_in(key, 1), shape, jnp.float32).astype(rows.prices.dtype)
         # Nests that were alike would sit on a saddle, so each is shrunk towards a leaning of its own.
-        leaning = spread * draws[:nests]
+        leaning = _start(network.nests)[0] * draws[: network.nests]
         leaning -= jax.nn.logsumexp(leaning + jnp.log(scaling["shares"])[None], axis=1, keepdims=True)
+
+        weights = dict(network.init(key, scaling, leaning, entry(rows.context, 0))["params"])
+        if "network" in weights:
+            weights |= {"embedding": 0.5 * draws[network.nests :].T, "network": redraw(key, weights["network"])}
         return {"scaling": scaling, "leaning": leaning, "weights": weights}
 
-    def _member(
-        self, params: Params, context: Context, channels: Array | float = 1.0, neurons: Array | float = 1.0
-    ) -> Preferences:
-        """One seed's preferences. `channels` and `neurons` are dropout's factors for inputs and hidden units."""
-        scaling, weights = params["scaling"], params["weights"]
-        seen, (size, goods) = inputs.standardise(scaling, weights, context), weights["nest_taste"].shape
-        taste = jnp.log(scaling["shares"]) + weights["taste"]
-        nest_taste, log_budget = params["leaning"] + weights["nest_taste"], scaling["row_centre"][0]
-        if "units" in weights:
-            taste += inputs.unit_effect(weights["units"], context.unit)
-        if "network" in weights:
-            by_good = channels * seen.by_good
-            values = jnp.concatenate([by_good, jnp.tile(seen.by_row, (goods, 1))], axis=1)
-            taste += jnp.sum(by_good * weights["shared"][None], axis=1) + jnp.sum(values * weights["own"], axis=1) / 4
-            network = Scorer(weights["network"]["hidden_0"]["bias"].shape, size)
-            with_identity = jnp.concatenate([values, weights["embedding"]], axis=1)
-            nest_taste += jnp.asarray(network.apply({"params": weights["network"]}, with_identity, neurons)).T
-            # An equivalence scale: the same budget goes less far in a larger household, or a busier store.
-            log_budget += jnp.sum(values.mean(axis=0) * weights["needs"])
-
-        # A nest's weight follows the appeal of its goods, so a nest that loses them loses its spending too.
-        scores = jnp.where(context.available[None], taste[None] + nest_taste, -jnp.inf)
-        appeal = jax.nn.logsumexp(scores, axis=1)
-        rho, lam = -jnp.expm1(weights["curvature"][None] + weights["nest_curvature"]).T
-        usual = scaling["shares"] * jnp.exp(scaling["row_centre"][0] - scaling["good_centre"][:, 0])
-        # Each part of the bundle is a fraction of what is usually bought, and starts small. (Squaring a weight to
-        # keep it positive would stall Fisher scoring wherever the best bundle is empty.)
-        bundle = usual * jax.nn.sigmoid(weights["committed"] - 3)
-        if "habit" in weights:
-            bundle += seen.bundle * jax.nn.sigmoid(weights["habit"] - 2)
-        return Preferences(
-            log_b=scores - appeal[:, None],
-            log_c=jax.nn.log_softmax(weights["nest_weight"] + jnp.exp(weights["nest_reach"]) * appeal),
-            rho=rho,
-            lam=lam,
-            origin=jnp.tile(scaling["good_centre"][:, 0] - log_budget, (size, 1)),
-            bundle=jnp.where(context.available, bundle, 0),
-        )
+    def _member(self, params: Params, context: Context, *dropout: Array) -> Preferences:
+        network, variables = self._network(count_units(params)), {"params": params["weights"]}
+        return cast(Preferences, network.apply(variables, params["scaling"], params["leaning"], context, *dropout))
 
     def preferences(self, params: Params, context: Context) -> Preferences:
-        """The preferences in one context. Seeds add their utility, since an average of shares is not rational."""
-        if "members" not in params:
-            return self._member(params, context)
-        members = jax.vmap(self._member, (0, None))(params["members"], context)
-        joined = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), members)
-        return joined._replace(bundle=members.bundle.mean(axis=0))
+        """The preferences in one row's context."""
+        return combined(params, lambda member: self._member(member, context), join=_add_utilities)
 
     def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         return roy_shares(self.preferences(params, context), prices, expenditure)
@@ -156,4 +187,4 @@ class Rational(TrainedModel):
         return _PRECISION.get(path[0], 1.0)
 
     def pool(self, members: Params) -> Params:
-        return {"members": members}
+        return Ensemble(members=members)

@@ -11,8 +11,9 @@ import pandas as pd
 
 from nds_jax.analysis import welfare
 from nds_jax.analysis.fitted import Fit
+from nds_jax.analysis.groups import group_rows, training_groups
 from nds_jax.analysis.intervals import Interval
-from nds_jax.analysis.questions import Shock, describe_shock, group_rows, price_factors, training_groups
+from nds_jax.analysis.shocks import Shock, describe_shock, price_factors
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.models.classic.aids_family import AIDSFamily
@@ -166,7 +167,7 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
 
 
 def _dynamics(fit: Fit, data: Panel) -> Interval:
-    size = len(data.goods) * len(fit.settings.memory.names)
+    size = len(data.goods) * len(fit.settings.kernel.channels)
     if size > _MOST_HISTORY:
         raise InputError("It would take minutes with this many goods. `fit.dynamics` gives it.")
 
@@ -182,7 +183,7 @@ def _restriction_tests(fit: Fit, data: Panel) -> pd.DataFrame:
 
 def _estimation(fit: Fit, data: Panel) -> dict[str, pd.DataFrame]:
     tables = {"first_stage": fit.first_stage}
-    if "first_stage" in fit.calibration and fit.resamples is not None:
+    if fit.calibration.first_stage and fit.resamples is not None:
         tables["exogeneity"] = _optional("the test of exogeneity", lambda: fit.exogeneity_test(data))
     if isinstance(fit.model, AIDSFamily):
         tables["restriction_tests"] = _optional("the restriction tests", lambda: _restriction_tests(fit, data))

@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import Any
 
 from nds_jax.analysis.fitted import Fit
-from nds_jax.analysis.questions import Shock
+from nds_jax.analysis.shocks import Shock
 from nds_jax.data.account import account
 from nds_jax.data.panel import Panel
 from nds_jax.io.atomic import atomic_write

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import pandas as pd
 
-from nds_jax.analysis.questions import describe_shock, price_factors
+from nds_jax.analysis.shocks import describe_shock, price_factors
 from nds_jax.errors import InputError
 from nds_jax.report import plots, words
 from nds_jax.report.canvas import decimals
@@ -123,7 +123,7 @@ def welfare(found: Findings) -> list[Html]:
         "variation (EV) what they would pay to avoid the change. CV is the first-order cost of the old basket, plus a "
         "substitution term for what switching saves."
     )
-    about += " Habits are held where they were, so this is a short-run cost." * bool(found.fit.settings.memory.names)
+    about += " Habits are held where they were, so this is a short-run cost." * bool(found.fit.settings.kernel.channels)
     parts = [tag("p", words.cost(found.welfare)), tag("p", about)]
     if len(bars := lines if each_good else lines.iloc[1:]):
         some = f" The {MOST_LINES} largest of {len(bars):,} are shown." if len(bars) > MOST_LINES else ""

@@ -63,7 +63,7 @@ def accuracy(comparison: pd.DataFrame) -> list[str]:
 def verdict(found: "Findings") -> str:
     """How well the fit predicts, and on what terms."""
     lines = ["The benchmarks could not be fitted."] if found.comparison is None else accuracy(found.comparison)
-    return " ".join(lines + [ONE_STEP] * bool(found.fit.settings.memory.names))
+    return " ".join(lines + [ONE_STEP] * bool(found.fit.settings.kernel.channels))
 
 
 def prices(found: "Findings") -> str:
@@ -96,12 +96,12 @@ def habit(found: "Findings") -> str:
     settings, choices = found.fit.settings, found.fit.choices
     if settings.state == "placebo":
         return "The habit stock is a placebo, so any gain from it is not habit."
-    if not settings.memory.names:
+    if not settings.kernel.channels:
         tried = "state" in choices and (choices["state"] != "none").any()
         reason = "Past purchases did not clearly improve the fit on validation rows" if tried else "The model is static"
         return f"{reason}, so the short run and the long run are the same."
     text = "Past purchases enter through a window of recent periods."
-    if settings.memory.has_stock:
+    if settings.has_stock:
         text = f"Past purchases enter through a habit stock that keeps {settings.delta:.0%} of itself each period (δ)."
     if found.dynamics is None:
         return text

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.analysis.storage import FORMAT
+from nds_jax.storage.archive import FORMAT
 
 SAVED = sorted(Path(__file__).with_name("saved").glob("*.nds"))
 

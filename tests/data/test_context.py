@@ -6,9 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.data.arrays import hausman_instruments, to_arrays
-from nds_jax.data.context import assemble, calibrate
-from nds_jax.data.history import Memory
+from nds_jax.data.instruments import hausman_instruments
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
 
 
@@ -26,25 +24,25 @@ def data():
     return nds.read(frame, good="good", price="price", quantity="sold", unit="store", time="week")
 
 
-def context(data, memory, levels=None, weight=None):
-    source = to_arrays(data)
-    found = calibrate(memory, source, data.weight if weight is None else weight, np.array(0.5), np.array(0), levels)
-    return assemble(memory, source, found).context
+def context(data, **options):
+    return nds.to_batch(data, **options).context
 
 
 def test_stock_restarts_in_each_unit_and_carries_over_gaps_and_absences(data):
-    stock = context(data, Memory("habit"), weight=np.array([1.0, 1, 0, 0, 0, 0])).history[..., 0]
+    stock = context(data, delta=0.5, stock="quantity", weight=np.array([1.0, 1, 0, 0, 0, 0])).history[..., 0]
     assert_allclose(stock[:, 0], [4, 3, 4.5, 8.25, 4, 7])
     assert_allclose(stock[:, 1], [6, 5, 6.5, 6.5, 6, 13])
 
 
 def test_window_holds_earlier_log_quantities(data):
-    assert_allclose(np.exp(context(data, Memory("window")).history[3, 0, [1, 3, 5]]), [12, 6, 2])
+    assert_allclose(np.exp(context(data, state="window").history[3, 0, [1, 3, 5]]), [12, 6, 2])
 
 
 def test_placebo_shuffles_the_stock_within_each_split():
     data = dataclasses.replace(nds.sample("habit", rows=40).data, is_test=np.arange(40) >= 30)
-    true, shuffled = (np.asarray(context(data, Memory(state)).history[:, 0, 0]) for state in ("habit", "placebo"))
+    true, shuffled = (
+        np.asarray(context(data, delta=0.5, state=state).history[:, 0, 0]) for state in ("habit", "placebo")
+    )
     assert (true != shuffled).mean() > 0.8
     assert_allclose(np.sort(shuffled[:30]), np.sort(true[:30]))
 
@@ -53,7 +51,7 @@ def test_first_stage_in_levels_is_least_squares():
     data = nds.sample("endogenous_ces", rows=100).data
     design = np.column_stack([np.ones(100), data.instruments, np.log(data.expenditure)])
     expected = data.prices - design @ np.linalg.lstsq(design, data.prices)[0]
-    assert_allclose(context(data, Memory(), np.array(True)).residuals, expected, atol=1e-9)
+    assert_allclose(context(data, first_stage="levels").residuals, expected, atol=1e-9)
 
 
 def test_hausman_instrument_is_the_other_stores_price(data):
@@ -89,11 +87,9 @@ def test_first_stage_with_unit_effects_uses_only_variation_within_units():
     data = dataclasses.replace(
         data, prices=data.prices + data.unit[:, None], instruments=data.instruments + data.unit[:, None] ** 2
     )
-    source = to_arrays(data, data.units)
-    found = calibrate(Memory(), source, data.weight, np.array(0.5), np.array(0), np.array(True), 4)
     design = np.column_stack([np.eye(4)[data.unit], data.instruments, np.log(data.expenditure)])
     expected = data.prices - design @ np.linalg.lstsq(design, data.prices)[0]
-    assert_allclose(assemble(Memory(), source, found).context.residuals, expected, atol=1e-9)
+    assert_allclose(context(data, first_stage="levels", fixed_effects=True).residuals, expected, atol=1e-9)
 
 
 def test_a_good_launched_in_the_validation_periods_is_left_out_of_the_choice():

@@ -97,7 +97,7 @@ def test_workbook_with_two_tables_needs_a_sheet(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         FRAME.assign(price=9).to_excel(book, sheet_name="Old")
         FRAME.to_excel(book, sheet_name="New")
-    with pytest.raises(InputError, match="`sheet[`=]"):
+    with pytest.raises(InputError, match=r"`sheet[`=]"):
         read(tmp_path / "book.xlsx", **OPTIONS)
     assert_clean(read(tmp_path / "book.xlsx", **OPTIONS, sheet="new"))
 

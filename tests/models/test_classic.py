@@ -29,7 +29,7 @@ def make_rows(prices, expenditure, shares, **context):
     count, goods = prices.shape
     by_good, by_row, zeros = np.zeros((count, goods, 0)), np.zeros((count, 0)), np.zeros(count)
     lagged, unit, age = np.roll(shares, 1, axis=0), np.full(count, -1), np.arange(count)
-    blank = Context(prices > 0, by_good, by_row, by_good, by_row, by_row, unit, lagged, age, zeros, zeros)
+    blank = Context(prices > 0, by_good, by_row, by_good, by_row, by_row, unit, lagged, age, zeros)
     return Rows(prices, expenditure, shares, blank._replace(**context))
 
 

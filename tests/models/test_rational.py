@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,11 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.data.arrays import to_arrays
-from nds_jax.data.context import assemble, calibrate
-from nds_jax.data.history import Memory
-from nds_jax.estimate.kernels import entry, stack
 from nds_jax.models.utility import Preferences, money_metric, roy_shares
+from nds_jax.trees import entry, stack
 
 MODEL = nds.Rational(8, 4)
 
@@ -17,9 +16,8 @@ MODEL = nds.Rational(8, 4)
 @pytest.fixture(scope="module")
 def systems():
     """Twenty pools of two members with random weights, each with a row."""
-    data, memory = nds.sample("habit", rows=20).data, Memory("habit", recent=True)
-    source, rng = to_arrays(data), np.random.default_rng(0)
-    rows = jax.jit(lambda: assemble(memory, source, calibrate(memory, source, data.weight, 0.5, jnp.array(0), None)))()
+    data, rng = nds.sample("habit", rows=20).data, np.random.default_rng(0)
+    rows = jax.jit(lambda: nds.to_batch(data, delta=0.5, stock="quantity", recent=True).rows)()
     start = jax.jit(lambda: MODEL.init(jax.random.key(0), rows, data.weight, 0))()
 
     def member():
@@ -76,28 +74,26 @@ def test_an_absent_goods_price_matters_to_nothing(systems):
 
 
 def test_a_stock_in_logs_commits_to_the_same_bundle_as_in_levels():
-    data, memory = nds.sample("habit", rows=20).data, Memory("habit")
+    data = nds.sample("habit", rows=20).data
 
-    @jax.jit
+    @partial(jax.jit, static_argnums=0)
     def bundles(stock):
-        source = to_arrays(data)
-        rows = assemble(memory, source, calibrate(memory, source, data.weight, 0.0, stock, None))
+        rows = nds.to_batch(data, delta=0.0, stock=stock).rows
         params = MODEL.init(jax.random.key(0), rows, data.weight, 0)
         return jax.vmap(MODEL.preferences, (None, 0))(params, rows.context).bundle[1:]
 
-    levels, logs, shares = map(bundles, range(3))
+    levels, logs, shares = map(bundles, ("quantity", "log_quantity", "log_share"))
     bought = (data.shares * data.expenditure[:, None] / data.prices)[:-1]
     assert_allclose(logs, levels, rtol=1e-10)
     assert_allclose(logs - shares, jax.nn.sigmoid(-2.0) * bought, rtol=1e-10)
 
 
 def test_dropout_spares_prices_and_first_stage_residuals():
-    data, memory = nds.sample("endogenous_ces", rows=40).data, Memory()
+    data = nds.sample("endogenous_ces", rows=40).data
 
     @jax.jit
     def predictions(network):
-        source = to_arrays(data)
-        rows = assemble(memory, source, calibrate(memory, source, data.weight, 0.0, jnp.array(0), jnp.array(False)))
+        rows = nds.to_batch(data).rows
         params = MODEL.init(jax.random.key(0), rows, data.weight, 0)
         params["weights"]["shared"] += 1
         params["weights"]["network"]["output"]["kernel"] *= network

@@ -17,7 +17,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import chdtrc
 
-from nds_jax.data.rows import Context, Numbers, Rows
+from nds_jax.data.rows import Context, Rows
 from nds_jax.errors import DemandWarning
 from nds_jax.models.base import Labels, Params, Solution
 from nds_jax.models.classic.base import ClassicModel
@@ -155,7 +155,7 @@ class AIDSFamily(ClassicModel):
         ]
         return table.iloc[np.lexsort(ranks)].reset_index(drop=True)
 
-    def restriction_tests(self, rows: Rows, weight: Numbers, units: int) -> pd.DataFrame:
+    def restriction_tests(self, rows: Rows, weight: Array, units: int) -> pd.DataFrame:
         """Wald and likelihood-ratio tests, against χ². They use maximum-likelihood fits, whatever the estimator."""
         data = self._prepared(rows, weight, units)
         free, homogeneous, symmetric = (

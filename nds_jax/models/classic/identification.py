@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from nds_jax.data.collinearity import tightest_relation
 from nds_jax.errors import InputError, listing
 from nds_jax.models.base import Labels
 from nds_jax.models.classic.regression import Weighted, independent
@@ -80,11 +81,9 @@ def check_columns(data: Weighted, columns: Regressors, first_context: int) -> li
                 f"No unit has any variation in {name}, so it is collinear with the unit effects. "
                 "Leave it out, or fit without unit effects."
             )
-        before = np.flatnonzero(kept[:column])
-        spread = np.sqrt(np.diag(moment))
-        correlation = moment[before] / spread[before, None]
-        parts = np.linalg.solve(correlation[:, before] / spread[before], correlation[:, column] / spread[column])
-        others = [columns.names[other] for other in before[np.abs(parts) > 1e-3 * np.abs(parts).max()]]
+        among = np.append(np.flatnonzero(kept[:column]), column)
+        members, _ = tightest_relation(moment[np.ix_(among, among)])
+        others = [columns.names[other] for other in among[members] if other != column]
         raise InputError(
             f"Collinear columns: {name} follows exactly from {listing(others)}, so their effects cannot be told "
             "apart. Leave one of them out, or merge the goods."

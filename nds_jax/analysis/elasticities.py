@@ -1,4 +1,4 @@
-"""How demand responds to prices: elasticities, diversion, counterfactual shares and regularity, as labelled tables."""
+"""Elasticities and diversion ratios, as labelled tables."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis.questions import Shock, ask, group_rows, mean_rows, price_factors, training_groups, warn_if_far
-from nds_jax.data.context import without_residuals
+from nds_jax.analysis.each_row import ask
+from nds_jax.analysis.groups import mean_rows, training_groups
+from nds_jax.analysis.shocks import warn_if_far
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.errors import InputError, option, unknown
-from nds_jax.estimate import kernels
+from nds_jax.errors import InputError, unknown
 from nds_jax.estimate.system import System
-from nds_jax.theory import regularity as theory
 from nds_jax.theory import slutsky
 
 PLACES = {
@@ -23,7 +22,6 @@ PLACES = {
     "aggregate": "of total demand: rows weighted by their fitted spending on the good",
 }
 _MOST_NUMBERS = 10**8
-_CURVATURE_TOLERANCE = 1e-6
 
 
 class ElasticityTables(NamedTuple):
@@ -103,45 +101,3 @@ def diversion(system: System, data: Panel, by: Any, prices: Any) -> pd.DataFrame
     table = _matrix(np.where(np.eye(len(data.goods), dtype=bool), np.nan, ratios), outer, data.goods, "to")
     table.attrs["at"] = PLACES["means"]
     return table
-
-
-def predict(system: System, data: Panel, shock: Shock | None, withdraw: Sequence[Any] | str) -> pd.DataFrame:
-    rows, withdraw = system.rows(data), [withdraw] if isinstance(withdraw, str | int) else withdraw
-    if shock is not None or len(withdraw):
-        if len(withdraw) and not system.model.allows_absent_goods:
-            raise InputError(f"{system.model.name} cannot withdraw a good. Use {option('model', 'rational')}.")
-        available = rows.context.available.copy()
-        available[:, [data.position(good) for good in withdraw]] = False
-        if (empty := ~available.any(axis=1)).any():
-            raise InputError(
-                f"Withdrawing those goods leaves nothing to buy at {data.describe_row(int(empty.argmax()))}."
-            )
-        prices = (rows.prices * price_factors(data, shock or {})).astype(rows.prices.dtype)
-        rows = rows._replace(prices=prices, context=without_residuals(rows.context)._replace(available=available))
-    warn_if_far(system, rows, rows.prices)
-    return pd.DataFrame(system.shares(rows), data.index, pd.Index(data.goods, name="good"))
-
-
-def _shares(share_fn: slutsky.ShareFn, prices: Any, expenditure: Any, at: Any) -> Any:
-    return share_fn(at, expenditure)
-
-
-def demand_curves(system: System, data: Panel, good: Any, points: int = 32) -> pd.DataFrame:
-    """Every good's share as one price runs over its training range, all else at the means."""
-    position = data.position(good)
-    rows = kernels.entry(mean_rows(system.rows(data), training_groups(data)), np.zeros(points, int))
-    prices = rows.prices.copy()
-    lowest, highest = np.nan_to_num(system.price_range[:, position], nan=1.0)
-    prices[:, position] = np.linspace(lowest, highest, points)
-    return pd.DataFrame(ask(system, _shares, rows, prices), pd.Index(prices[:, position], name="price"), data.goods)
-
-
-def regularity(system: System, data: Panel) -> pd.Series:
-    """The paper's dashboard, on evenly spaced rows: the held-out ones if there are any."""
-    goods, chosen = len(data.goods), np.flatnonzero(data.is_test | ~data.is_test.any())
-    chosen = chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), 2048, max(4, 2**18 // goods**2)), dtype=int)]
-    found = ask(system, theory.regularity, kernels.entry(system.rows(data), chosen), cells=goods**2)
-    groups = group_rows(data.take(chosen))
-    means = {f"{name}_mean": groups.mean(values)[0] for name, values in found._asdict().items()}
-    worst = {f"{name}_max": values.max() for name, values in found._asdict().items()}
-    return pd.Series(means | worst | {"curvature_violations": groups.mean(found.curvature > _CURVATURE_TOLERANCE)[0]})

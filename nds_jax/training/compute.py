@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +16,25 @@ _CPU_MEMORY = 1024  # MB
 
 @dataclass(frozen=True)
 class Compute:
-    device: str | None = None  # "cpu", "gpu" or "tpu"; by default JAX's choice. Lanes are spread over all of that kind
-    precision: str | None = None  # "float32" or "float64"; by default float64, except on a TPU
-    memory: int | None = None  # MB for the lanes in flight; by default most of an accelerator's, or 1,024 on a CPU
-    chunk: int | None = None  # lanes vmapped together on each device; by default what memory allows
-    checkpoints: str | os.PathLike[str] | None = None  # a folder for finished lanes, from which a rerun resumes
+    """Where and how `fit`, `profile_delta` and `sweep` run.
+
+    Args:
+        device: "cpu", "gpu" or "tpu"; by default JAX's choice. Lanes are spread over all devices of that kind.
+        precision: "float32" or "float64". By default a fit is in float64, except on a TPU.
+        memory: MB for the lanes in flight; by default most of an accelerator's, or 1,024 on a CPU.
+        chunk: Lanes vmapped together on each device; by default what memory allows.
+        checkpoints: A folder for finished lanes, from which a rerun resumes.
+        progress: Show progress bars.
+
+    Example:
+        >>> compute = nds.Compute(precision="float32", progress=True)
+    """
+
+    device: str | None = None
+    precision: str | None = None
+    memory: int | None = None
+    chunk: int | None = None
+    checkpoints: str | os.PathLike[str] | None = None
     progress: bool = False
 
     def __post_init__(self) -> None:
@@ -36,8 +50,7 @@ class Compute:
         except RuntimeError:
             raise InputError(
                 f"{option('device', self.device)} was asked for, but JAX finds none. "
-                'Install the "cuda" or "tpu" extra on a '
-                "machine that has one, or leave it out."
+                'Install the "cuda" or "tpu" extra on a machine that has one, or leave it out.'
             ) from None
 
     @property
@@ -55,12 +68,13 @@ class Compute:
             return int(0.6 * limit) * len(devices)
         return (self.memory or _CPU_MEMORY) * 2**20
 
+    def on_device(self) -> AbstractContextManager[None]:
+        """The default device for a block of work."""
+        self.devices()
+        return jax.default_device(jax.local_devices(backend=self.device)[0])
+
     @contextmanager
     def scope(self) -> Iterator[None]:
         """Precision and device for a block of work, leaving JAX's global settings alone."""
-        with (
-            jax.enable_x64(self.dtype == np.float64),
-            jax.default_matmul_precision("highest"),
-            jax.default_device(jax.local_devices(backend=self.device)[0]),
-        ):
+        with jax.enable_x64(self.dtype == np.float64), jax.default_matmul_precision("highest"), self.on_device():
             yield

@@ -19,9 +19,9 @@ Leaves = list[np.ndarray]
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
-def fingerprint(description: str, tree: Any) -> str:
-    """A digest of the library's version, a description of the program, and every number that goes into it."""
-    digest = hashlib.sha256(f"{version('nds_jax')} {description}".encode())
+def fingerprint(program: str, tree: Any) -> str:
+    """A digest of the library's version, the lowered program, and every number that goes into it."""
+    digest = hashlib.sha256(f"{version('nds_jax')} {program}".encode())
     for leaf in map(np.asarray, jax.tree.leaves(tree)):
         digest.update(f"{leaf.dtype}{leaf.shape}".encode())
         digest.update(np.ascontiguousarray(leaf).view(np.uint8).data if leaf.size else b"")
@@ -29,7 +29,7 @@ def fingerprint(description: str, tree: Any) -> str:
 
 
 class Checkpoints:
-    """Files are named by fingerprint, so lanes made with other settings or data are never read."""
+    """Files are named by fingerprint, so lanes made with other code, settings or data are never read."""
 
     def __init__(self, folder: str | os.PathLike[str], name: str) -> None:
         self._folder, self._name = Path(folder), name

@@ -1,0 +1,57 @@
+"""Price shocks: reading them, naming them, and warning of those that leave the sample."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nds_jax.data.panel import Panel
+from nds_jax.data.rows import Rows
+from nds_jax.errors import DemandWarning, InputError, listing
+from nds_jax.estimate.system import System
+from nds_jax.trees import AnyArray
+
+Shock = Mapping[Any, float] | str | Sequence[str]
+"""Relative price changes: `{"tea": 0.1}`, `"tea:+10%"`, or a list of such texts."""
+
+_FAR = 1.25  # a price this many times beyond the sample's range is an extrapolation
+
+
+def _parse(text: str) -> tuple[str, float]:
+    if not (match := re.fullmatch(r"(.+):\s*([-+−]?\d*\.?\d+)\s*%\s*", text, re.DOTALL)):
+        raise InputError(f'Cannot read the shock "{text}". Write it as GOOD:+10% or GOOD:-5%.')
+    return match[1].strip(), float(match[2].replace("−", "-")) / 100
+
+
+def price_factors(data: Panel, shock: Shock) -> np.ndarray:
+    """What each price is multiplied by, shape (G,)."""
+    changes = shock.items() if isinstance(shock, Mapping) else map(_parse, [shock] if isinstance(shock, str) else shock)
+    factors, seen = np.ones(len(data.goods)), set()
+    for good, change in changes:
+        position = data.position(good)
+        if position in seen:
+            raise InputError(f'The shock names "{good}" twice. Give each good one change.')
+        if not -1 < change < np.inf:
+            raise InputError(f'The shock changes the price of "{good}" by {change:.0%}. A price must stay positive.')
+        factors[position] = 1 + change
+        seen.add(position)
+    return factors
+
+
+def describe_shock(goods: Sequence[str], factors: np.ndarray) -> str:
+    changes = [f"{good}:{100 * (factor - 1):+.6g}%" for good, factor in zip(goods, factors, strict=True) if factor != 1]
+    return ", ".join(changes) or "no change"
+
+
+def warn_if_far(system: System, rows: Rows, prices: AnyArray) -> None:
+    lowest, highest = system.price_range
+    far = ((prices < lowest / _FAR) | (prices > highest * _FAR)) & rows.context.available
+    if (goods := np.flatnonzero(far.any(axis=0))).size:
+        names = listing(f"{system.goods[good]} (seen from {lowest[good]:.4g} to {highest[good]:.4g})" for good in goods)
+        where = f" in {far.any(axis=1).sum():,} of {len(far):,} rows" if len(far) > 1 else ""
+        message = (
+            f"Prices are far outside the sample{where}, for {names}. The answer there comes from the model's form."
+        )
+        warnings.warn(message, DemandWarning, stacklevel=4)

@@ -1,0 +1,36 @@
+"""Refits across the identified set of δ."""
+
+import dataclasses
+from typing import TypeVar
+
+import numpy as np
+
+from nds_jax.data.panel import Panel
+from nds_jax.errors import InputError, option
+from nds_jax.estimate.profile import GRID, profile
+from nds_jax.estimate.requests import check_refittable
+from nds_jax.estimate.system import System
+from nds_jax.estimate.trials import Trial, Trials
+
+_POINTS = 7
+
+Fitted = TypeVar("Fitted", bound=System)
+
+
+def across_identified_set(system: Fitted, data: Panel, seed: int) -> list[Fitted]:
+    """Copies of the system, each refitted with one of evenly spaced δ that the profile does not reject."""
+    settings, train = system.settings, data.train
+    if settings.state != "habit":
+        raise InputError(f"This model has no habit stock, so it has no δ. Fit it with {option('state', 'habit')}.")
+    check_refittable(settings)
+    found = profile(settings.but(delta=None), [data], [seed], GRID, system.compute)
+    # Where habit adds nothing, no δ is rejected.
+    lower, upper = found.seeds[["lower", "upper"]].iloc[0] if found.habit_helps else (GRID[0], GRID[-1])
+    grid = [settings.but(delta=float(delta)) for delta in np.linspace(lower, upper, _POINTS)]
+    batch = [Trial(each, train.weight, seed=(seed, 0)) for each in grid]
+    return [
+        dataclasses.replace(
+            system, settings=each, params=outcome.params, calibration=outcome.calibration, endings=(), _rows=None
+        )
+        for each, outcome in zip(grid, Trials([train], system.compute).run(batch, "bounds"), strict=True)
+    ]

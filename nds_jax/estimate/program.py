@@ -1,0 +1,91 @@
+"""One fit as a pure function of a lane: the same two calls, to make a batch and to train, that a user would write."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nds_jax.data.arrays import PanelArrays
+from nds_jax.data.batch import Batch, make_batch
+from nds_jax.data.context import Calibration
+from nds_jax.estimate.methods import Method, OwnEstimator
+from nds_jax.habit.base import HabitKernel
+from nds_jax.habit.memory import Memory
+from nds_jax.models.base import Model, Params
+from nds_jax.models.prediction import all_shares
+from nds_jax.training.losses import Loss, kl_divergence
+from nds_jax.training.penalties import GivenPenalty
+from nds_jax.training.train import train
+from nds_jax.trees import entry
+
+
+class Lane(NamedTuple):
+    """The numbers in which fits of one program differ."""
+
+    dataset: Array  # a position among the stacked panels
+    key: Array
+    weight: Array  # (N,)
+    delta: Array
+    kernel: Array | None  # a position in `Program.kernels`
+    channels: Array  # how many channels of the history the model sees; the rest are zero
+    levels: Array | None  # the form of the first stage, or None for no control function
+    steps: Array
+    shrinkage: Array
+    unit_shrinkage: Array
+    dropout: Array
+    start: Params | None
+
+
+class Outcome(NamedTuple):
+    params: Params
+    status: Array
+    losses: Array  # (N,) each row's KL, whatever the loss that it was trained on
+    steps: Array
+    curve: Array
+    calibration: Calibration
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that a compiled fit depends on."""
+
+    model: Model
+    kernels: tuple[HabitKernel, ...]
+    units: int
+    has_absent_goods: bool
+    method: Method = dataclasses.field(default_factory=OwnEstimator)
+    loss: Loss = kl_divergence
+    penalties: tuple[GivenPenalty, ...] = ()
+
+    def batch(self, lane: Lane, panels: PanelArrays) -> Batch:
+        arrays, memory = entry(panels, lane.dataset if len(panels.prices) > 1 else 0), Memory(self.kernels, lane.kernel)
+        batch = make_batch(arrays, memory, lane.weight, lane.delta, lane.levels, self.units, self.has_absent_goods)
+        if len(memory.channels) < 2:
+            return batch
+        seen = jnp.arange(len(memory.channels)) < lane.channels
+        history = jnp.where(seen[None, None], batch.context.history, 0)
+        return dataclasses.replace(batch, context=batch.context._replace(history=history))
+
+    def fit(self, lane: Lane, panels: PanelArrays) -> Outcome:
+        batch = self.batch(lane, panels)
+        result = train(self.model, batch, lane.key, **self._options(lane))
+        if self.loss is not kl_divergence:
+            predicted = all_shares(self.model, result.params, batch.rows)
+            result = result._replace(losses=kl_divergence(batch.shares, predicted))
+        return Outcome(*result, batch.calibration)
+
+    def _options(self, lane: Lane) -> dict[str, Any]:
+        dropout = lane.dropout if getattr(self.model, "has_dropout", False) else None
+        if (solver := self.method.solver(lane.steps, dropout)) is None:
+            return {}
+        options: dict[str, Any] = {
+            "solver": solver,
+            "steps": lane.steps,
+            "loss": self.loss,
+            "penalties": self.penalties,
+        }
+        if self.method.shrinks:
+            options |= {"shrinkage": lane.shrinkage, "unit_shrinkage": lane.unit_shrinkage if self.units else None}
+        return options | {"start": lane.start}

@@ -1,0 +1,81 @@
+"""The state of one panel's search for settings: the best so far, and how candidates are compared with it."""
+
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import numpy as np
+
+from nds_jax.data.panel import Panel
+from nds_jax.data.splits import clustered_mean, validation_rows
+from nds_jax.estimate.settings import Settings
+from nds_jax.estimate.trials import Trials
+from nds_jax.training.losses import EXACT_KL
+
+Requests = Generator[tuple[str, list[Settings]], None, None]
+"""A search yields what it is choosing and the candidates that it needs scored, so that several can run in step."""
+
+NOISY_KL = 100 * EXACT_KL  # above it, what is left of the error is the data's noise rather than the model's
+
+
+class Search:
+    def __init__(self, given: Settings, start: Settings, data: Panel, trials: Trials) -> None:
+        self.given, self.data, self.trials = given, data, trials
+        self.best = start
+        self.before_state = start  # the best when the state was yet to be chosen
+        self.tried_recent = False
+        self.losses: dict[Settings, np.ndarray] = {}  # each row's KL, filled in by whoever answers the requests
+        self.lines: list[dict[str, Any]] = []
+        self.held, self.validation = np.zeros(len(data), bool), ""
+
+    def uses_descent(self, settings: Settings) -> bool:
+        return self.trials.method(settings).is_descent
+
+    def in_effect(self, settings: Settings) -> Settings:
+        """Without a dropout that its solver ignores."""
+        return settings if not settings.dropout or self.uses_descent(settings) else settings.but(dropout=None)
+
+    def kl(self, settings: Settings) -> float:
+        """Validation KL; infinite if the fit diverged or was never run."""
+        if settings not in self.losses:
+            return np.inf
+        mean = np.average(self.losses[settings][self.held], weights=self.data.weight[self.held])
+        return float(mean) if np.isfinite(mean) else np.inf
+
+    @property
+    def best_kl(self) -> float:
+        return self.kl(self.best)
+
+    def clearly_better(self, settings: Settings, than: Settings, floor: float = 0) -> bool:
+        """By more than a standard error of the difference."""
+        if np.inf in (self.kl(than), self.kl(settings)):
+            return self.kl(settings) < self.kl(than)
+        gain, error = clustered_mean(self.losses[than] - self.losses[settings], self.data.weight * self.held, self.data)
+        return bool(gain > max(error, floor))
+
+    def offer(self, what: str, candidates: Sequence[Settings], *, floor: float | None = None) -> Requests:
+        """Moves to the best candidate. With a `floor`, which is for a richer model, only if it is clearly better."""
+        if not (candidates := [each for each in candidates if each != self.best]):
+            return
+        if not self.validation:
+            self.held, self.validation = validation_rows(self.data)
+        new = [each for each in dict.fromkeys([self.best, *candidates]) if each not in self.losses]
+        yield what, new
+        self.lines += [
+            {"choosing": what, **self.in_effect(each).describe(), "validation_kl": self.kl(each)} for each in new
+        ]
+        winner = min([self.best, *candidates], key=self.kl)
+        if floor is None or self.clearly_better(winner, self.best, floor):
+            self.best = winner
+
+    def ladder(self, name: str, start: float, ratio: int, rungs: int) -> Requests:
+        """Steps a setting down or up from the start for as long as that clearly helps."""
+        if getattr(self.given, name) is not None or self.best_kl < EXACT_KL:
+            return
+        values = [start / ratio, start * ratio]
+        for _ in range(rungs):
+            before, candidates = self.best, [self.best.but(**{name: type(start)(value)}) for value in values]
+            yield from self.offer(name.replace("_", " "), candidates, floor=0)
+            if self.best == before:
+                return
+            value = getattr(self.best, name)
+            values = [value * ratio if value > start else value / ratio]

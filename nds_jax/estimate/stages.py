@@ -1,0 +1,122 @@
+"""The stages of selection. Each chooses one kind of setting that the user left out, and `STAGES` gives their order."""
+
+import numpy as np
+
+from nds_jax.data.first_stage import FORMS
+from nds_jax.data.panel import Panel
+from nds_jax.estimate.search import NOISY_KL, Requests, Search
+from nds_jax.estimate.settings import Settings
+from nds_jax.estimate.trials import SHRINKAGE, UNIT_SHRINKAGE
+from nds_jax.habit.names import STOCKS
+from nds_jax.training.descent import DESCENT_STEPS
+from nds_jax.training.losses import EXACT_KL
+
+START_DELTA = 0.7
+_DELTAS = (0.2, 0.5, 0.7, 0.85, 0.95)
+_IN_UNITS = [name for name, kernel in STOCKS.items() if kernel.in_units]
+_SCALE_FREE = [name for name, kernel in STOCKS.items() if not kernel.in_units]
+
+
+def has_repeats(data: Panel) -> bool:
+    """Whether units are followed over time, with two rows each on average."""
+    return data.period is not None and len(np.unique(data.unit)) <= len(data) / 2
+
+
+def first_stage(search: Search) -> Requests:
+    given = search.given
+    if search.best.first_stage and not given.first_stage and given.recipe == "fast":
+        yield from search.offer("first stage", [search.best.but(first_stage=form) for form in FORMS])
+
+
+def stock(search: Search) -> Requests:
+    """Whether there is a habit stock, and which. One in logs is blind to a unit's size, so it wins a tie."""
+    given, search.before_state = search.given, search.best
+    if _state_is_free(search):
+        what, floor, habit = "state", EXACT_KL, search.best.but(state="habit", delta=START_DELTA, recent=False)
+    elif search.best.has_stock and not given.stock and given.recipe == "fast":
+        what, floor, habit = "stock", None, search.best
+    else:
+        return
+    yield from search.offer(what, [habit.but(stock=name) for name in _SCALE_FREE], floor=floor)
+    yield from search.offer(what, [habit.but(stock=name) for name in _IN_UNITS], floor=floor or 0)
+
+
+def delta(search: Search) -> Requests:
+    """A coarse grid, then halving the step for as long as the data tell the neighbours apart."""
+    if not search.best.has_stock or search.given.delta is not None:
+        return
+    if search.best in search.losses:
+        # A large bias would move δ; a small one is judged once the rest is set.
+        yield from dropout(search, floor=0.2 * search.best_kl)
+    yield from search.offer("δ", [search.best.but(delta=value) for value in _DELTAS])
+    for step in (0.1 / 2**halvings for halvings in range(6)):
+        around = [round(float(search.best.delta or 0) + sign * step, 6) for sign in (-1, 1)]
+        neighbours = [search.best.but(delta=value) for value in around if 0 <= value < 1]
+        yield from search.offer("δ", neighbours)
+        if all(search.kl(each) < 1.1 * search.best_kl for each in neighbours):
+            break
+
+
+def recent_past(search: Search) -> Requests:
+    given, static, free = search.given, search.before_state, _state_is_free(search)
+    if given.recent is not None or not given.is_tuned:
+        return
+    if search.best.has_stock and search.best_kl > EXACT_KL:
+        yield from _offer_recent(search, search.best, [static.but(state="window")] if free else [])
+    elif not search.best.has_stock and free and search.best_kl > NOISY_KL:
+        # Promotions can blur a stock so much that it helps only beside the prices at which it was bought.
+        yield from _offer_recent(search, static.but(state="habit", stock=_SCALE_FREE[0], delta=START_DELTA), [])
+        yield from delta(search)
+
+
+def shrinkage(search: Search) -> Requests:
+    if search.given.is_tuned:
+        yield from search.ladder("shrinkage", search.best.shrinkage or SHRINKAGE, ratio=8, rungs=3)
+
+
+def unit_effects(search: Search) -> Requests:
+    if search.given.is_tuned and search.best.fixed_effects:
+        yield from search.ladder("unit_shrinkage", UNIT_SHRINKAGE, ratio=8, rungs=2)
+        if search.given.fixed_effects is None:
+            yield from search.offer("unit effects", [search.best.but(fixed_effects=False, unit_shrinkage=None)])
+
+
+def size(search: Search) -> Requests:
+    if search.best_kl > EXACT_KL**2:
+        yield from search.offer("size", [search.best.but(model=model) for model in search.given.model.sizes()], floor=0)
+
+
+def state_again(search: Search) -> Requests:
+    """A state that was added to a nearly exact fit may only have made up for a model that was too small."""
+    richer, before = search.best, search.before_state
+    if richer.state not in (before.state, "none") and search.kl(before) < NOISY_KL:
+        search.best = richer.but(state="none", stock=None, delta=None, recent=None)
+        yield from search.offer("state", [richer], floor=EXACT_KL)
+
+
+def dropout(search: Search, floor: float = 0) -> Requests:
+    """Unlike the shrinkage, dropout does not vanish on an exact fit. It goes if it clearly costs KL."""
+    if search.given.dropout is None and search.best.dropout and search.uses_descent(search.best):
+        yield from search.offer("dropout", [search.best.but(dropout=0.0)], floor=floor)
+
+
+def steps(search: Search) -> Requests:
+    if search.given.is_tuned and search.uses_descent(search.best):
+        yield from search.ladder("steps", DESCENT_STEPS, ratio=3, rungs=1)
+
+
+STAGES = (first_stage, stock, delta, recent_past, shrinkage, unit_effects, size, state_again, dropout, steps)
+
+
+def _state_is_free(search: Search) -> bool:
+    given = search.given
+    return given.state is None and search.before_state.state == "none" and given.is_tuned and has_repeats(search.data)
+
+
+def _offer_recent(search: Search, habit: Settings, others: list[Settings]) -> Requests:
+    """The stock that is best alone need not be best beside the recent past, so those in logs are tried again."""
+    stocks = dict.fromkeys([habit.stock, *(() if search.given.stock else _SCALE_FREE)])
+    yield from search.offer(
+        "state", [*(habit.but(stock=each, recent=True) for each in stocks), *others], floor=EXACT_KL
+    )
+    search.tried_recent = True

@@ -1,0 +1,1 @@
+"""Ways of remembering past purchases, one a file."""

@@ -1,0 +1,77 @@
+"""Runs a habit kernel through time.
+
+The history moves one step for each row that a unit has. A missing period, or a good that is absent, counts as not
+observed rather than as nothing bought, so the history carries over it unchanged.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nds_jax.habit.base import HabitKernel
+from nds_jax.trees import with_shape
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Memory:
+    """A habit kernel as a pytree.
+
+    It can hold several kernels with the same channels, of which a traced `choice` picks one. Fits that differ only in
+    their kernel then share a compiled program.
+    """
+
+    kernels: tuple[HabitKernel, ...] = field(metadata={"static": True})
+    choice: Array | None = None  # a position in `kernels`; None if there is only one
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.kernels[0].channels
+
+    def _chosen(self, function: Callable[[HabitKernel], Array]) -> Array:
+        results = [function(kernel) for kernel in self.kernels]
+        return results[0] if self.choice is None else jax.lax.select_n(self.choice, *results)
+
+    @property
+    def in_units(self) -> Array:
+        return self._chosen(lambda kernel: jnp.full(() if self.choice is None else self.choice.shape, kernel.in_units))
+
+    def signal(self, prices: Array, expenditure: Array, shares: Array) -> Array:
+        """The history, shape (G, H), of a unit that has always made this purchase."""
+        signal = self._chosen(lambda kernel: kernel.signal(prices, expenditure, shares))
+        return self._as_history(signal, "signal", prices)
+
+    def advance(self, delta: Array, history: Array, signal: Array, available: Array) -> Array:
+        """Next period's history, shape (G, H)."""
+        moved = self._chosen(lambda kernel: kernel.advance(delta, history, signal))
+        return jnp.where(available[:, None], self._as_history(moved, "advance", history), history)
+
+    def _as_history(self, result: Array, method: str, like: Array) -> Array:
+        shape = (len(like), len(self.channels))
+        what = f"The result of {type(self.kernels[0]).__name__}.{method}"
+        return with_shape(result, shape, what, f"{shape}: goods by channels").astype(like.dtype)
+
+    def unroll(self, delta: Array, start: Array, signals: Array, available: Array) -> Array:
+        """The history before each of T periods, shape (T, U, G, H), for U units side by side."""
+
+        def step(history: Array, seen: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jax.vmap(self.advance, (None, 0, 0, 0))(delta, history, *seen), history
+
+        return jax.lax.scan(step, start, (signals, available))[1]
+
+    def arrange(self, history: Array, shuffle: Array) -> Array:
+        return self._chosen(lambda kernel: kernel.arrange(history, shuffle))
+
+    def start_weight(self, delta: Array, age: Array) -> Array:
+        return self._chosen(lambda kernel: kernel.start_weight(delta, age)).astype(delta.dtype)
+
+    def bundle(self, stock: Array) -> Array:
+        """The quantities that one row's stock stands for, shape (G,)."""
+        if self.choice is None:
+            return self.kernels[0].bundle(stock)
+        # A kernel that is not chosen is given zeros: another's stock could overflow in it, and spoil the gradient.
+        bundles = [kernel.bundle(jnp.where(self.choice == at, stock, 0)) for at, kernel in enumerate(self.kernels)]
+        return jax.lax.select_n(self.choice, *bundles)

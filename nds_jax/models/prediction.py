@@ -1,0 +1,94 @@
+"""From a model and its parameters to shares, and to share functions."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from nds_jax.data.batch import Batch
+from nds_jax.data.context import without_residuals
+from nds_jax.data.rows import Rows
+from nds_jax.errors import InputError
+from nds_jax.models.base import Model, Params
+from nds_jax.theory.slutsky import ShareFn, as_budget
+from nds_jax.trees import as_type, entry, is_traced, map_rows, with_shape
+
+
+def row_share_fn(model: Model, params: Params, row: Rows) -> ShareFn:
+    """The share function of one row: its context stays put while prices and expenditure move."""
+    context = model.anchor(params, row.prices, row.expenditure, row.context)
+
+    def shares(prices: Array, expenditure: Array) -> Array:
+        what, need = f"The result of {type(model).__name__}.shares", f"{prices.shape}: one share for each good"
+        return with_shape(model.shares(params, prices, expenditure, context), prices.shape, what, need)
+
+    return shares
+
+
+def counterfactual(model: Model, params: Params, row: Rows) -> ShareFn:
+    """`row_share_fn` for prices that move for reasons other than demand: the first-stage residuals are zero."""
+    return row_share_fn(model, params, row._replace(context=without_residuals(row.context)))
+
+
+def row_shares(model: Model, params: Params, row: Rows) -> Array:
+    """One row's fitted shares, shape (G,)."""
+    return row_share_fn(model, params, row)(row.prices, row.expenditure)
+
+
+def all_shares(model: Model, params: Params, rows: Rows) -> Array:
+    """Fitted shares of any number of rows, shape (N, G), in bounded memory."""
+    return map_rows(partial(row_shares, model, params), rows, rows.prices.shape[1])
+
+
+def users_share_fn(model: Model, params: Params, row: Rows) -> ShareFn:
+    """`counterfactual`, checking what it is given and computing in that type. An absent good's price is ignored."""
+
+    def shares(prices: ArrayLike, expenditure: ArrayLike) -> Array:
+        prices, expenditure = as_budget(prices, expenditure)
+        with_shape(prices, row.prices.shape, "`prices`", f"{row.prices.shape}: one for each good")
+        typed_params, typed_row = jax.tree.map(jnp.asarray, as_type((params, row), prices.dtype))
+        with jax.default_matmul_precision("highest"):
+            share_fn = counterfactual(model, typed_params, typed_row)
+            return share_fn(jnp.where(typed_row.context.available, prices, 1), expenditure)
+
+    return jax.jit(shares)
+
+
+def check_row(row: ArrayLike, size: int) -> None:
+    position = with_shape(row, (), "`row`", "one whole number; use jax.vmap for many")
+    if not jnp.issubdtype(position.dtype, jnp.integer):
+        raise InputError(f"`row` is {row}, but must be a whole number.")
+    if not is_traced(row) and not -size <= row < size:  # type: ignore[operator]
+        raise InputError(f"There is no row {row}: the data have {size:,}.")
+
+
+def share_fn(model: Model, params: Params, batch: Batch, row: ArrayLike) -> ShareFn:
+    """A trained model's shares as a function of prices and expenditure, with one row's context held fixed.
+
+    First-stage residuals are set to zero, and the price of a good that is absent in that row is ignored.
+
+    Args:
+        model: The model that was trained.
+        params: Its parameters, as `train` returns them.
+        batch: The batch that it was trained on.
+        row: A position in the batch. It may be traced.
+
+    Returns:
+        A function from prices (G,) and a scalar expenditure to budget shares (G,), for `slutsky_matrix`,
+        `elasticities` and the welfare measures.
+
+    Example:
+        >>> batch, model = nds.to_batch(nds.sample("translog").data), nds.LAAIDS()
+        >>> result = nds.train(model, batch, jax.random.key(0))
+        >>> shares = nds.share_fn(model, result.params, batch, 0)
+        >>> nds.slutsky_matrix(shares, batch.prices[0], batch.expenditure[0]).shape
+        (3, 3)
+    """
+    if not isinstance(batch, Batch):
+        raise InputError("`batch` must be a Batch. Make one from a panel with `nds_jax.to_batch`.")
+    if not isinstance(params, dict):
+        raise InputError(f"`params` is a {type(params).__name__}. Give the `.params` of what `train` returned.")
+    check_row(row, len(batch.prices))
+    return users_share_fn(model, params, entry(batch.rows, row))

@@ -1,0 +1,191 @@
+"""Saved fits: a zip of `fit.json` and one `.npy` file for each array. Nothing in it is ever executed."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nds_jax.analysis.fitted import Fit
+from nds_jax.data.context import Calibration, Past
+from nds_jax.data.first_stage import FirstStage
+from nds_jax.errors import InputError
+from nds_jax.estimate.bootstrap import Resamples
+from nds_jax.estimate.settings import NAMES, Settings, Unsaved, is_plain
+from nds_jax.estimate.system import Ending
+from nds_jax.habit.base import HabitKernel
+from nds_jax.io.atomic import atomic_write
+from nds_jax.models.base import Labels, Model
+from nds_jax.models.names import MODELS, model_named
+from nds_jax.storage import own_code
+from nds_jax.storage.encoding import decode, encode
+from nds_jax.storage.migrations import MIGRATIONS, Fields
+from nds_jax.training.compute import Compute
+from nds_jax.trees import as_type
+
+FORMAT = 3
+_MOST_BYTES = 8 * 2**30
+_NOT_SAVED = ("compute", "_rows")
+
+
+def _own_parts(settings: Settings) -> dict[str, Any]:
+    """The model and the habit kernel, where they are the user's own."""
+    is_own = {
+        "model": MODELS.get(settings.model.name) is not type(settings.model),
+        "stock": isinstance(settings.stock, HabitKernel),
+    }
+    return {name: getattr(settings, name) for name in is_own if is_own[name]}
+
+
+def _saved_settings(settings: Settings) -> Fields:
+    """Code that only training needs is saved as its name."""
+    words, own = settings.describe(), _own_parts(settings)
+    saved = {name: getattr(settings, name) for name in NAMES}
+    saved = {name: value if is_plain(value) else {"unsaved": words[name]} for name, value in saved.items()}
+    if "model" not in own:
+        saved["model"] = dataclasses.asdict(settings.model)
+    return saved | {name: {"own": own_code.describe(part)} for name, part in own.items()}
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Writes a fit, with its scaling, labels, last habit stocks and resamples. The write is atomic.
+
+    Your own model, Flax module or habit kernel is saved as the name of its class and its options; see `load`.
+
+    Args:
+        fit: From `fit` or `load`.
+        path: The file, by custom ending in .nds.
+
+    Example:
+        >>> nds.save(fit, "drinks.nds")
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"`fit` is a {type(fit).__name__}. Only what `nds_jax.fit` returns can be saved.")
+    fields = {name: value for name, value in vars(fit).items() if name not in _NOT_SAVED}
+    fields |= {"settings": _saved_settings(fit.settings), "layout": dict(fit.layout)}
+    if _own_parts(fit.settings):
+        fields["probe"] = own_code.probe(fit)
+    arrays: list[np.ndarray] = []
+    header = {"format": FORMAT, "version": version("nds_jax"), "model": fit.model.name, "fit": encode(fields, arrays)}
+    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("fit.json", json.dumps(header))
+        for position, array in enumerate(arrays):
+            with archive.open(f"{position}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def _read_fields(archive: zipfile.ZipFile, name: str) -> tuple[str, Fields]:
+    """The model's name, and the fit's fields in today's format."""
+    if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+        raise InputError(f"{name} unpacks to more than the limit of {_MOST_BYTES >> 30} GB for a saved model.")
+    header = json.loads(archive.read("fit.json"))
+    if header["format"] > FORMAT:
+        raise InputError(
+            f"{name} was saved in format {header['format']} by a newer nds_jax ({header.get('version')}). This one "
+            f"reads formats up to {FORMAT}: upgrade it."
+        )
+    fields = decode(header["fit"], lambda at: np.load(io.BytesIO(archive.read(f"{at}.npy")), allow_pickle=False))
+    for older in range(header["format"], FORMAT):
+        MIGRATIONS[older](header["model"], fields)
+    return header["model"], fields
+
+
+def _loaded_settings(saved: Fields, model: str, given: dict[str, Any], name: str) -> Settings:
+    values = {}
+    for setting, value in saved.items():
+        kind = next(iter(value), None) if isinstance(value, dict) else None
+        if kind == "own":
+            try:
+                values[setting] = given.pop(setting, None) or own_code.rebuild(value["own"])
+            except own_code.MissingCodeError as error:
+                raise InputError(
+                    f"{name} was fitted with your own {setting}, and {error}. In Python, import its class before "
+                    f"loading, or give it as `nds_jax.load(path, {setting}=...)`."
+                ) from None
+        elif setting == "model":
+            values[setting] = model_named(model, **value)
+        else:
+            values[setting] = Unsaved(value["unsaved"]) if kind == "unsaved" else value
+    for setting in given:
+        raise InputError(f"{name} was not fitted with a {setting} of your own. Leave out `{setting}`.")
+    return Settings(**values)
+
+
+def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
+    calibration = fields["calibration"]
+    compute = compute or Compute(precision=calibration["basket"].dtype.name)
+    if stage := calibration.get("first_stage"):
+        calibration["first_stage"] = FirstStage(**stage)
+    if saved := fields["resamples"]:
+        fields["resamples"] = Resamples(**saved | {"params": as_type(saved["params"], compute.dtype)})
+    typed = {
+        "params": as_type(fields["params"], compute.dtype),
+        "calibration": as_type(Calibration(**calibration), compute.dtype),
+        "labels": Labels(**fields["labels"]),
+        "endings": tuple(Ending(**ending | {"past": Past(**ending["past"])}) for ending in fields["endings"]),
+    }
+    return Fit(**fields | typed, compute=compute)
+
+
+def _check_same_code(fit: Fit, saved: np.ndarray, name: str) -> None:
+    own = " or ".join(type(part).__name__ for part in _own_parts(fit.settings).values())
+    problem = f"{name} was fitted with other code: this {own}"
+    try:
+        shares = own_code.probe(fit)
+    except Exception as error:  # the user's code may fail in any way on another model's parameters
+        raise InputError(f"{problem} cannot use its parameters ({error}).") from error
+    if not np.allclose(shares, saved, rtol=1e-2, atol=1e-5, equal_nan=True):
+        raise InputError(f"{problem} gives other shares from its parameters. Restore the code, or fit again.")
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    compute: Compute | None = None,
+    model: Model | None = None,
+    stock: HabitKernel | None = None,
+) -> Fit:
+    """Reads a fit that `save` wrote, in this release or an earlier one.
+
+    A file holds no code. For a fit of your own model or habit kernel, import its class first, or give the object. It
+    is refused if that code does not give the shares that it gave when the fit was saved.
+
+    Args:
+        path: The file.
+        compute: Where and how questions are answered. By default in the precision that it was fitted in.
+        model: Your own model, if it cannot be rebuilt from the name of its class and its options.
+        stock: The same for your own habit kernel.
+
+    Returns:
+        The `Fit`.
+
+    Example:
+        >>> nds.save(fit, "drinks.nds")
+        >>> nds.load("drinks.nds").goods == fit.goods
+        True
+    """
+    name = Path(path).name
+    if not Path(path).is_file():
+        raise InputError(f"There is no saved model at {path}.")
+    given = {setting: part for setting, part in (("model", model), ("stock", stock)) if part is not None}
+    try:
+        with zipfile.ZipFile(path) as archive:
+            model_name, fields = _read_fields(archive, name)
+        probe = fields.pop("probe", None)
+        fields["settings"] = _loaded_settings(fields["settings"], model_name, given, name)
+        fit = _as_fit(fields, compute)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
+        raise InputError(
+            f"{name} is cut short, damaged, or not a model saved by nds_jax. Copy or fit it again."
+        ) from error
+    if probe is not None:
+        _check_same_code(fit, probe, name)
+    return fit

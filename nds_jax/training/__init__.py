@@ -1,0 +1,1 @@
+"""The functional core: losses, penalties, solvers, `train` and `sweep`."""

@@ -1,0 +1,210 @@
+"""Fisher scoring with Levenberg–Marquardt damping: the solver for small problems."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from nds_jax.data.rows import Rows
+from nds_jax.errors import InputError, option
+from nds_jax.models.base import Params
+from nds_jax.models.prediction import counterfactual, row_shares
+from nds_jax.training.objective import Objective, row_losses
+from nds_jax.training.penalties import Penalty, check_strength
+from nds_jax.training.whitening import Whitening, whitening
+from nds_jax.trees import as_type, select
+
+_STALLS = 3  # this many gains in a row below the tolerance end the training
+_MOST_DAMPING = 1e4
+_LONGEST_MOVE = 1.0  # in any one weight; a longer leap can land where the shares are flat, and stay there
+_MOST_NUMBERS = 2**28  # in the Jacobian and the normal equations together
+
+
+class _Point(NamedTuple):
+    """The objective at some weights."""
+
+    flat: Array  # (W,) the weights
+    value: Array
+    total: Array  # L: misfit and penalties
+    losses: Array  # (N,)
+    predicted: Array  # (N, G)
+    violations: Array  # the penalties' residuals
+
+
+class _Linear(NamedTuple):
+    """The objective around a point, as least squares."""
+
+    whitenings: Whitening  # one for each row
+    jacobian: Array  # (residuals, W)
+    information: Array  # (W, W)
+    ridge: Array  # (W,)
+
+
+class FisherState(NamedTuple):
+    weights: Params
+    point: _Point
+    damping: Array
+    stalls: Array
+
+    @property
+    def losses(self) -> Array:
+        return self.point.losses
+
+    @property
+    def done(self) -> Array:
+        return self.stalls >= _STALLS
+
+
+@dataclass(frozen=True)
+class FisherScoring:
+    """A second-order solver for `train`. It fits a network of up to some hundreds of weights in tens of steps.
+
+    Each step solves damped normal equations over all rows, so it costs about rows × goods × weights². It takes any
+    loss and any penalty. Under `jax.grad`, the result is differentiated as an optimum, not step by step.
+
+    Args:
+        tolerance: Training ends after three steps in a row that each gain less than this in twice the log-likelihood.
+        passes: How often each factorisation is used. The later passes bend the step along the curved valley of a
+            network's loss, at the cost of one prediction each.
+        single: Take the Jacobian and the normal equations in float32, even for data in float64.
+
+    Example:
+        >>> batch = nds.to_batch(nds.sample("ces").data)
+        >>> result = nds.train(nds.Rational(), batch, jax.random.key(0), solver=nds.FisherScoring(), steps=30)
+        >>> bool(result.losses.mean() < 1e-6)
+        True
+    """
+
+    tolerance: float = 0.02
+    passes: int = 3
+    single: bool = False
+
+    def __post_init__(self) -> None:
+        check_strength(self.tolerance, "`tolerance`")
+        if not (isinstance(self.passes, int) and self.passes > 0):
+            raise InputError(f"`passes` is {self.passes!r}. It must be a whole number above 0.")
+
+    def init(self, objective: Objective, weights: Params) -> FisherState:
+        """The state before the first step.
+
+        Args:
+            objective: What `train` minimises.
+            weights: The trainable part of the parameters.
+
+        Returns:
+            A pytree with `weights`, `losses` (N,) and `done` ().
+        """
+        flat, unravel = ravel_pytree(weights)
+        point = _evaluate(objective, unravel, flat)
+        residuals = point.predicted[:, 1:].size + point.violations.size
+        if (residuals + flat.size) * flat.size > _MOST_NUMBERS:
+            raise InputError(
+                f"Fisher scoring is for small problems, and this one has {flat.size:,} weights and {residuals:,} "
+                f"residuals. Give another {option('solver')}, such as Adam."
+            )
+        return FisherState(weights, point, jnp.asarray(1e-2, flat.dtype), jnp.zeros((), jnp.int32))
+
+    def step(self, objective: Objective, state: FisherState) -> FisherState:
+        """One step that lowers the objective, with as much damping as that takes.
+
+        Args:
+            objective: What `train` minimises.
+            state: From `init`, or from the step before.
+
+        Returns:
+            The next state.
+        """
+        point, unravel = state.point, ravel_pytree(state.weights)[1]
+        dtype = point.flat.dtype
+        linear = _linearise(objective, state.weights, point, jnp.dtype(jnp.float32) if self.single else dtype)
+
+        def failed(carry: tuple[_Point, Array]) -> Array:
+            moved, damping = carry
+            return ~(moved.value < point.value) & (damping < _MOST_DAMPING)
+
+        def attempt(carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
+            moved = _descend(objective, unravel, point, linear, carry[1], self.passes)
+            return moved, carry[1] * jnp.where(moved.value < point.value, 1 / 4, 5).astype(dtype)
+
+        moved, damping = jax.lax.while_loop(failed, attempt, (point, state.damping))
+        free_shares = jnp.sum(objective.part > 0) * (point.predicted.shape[1] - 1)
+        stalls = jnp.where(point.value - moved.value < self.tolerance / free_shares, state.stalls + 1, 0)
+        at_rounding = jnp.abs(moved.total) < max(1e-15, 10 * float(jnp.finfo(dtype).eps) ** 2)
+        stalls = jnp.where((damping >= _MOST_DAMPING) | at_rounding, _STALLS, stalls)
+        return FisherState(unravel(moved.flat), moved, jnp.maximum(damping, 1e-20), stalls)
+
+
+def _violations(objective: Objective, penalty: Penalty, weights: Params, row: Rows, part: Array) -> tuple[Array, Array]:
+    """One row's residuals and their signs: Σ sign · residual² / 2 is what the row adds to L through this penalty."""
+    share_fn = counterfactual(objective.model, objective.params(weights), row)
+    roots, signs = penalty.roots(share_fn, row.prices, row.expenditure)
+    return jnp.sqrt(2 * penalty.strength * part) * roots, signs
+
+
+def _evaluate(objective: Objective, unravel: Callable[[Array], Params], flat: Array) -> _Point:
+    weights = unravel(flat)
+    predicted = objective.predict(weights)
+    losses = row_losses(objective.loss, objective.rows.shares, predicted)
+    violations = [jnp.zeros(0, flat.dtype)]
+    for penalty in objective.penalties:
+        residuals, signs = jax.vmap(partial(_violations, objective, penalty, weights))(*objective.probes(penalty))
+        violations.append((signs * residuals).ravel())
+    signed = jnp.concatenate(violations)
+    total = objective.misfit(losses) + jnp.sum(signed * jnp.abs(signed)) / 2
+    return _Point(flat, objective.with_prior(total, weights), total, losses, predicted, signed)
+
+
+def _jacobian(residuals: Callable[..., Array], weights: Params, *by_row: Any) -> Array:
+    """Shape (rows × residuals, W). Row by row, it takes one reverse pass for each of a row's few residuals."""
+    leaves = jax.tree.leaves(jax.vmap(lambda *row: jax.jacrev(residuals)(weights, *row))(*by_row))
+    return jnp.concatenate([leaf.reshape(leaf.shape[0] * leaf.shape[1], -1) for leaf in leaves], axis=1)
+
+
+def _linearise(objective: Objective, weights: Params, point: _Point, dtype: jnp.dtype) -> _Linear:
+    whitenings = jax.vmap(partial(whitening, objective.loss))(objective.rows.shares, point.predicted)
+    ridge = 2 * jnp.maximum(point.total, 0) * ravel_pytree(objective.precision)[0]
+    narrow, weights = as_type((objective, weights), dtype)
+
+    def fit(weights: Params, row: Rows, whitening: Whitening, part: Array) -> Array:
+        return jnp.sqrt(part) * whitening.whiten(row_shares(narrow.model, narrow.params(weights), row))
+
+    def violations(penalty: Penalty, weights: Params, row: Rows, part: Array) -> Array:
+        return _violations(narrow, penalty, weights, row, part)[0]
+
+    blocks = [_jacobian(fit, weights, narrow.rows, as_type(whitenings, dtype), narrow.part)]
+    for penalty, original in zip(narrow.penalties, objective.penalties, strict=True):
+        blocks.append(_jacobian(partial(violations, penalty), weights, *as_type(objective.probes(original), dtype)))
+    jacobian = jnp.concatenate(blocks)
+    return _Linear(whitenings, jacobian, jacobian.T @ jacobian, ridge)
+
+
+def _descend(
+    objective: Objective,
+    unravel: Callable[[Array], Params],
+    point: _Point,
+    linear: _Linear,
+    damping: Array,
+    passes: int,
+) -> _Point:
+    """The best of `point` and of `passes` moves, each from where the last one ended, with one factorisation."""
+    dtype = linear.jacobian.dtype
+    damping += 2 * jnp.finfo(dtype).eps * jnp.diagonal(linear.information)
+    damped = linear.information + jnp.diag((linear.ridge + damping).astype(dtype))
+    factor = jnp.linalg.cholesky(damped, symmetrize_input=False)
+
+    def improve(_: int, pair: tuple[_Point, _Point]) -> tuple[_Point, _Point]:
+        last, best = pair
+        moved = jax.vmap(Whitening.whiten)(linear.whitenings, last.predicted - point.predicted)
+        misfit = jnp.sqrt(objective.part)[:, None] * (linear.whitenings.misfit + moved)
+        gradient = jnp.concatenate([misfit.ravel(), last.violations]).astype(dtype) @ linear.jacobian
+        gradient += (linear.ridge * last.flat + damping * (last.flat - point.flat)).astype(dtype)
+        move = jax.scipy.linalg.cho_solve((factor, True), gradient)
+        trial = _evaluate(objective, unravel, last.flat - move * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max()))
+        return trial, select(trial.value < best.value, trial, best)  # a NaN is never better
+
+    return jax.lax.fori_loop(0, passes, improve, (point, point))[1]

@@ -1,0 +1,80 @@
+"""Training with a solver that has `init` and `step`, until it says that it is done."""
+
+from functools import partial
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from nds_jax.models.base import Params
+from nds_jax.training.objective import Objective
+from nds_jax.training.result import Trained, is_exact, status
+
+ITERATION_STEPS = 150
+_CHECKS = 20
+
+
+@runtime_checkable
+class Solver(Protocol):
+    """Its state is a pytree with `weights`, `losses` (N,) and `done` ()."""
+
+    def init(self, objective: Objective, weights: Params) -> Any: ...
+
+    def step(self, objective: Objective, state: Any) -> Any: ...
+
+
+class _Progress(NamedTuple):
+    done: Array
+    steps: Array
+    curve: Array
+
+
+def iterate(solver: Solver, objective: Objective, weights: Params, steps: int | Array) -> Trained:
+    weights, losses, progress = _solve(solver, objective, weights, jnp.asarray(steps, jnp.int32))
+    misfit = objective.misfit(losses)
+    # A fit that crept along a flat valley until its last step is as good as settled.
+    crept = (progress.steps >= _CHECKS) & (jnp.abs(progress.curve[-3] / misfit - 1) < 0.01)
+    ended = status(losses, progress.done | crept | is_exact(misfit))
+    return Trained(objective.params(weights), ended, losses, progress.steps, progress.curve + objective.perfect)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(solver: Solver, objective: Objective, weights: Params, most: Array) -> tuple[Params, Array, _Progress]:
+    def goes_on(carry: tuple[Any, Array, Array]) -> Array:
+        state, steps, _ = carry
+        return (steps < most) & ~state.done
+
+    def advance(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        state, steps, curve = carry
+        state = solver.step(objective, state)
+        still_to_come = jnp.arange(_CHECKS) >= steps * _CHECKS // most
+        return state, steps + 1, jnp.where(still_to_come, objective.misfit(state.losses), curve)
+
+    state = solver.init(objective, weights)
+    start = state, jnp.zeros((), jnp.int32), jnp.full(_CHECKS, objective.misfit(state.losses))
+    state, steps, curve = jax.lax.while_loop(goes_on, advance, start)
+    return state.weights, state.losses, _Progress(state.done, steps, curve)
+
+
+@_solve.defjvp
+def _solve_jvp(solver: Solver, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The implicit function theorem: as the objective changes, the weights move so that its gradient stays zero."""
+    objective, change = primals[0], tangents[0]
+    weights, losses, progress = _solve(solver, *primals)
+    flat, unravel = ravel_pytree(weights)
+
+    def gradient(objective: Objective, flat: Array) -> Array:
+        return jax.grad(lambda flat: objective(unravel(flat)))(flat)
+
+    hessian = jax.jacfwd(gradient, argnums=1)(objective, flat)
+    _, push = jax.jvp(lambda objective: gradient(objective, flat), (objective,), (change,))
+    # A network has directions in which nothing changes, so the Hessian is singular.
+    move = unravel(-jnp.linalg.pinv(hessian, hermitian=True) @ push)
+    _, losses_change = jax.jvp(Objective.losses, (objective, weights), (change, move))
+    return (weights, losses, progress), (move, losses_change, jax.tree.map(_no_change, progress))
+
+
+def _no_change(value: Array) -> Any:
+    return jnp.zeros_like(value, jax.dtypes.float0 if not jnp.issubdtype(value.dtype, jnp.floating) else None)

@@ -1,0 +1,142 @@
+"""The paper's two penalties as pure functions, and any penalty with its strength."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from nds_jax.errors import InputError
+from nds_jax.theory.slutsky import ShareFn, share_slopes, slutsky_matrix
+from nds_jax.trees import is_traced, with_shape
+
+PenaltyFn = Callable[[ShareFn, Array, Array], Array]
+"""A share function, prices (G,) and a scalar expenditure, to a scalar."""
+
+GivenPenalty = tuple[Any, PenaltyFn] | tuple[Any, PenaltyFn, int]
+"""A strength or an Optax schedule of strengths, a penalty, and perhaps how many rows it is taken on."""
+
+
+def monotonicity_penalty(share_fn: ShareFn, prices: Array, expenditure: Array, *, giffen: bool = True) -> Array:
+    """The mean over goods of max(∂wᵢ/∂ln pᵢ − wᵢ, 0): zero unless a quantity rises with its own price.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) in levels.
+        expenditure: A scalar, in levels.
+        giffen: False gives the paper's form, without the wᵢ, which punishes all inelastic demand too.
+
+    Returns:
+        A scalar, 0 or more.
+
+    Example:
+        >>> float(nds.monotonicity_penalty(lambda p, y: (1 / p) / (1 / p).sum(), jnp.array([1.0, 2.0]), 10.0))
+        0.0
+    """
+    slopes = share_slopes(share_fn, prices, expenditure)
+    return jax.nn.relu(jnp.diagonal(slopes.price) - giffen * slopes.shares).mean()
+
+
+def _asymmetry(share_fn: ShareFn, prices: Array, expenditure: Array) -> Array:
+    """One number for each pair of goods. Their squares add up to ‖S − Sᵀ‖²."""
+    slutsky = slutsky_matrix(share_fn, prices, expenditure)
+    return 2**0.5 * (slutsky - slutsky.T)[np.triu_indices(len(slutsky), 1)]
+
+
+def symmetry_penalty(share_fn: ShareFn, prices: Array, expenditure: Array) -> Array:
+    """‖S − Sᵀ‖², the squared Frobenius norm, where S is the exact Slutsky matrix from `jax.jacfwd`.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) in levels.
+        expenditure: A scalar, in levels.
+
+    Returns:
+        A scalar, 0 or more.
+
+    Example:
+        >>> ces = lambda p, y: (1 / p) / (1 / p).sum()
+        >>> bool(nds.symmetry_penalty(ces, jnp.array([1.0, 2.0]), 10.0) < 1e-12)
+        True
+    """
+    return jnp.sum(_asymmetry(share_fn, prices, expenditure) ** 2)
+
+
+# Penalties that are sums of squares. Fisher scoring reaches the same optimum in fewer steps if it sees each term.
+_SQUARES: dict[PenaltyFn, PenaltyFn] = {symmetry_penalty: _asymmetry}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Penalty:
+    """A penalty with its strength, as a pytree. It is averaged over `rows` rows, or over all that a step sees."""
+
+    strength: Array
+    function: PenaltyFn = field(metadata={"static": True})
+    rows: int | None = field(default=None, metadata={"static": True})
+    schedule: optax.Schedule | None = field(default=None, metadata={"static": True})  # multiplies the strength
+
+    def strength_at(self, step: Array | int) -> Array:
+        if self.schedule is None:
+            return self.strength
+        return self.strength * jnp.asarray(self.schedule(step), self.strength.dtype)
+
+    def value(self, share_fn: ShareFn, prices: Array, expenditure: Array) -> Array:
+        """The penalty of one row, without its strength."""
+        what = f"The penalty {name_of(self.function)}"
+        result = with_shape(self.function(share_fn, prices, expenditure), (), what, "a scalar: take its sum or mean")
+        return result.astype(prices.dtype)
+
+    def roots(self, share_fn: ShareFn, prices: Array, expenditure: Array) -> tuple[Array, Array]:
+        """`value` as Σ sign · root², for least squares. Returns the roots and their signs, as vectors."""
+        for known, terms in _SQUARES.items():
+            if self.function is known:
+                roots = terms(share_fn, prices, expenditure)
+                return roots, jnp.ones_like(roots)
+        value = self.value(share_fn, prices, expenditure)[None]
+        # The square root has no derivative at zero, which is where a penalty that is satisfied sits.
+        root = jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, jnp.abs(value))))
+        return root, jnp.sign(value)
+
+
+def name_of(function: Any) -> str:
+    """What to call a user's function in a message."""
+    function = getattr(function, "func", function)
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def check_strength(value: Any, what: str) -> None:
+    """Refuses all but one finite number, 0 or more. Only the shape of a traced one can be checked."""
+    if is_traced(value) or not isinstance(value, int | float):
+        with_shape(value, (), what, "one number; use jax.vmap for many")
+    if not is_traced(value) and not 0 <= float(value) < np.inf:
+        raise InputError(f"{what} is {value}. It must be finite, and 0 or more.")
+
+
+def check_penalties(given: Sequence[GivenPenalty]) -> None:
+    example = "such as [(0.1, nds.symmetry_penalty)]"
+    if not isinstance(given, list | tuple):
+        raise InputError(f"`penalties` is {given!r}, but must be a list of (strength, penalty) pairs, {example}.")
+    for position, parts in enumerate(given):
+        what = f"`penalties[{position}]`"
+        if not (isinstance(parts, list | tuple) and len(parts) in (2, 3) and callable(parts[1])):
+            raise InputError(f"{what} is not a (strength, penalty) pair. Give a list of them, {example}.")
+        strength, _, *rows = parts
+        if not callable(strength):
+            check_strength(strength, f"The strength of {what}")
+        if rows and not (isinstance(rows[0], int) and rows[0] > 0):
+            raise InputError(f"{what} is to be taken on {rows[0]!r} rows. Give a whole number above 0.")
+
+
+def as_penalties(given: Sequence[GivenPenalty], dtype: jnp.dtype) -> tuple[Penalty, ...]:
+    check_penalties(given)
+    penalties = []
+    for strength, function, *rows in given:
+        schedule = strength if callable(strength) else None
+        factor = jnp.asarray(1 if schedule else strength, dtype)
+        penalties.append(Penalty(factor, function, rows[0] if rows else None, schedule))
+    return tuple(penalties)

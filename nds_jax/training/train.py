@@ -1,0 +1,139 @@
+"""`train`: the one path from a model and a batch to parameters."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from nds_jax.data.batch import Batch, as_weight
+from nds_jax.models.base import Model, Params, SolvedModel, TrainedModel
+from nds_jax.models.prediction import all_shares
+from nds_jax.training import arguments
+from nds_jax.training.descent import DESCENT_STEPS, Descent
+from nds_jax.training.fisher import FisherScoring
+from nds_jax.training.iteration import ITERATION_STEPS, Solver, iterate
+from nds_jax.training.losses import Loss, kl_divergence
+from nds_jax.training.objective import Objective, perfect_loss, prior, row_losses
+from nds_jax.training.penalties import GivenPenalty, Penalty, as_penalties
+from nds_jax.training.result import Trained, status
+
+
+def train(
+    model: Model,
+    batch: Batch,
+    key: Array,
+    *,
+    solver: optax.GradientTransformation | Solver | Descent | None = None,
+    steps: int | Array | None = None,
+    loss: Loss = kl_divergence,
+    penalties: Sequence[GivenPenalty] = (),
+    weight: ArrayLike | None = None,
+    batch_size: int | None = None,
+    shrinkage: ArrayLike | None = None,
+    unit_shrinkage: ArrayLike | None = None,
+    dropout: ArrayLike | None = None,
+    start: Params | None = None,
+) -> Trained:
+    """Minimises the weighted mean loss plus each penalty's strength times its mean over the rows.
+
+    It is a pure function, and works under `jit`, `vmap` and `grad`. The batch, the key, the weights, the strengths and
+    the shrinkage may be traced. It chooses nothing on validation rows; `fit` does.
+
+    Args:
+        model: Such as `FlaxModel(module)` or `Rational()`. A classic model has its own estimator, and takes only
+            `weight` and, to score its rows, `loss`.
+        batch: N rows, from `to_batch`.
+        key: A JAX random key, for the starting weights and any mini-batches.
+        solver: Any Optax transformation, or an object with `init` and `step`. By default `FisherScoring()`.
+        steps: By default 1,500 for Optax, and at most 150 for a solver that can stop by itself.
+        loss: `(observed, predicted) -> scalar`, for one row's shares of shape (G,).
+        penalties: Pairs of a strength and a function `(share_fn, prices, expenditure) -> scalar`. With Optax, the
+            strength may be a schedule. A third entry, a number of rows, takes that penalty on so many only.
+        weight: (N,) weights or a mask, in place of the batch's. Rows of weight 0 are only scored.
+        batch_size: With Optax, the rows drawn for each step, in proportion to their weights. By default all rows.
+        shrinkage: The prior precision of the weights, as in `fit`. By default none.
+        unit_shrinkage: The same for the unit effects.
+        dropout: With Optax and `Rational`, the part of the network that is left out of each row.
+        start: The `.params` of an earlier result, to go on from.
+
+    Returns:
+        A `Trained`, with `.params`, `.status` and `.losses` (N,).
+
+    Example:
+        >>> import optax
+        >>> batch = nds.to_batch(nds.sample("habit").data, delta=0.7, stock="quantity")
+        >>> result = nds.train(
+        ...     nds.Neural(), batch, jax.random.key(0), solver=optax.adam(1e-2), steps=200,
+        ...     penalties=[(0.1, nds.symmetry_penalty)],
+        ... )
+        >>> result.losses.shape
+        (800,)
+    """
+    arguments.check_inputs(model, batch, key, loss)
+    weight = batch.weight if weight is None else as_weight(weight, batch.weight)
+    options: dict[str, Any] = {
+        "solver": solver,
+        "steps": steps,
+        "penalties": as_penalties(penalties, weight.dtype) or None,
+        "batch_size": batch_size,
+        "shrinkage": shrinkage,
+        "unit_shrinkage": unit_shrinkage,
+        "dropout": dropout,
+        "start": start,
+    }
+    arguments.check_options(model, batch, {name: value for name, value in options.items() if value is not None})
+
+    # Each part is compiled whole, which is far quicker than JAX's op by op. A new `partial` keeps JAX from reusing
+    # an older trace. Accelerators multiply float32 matrices in fewer bits by default, which ruins the derivatives.
+    with jax.default_matmul_precision("highest"):
+        if isinstance(model, SolvedModel):
+            return jax.jit(partial(_solve, model, loss))(batch, weight)
+        assert isinstance(model, TrainedModel)
+        pulls = [0.0 if pull is None else pull for pull in (shrinkage, unit_shrinkage)]
+        prepare = jax.jit(partial(_prepare, model, loss))
+        objective, weights = prepare(batch, weight, key, start, options["penalties"] or (), *pulls)
+        if isinstance(solver, optax.GradientTransformation):
+            solver = Descent(solver, batch_size, None if dropout is None else jnp.asarray(dropout, weight.dtype))
+        if isinstance(solver, Descent):
+            run = partial(solver.run, key=key, steps=DESCENT_STEPS if steps is None else steps)
+        else:
+            run = partial(iterate, solver or FisherScoring(), steps=ITERATION_STEPS if steps is None else steps)
+        return jax.jit(run)(objective, weights)
+
+
+def _solve(model: SolvedModel, loss: Loss, batch: Batch, weight: Array) -> Trained:
+    params, converged, steps = model.solve(batch.rows, weight, batch.units)
+    losses = row_losses(loss, batch.shares, all_shares(model, params, batch.rows))
+    return Trained(params, status(losses, converged), losses, jnp.asarray(steps, jnp.int32), jnp.zeros(0, losses.dtype))
+
+
+def _prepare(
+    model: TrainedModel,
+    loss: Loss,
+    batch: Batch,
+    weight: Array,
+    key: Array,
+    start: Params | None,
+    penalties: tuple[Penalty, ...],
+    shrinkage: Array,
+    unit_shrinkage: Array,
+) -> tuple[Objective, Params]:
+    """The objective, and the weights to start from."""
+    params = model.init(key, batch.rows, weight, batch.units) if start is None else start
+    weights, part = arguments.trainable(model, params), weight / weight.sum()
+    objective = Objective(
+        model,
+        loss,
+        fixed={name: value for name, value in params.items() if name != "weights"},
+        rows=batch.rows,
+        part=part,
+        perfect=perfect_loss(loss, batch.shares, part),
+        penalties=penalties,
+        precision=prior(model, weights, batch.rows, part, shrinkage, unit_shrinkage),
+    )
+    return objective, weights

@@ -1,0 +1,73 @@
+"""Small tools for pytrees of arrays."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from nds_jax.errors import InputError
+
+Tree = TypeVar("Tree")
+AnyArray = np.ndarray | jax.Array
+"""For code outside `jit` that takes parts of `Rows`, which hold NumPy arrays there."""
+
+_CELLS_AT_ONCE = 2**15
+
+
+def as_type(tree: Tree, dtype: DTypeLike) -> Tree:
+    """The tree with every floating array in `dtype`. JAX arrays stay so, and all else becomes a NumPy array."""
+
+    def cast(leaf: Any) -> Any:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        return array.astype(dtype, copy=False) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    return jax.tree.map(cast, tree)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """NumPy arrays with a new first axis, which has an entry for each tree."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves) if len(leaves) > 1 else np.asarray(leaves[0])[None], *trees)
+
+
+def entry(tree: Tree, position: Any) -> Tree:
+    """Every array indexed along its first axis."""
+    return jax.tree.map(lambda leaf: leaf[position], tree)
+
+
+def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
+    """One tree or the other, by a scalar that may be traced."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
+    """`vmap` over rows in batches, so that memory stays bounded. `cells` is about how many numbers one row takes."""
+    size, batch = len(jax.tree.leaves(rows)[0]), max(1, _CELLS_AT_ONCE // cells)
+    if size <= 2 * batch:
+        return jax.vmap(function)(rows)
+    # Repeating the last row fills the last batch; a shorter batch would compile the function a second time.
+    positions = np.minimum(np.arange(-(-size // batch) * batch), size - 1).reshape(-1, batch)
+    rows = jax.tree.map(jnp.asarray, rows)
+    results = jax.lax.map(lambda at: jax.vmap(function)(entry(rows, at)), positions)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], results)
+
+
+def is_traced(value: object) -> bool:
+    """Whether a value is only a placeholder under `jit`, `vmap` or `grad`, so that it cannot be inspected."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def with_shape(value: Any, shape: tuple[int, ...], what: str, need: str) -> jax.Array:
+    """`value` as an array, or an error that says "`what` has shape …, but must be `need`"."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} is a {type(value).__name__}, but must be {need}.") from None
+    try:
+        chex.assert_shape(array, shape)
+    except AssertionError:
+        raise InputError(f"{what} has shape {array.shape}, but must be {need}.") from None
+    return array
