@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from nds_jax.models.base import Params
-from nds_jax.training.objective import Objective, row_losses
+from nds_jax.training.objective import Objective
 from nds_jax.training.result import Trained, is_exact, status
 from nds_jax.trees import select
 
@@ -71,7 +71,7 @@ class Descent:
         step = (first + offset).astype(jnp.int32)
         key = jax.random.fold_in(key, step)
         if self.batch_size is not None:
-            objective = objective.at_quantiles(jax.random.uniform(key, (self.batch_size,), jnp.float32))
+            objective = objective.sample(key, self.batch_size)
 
         total = partial(self._total, objective, jax.random.fold_in(key, 1), step)
         value, gradient = jax.value_and_grad(total)(running.weights)
@@ -95,15 +95,11 @@ class Descent:
         return select(step < last, _Running(optax.apply_updates(running.weights, updates), state), running)
 
     def _total(self, objective: Objective, key: Array, step: Array, weights: Params) -> Array:
-        """L of `objective`."""
+        """L of `objective`, with any dropout."""
         if self.dropout is None:
-            predicted = objective.predict(weights)
-        else:
-            predicted = objective.model.predict_with_dropout(
-                objective.params(weights), objective.rows, key, self.dropout
-            )
-        losses = row_losses(objective.loss, objective.rows.shares, predicted)
-        return objective.misfit(losses) + objective.penalty(weights, step)
+            return objective.total(weights, step)
+        predicted = objective.model.predict_with_dropout(objective.params(weights), objective.rows, key, self.dropout)
+        return objective.total(weights, step, predicted)
 
 
 def _differentiable(gradient: Array) -> Array:

@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, option
 from nds_jax.models.base import Params
-from nds_jax.models.prediction import counterfactual, row_shares
+from nds_jax.models.prediction import row_shares
 from nds_jax.training.objective import Objective, row_losses
-from nds_jax.training.penalties import Penalty, check_strength
+from nds_jax.training.penalties import check_strength
 from nds_jax.training.whitening import Whitening, whitening
 from nds_jax.trees import as_type, select
 
@@ -23,6 +23,10 @@ _STALLS = 3  # this many gains in a row below the tolerance end the training
 _MOST_DAMPING = 1e4
 _LONGEST_MOVE = 1.0  # in any one weight; a longer leap can land where the shares are flat, and stay there
 _MOST_NUMBERS = 2**28  # in the Jacobian and the normal equations together
+
+
+_Probes = tuple[Rows, Array] | None
+"""The rows that the penalties are taken on and what each counts for, if there are penalties."""
 
 
 class _Point(NamedTuple):
@@ -47,6 +51,7 @@ class _Linear(NamedTuple):
 
 class FisherState(NamedTuple):
     weights: Params
+    probes: _Probes
     point: _Point
     damping: Array
     stalls: Array
@@ -99,15 +104,16 @@ class FisherScoring:
         Returns:
             A pytree with `weights`, `losses` (N,) and `done` ().
         """
-        flat, unravel = ravel_pytree(weights)
-        point = _evaluate(objective, unravel, flat)
+        flat = ravel_pytree(weights)[0]
+        probes = objective.probes() if objective.penalties else None
+        point = _evaluate(objective, probes, weights, flat)
         residuals = point.predicted[:, 1:].size + point.violations.size
         if (residuals + flat.size) * flat.size > _MOST_NUMBERS:
             raise InputError(
                 f"Fisher scoring is for small problems, and this one has {flat.size:,} weights and {residuals:,} "
                 f"residuals. Give another {option('solver')}, such as Adam."
             )
-        return FisherState(weights, point, jnp.asarray(1e-2, flat.dtype), jnp.zeros((), jnp.int32))
+        return FisherState(weights, probes, point, jnp.asarray(1e-2, flat.dtype), jnp.zeros((), jnp.int32))
 
     def step(self, objective: Objective, state: FisherState) -> FisherState:
         """One step that lowers the objective, with as much damping as that takes.
@@ -121,14 +127,14 @@ class FisherScoring:
         """
         point, unravel = state.point, ravel_pytree(state.weights)[1]
         dtype = point.flat.dtype
-        linear = _linearise(objective, state.weights, point, jnp.dtype(jnp.float32) if self.single else dtype)
+        linear = _linearise(objective, state, jnp.dtype(jnp.float32) if self.single else dtype)
 
         def failed(carry: tuple[_Point, Array]) -> Array:
             moved, damping = carry
             return ~(moved.value < point.value) & (damping < _MOST_DAMPING)
 
         def attempt(carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
-            moved = _descend(objective, unravel, point, linear, carry[1], self.passes)
+            moved = _descend(objective, state, linear, carry[1], self.passes)
             return moved, carry[1] * jnp.where(moved.value < point.value, 1 / 4, 5).astype(dtype)
 
         moved, damping = jax.lax.while_loop(failed, attempt, (point, state.damping))
@@ -136,25 +142,28 @@ class FisherScoring:
         stalls = jnp.where(point.value - moved.value < self.tolerance / free_shares, state.stalls + 1, 0)
         at_rounding = jnp.abs(moved.total) < max(1e-15, 10 * float(jnp.finfo(dtype).eps) ** 2)
         stalls = jnp.where((damping >= _MOST_DAMPING) | at_rounding, _STALLS, stalls)
-        return FisherState(unravel(moved.flat), moved, jnp.maximum(damping, 1e-20), stalls)
+        return FisherState(unravel(moved.flat), state.probes, moved, jnp.maximum(damping, 1e-20), stalls)
 
 
-def _violations(objective: Objective, penalty: Penalty, weights: Params, row: Rows, part: Array) -> tuple[Array, Array]:
-    """One row's residuals and their signs: Σ sign · residual² / 2 is what the row adds to L through this penalty."""
-    share_fn = counterfactual(objective.model, objective.params(weights), row)
-    roots, signs = penalty.roots(share_fn, row.prices, row.expenditure)
-    return jnp.sqrt(2 * penalty.strength * part) * roots, signs
+def _violations(objective: Objective, weights: Params, row: Rows, parts: Array) -> tuple[Array, Array]:
+    """One row's residuals and their signs: Σ sign · residual² / 2 is what its penalties add to L."""
+    residuals, signs = [], []
+    for at, share_fn in enumerate(objective.share_fns(weights, row)):
+        penalty = objective.penalties[at]
+        roots, sign = penalty.roots(share_fn, row.prices, row.expenditure)
+        residuals.append(jnp.sqrt(2 * penalty.strength * parts[at]) * roots)
+        signs.append(sign)
+    return jnp.concatenate(residuals), jnp.concatenate(signs)
 
 
-def _evaluate(objective: Objective, unravel: Callable[[Array], Params], flat: Array) -> _Point:
-    weights = unravel(flat)
+def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) -> _Point:
+    weights = ravel_pytree(like)[1](flat)
     predicted = objective.predict(weights)
     losses = row_losses(objective.loss, objective.rows.shares, predicted)
-    violations = [jnp.zeros(0, flat.dtype)]
-    for penalty in objective.penalties:
-        residuals, signs = jax.vmap(partial(_violations, objective, penalty, weights))(*objective.probes(penalty))
-        violations.append((signs * residuals).ravel())
-    signed = jnp.concatenate(violations)
+    signed = jnp.zeros(0, flat.dtype)
+    if probes:
+        residuals, signs = jax.vmap(partial(_violations, objective, weights))(*probes)
+        signed = (signs * residuals).ravel()
     total = objective.misfit(losses) + jnp.sum(signed * jnp.abs(signed)) / 2
     return _Point(flat, objective.with_prior(total, weights), total, losses, predicted, signed)
 
@@ -165,34 +174,28 @@ def _jacobian(residuals: Callable[..., Array], weights: Params, *by_row: Any) ->
     return jnp.concatenate([leaf.reshape(leaf.shape[0] * leaf.shape[1], -1) for leaf in leaves], axis=1)
 
 
-def _linearise(objective: Objective, weights: Params, point: _Point, dtype: jnp.dtype) -> _Linear:
+def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _Linear:
+    point, probes = state.point, state.probes
     whitenings = jax.vmap(partial(whitening, objective.loss))(objective.rows.shares, point.predicted)
     ridge = 2 * jnp.maximum(point.total, 0) * ravel_pytree(objective.precision)[0]
-    narrow, weights = as_type((objective, weights), dtype)
+    narrow, weights = as_type((objective, state.weights), dtype)
 
     def fit(weights: Params, row: Rows, whitening: Whitening, part: Array) -> Array:
         return jnp.sqrt(part) * whitening.whiten(row_shares(narrow.model, narrow.params(weights), row))
 
-    def violations(penalty: Penalty, weights: Params, row: Rows, part: Array) -> Array:
-        return _violations(narrow, penalty, weights, row, part)[0]
+    def violations(weights: Params, row: Rows, parts: Array) -> Array:
+        return _violations(narrow, weights, row, parts)[0]
 
     blocks = [_jacobian(fit, weights, narrow.rows, as_type(whitenings, dtype), narrow.part)]
-    for penalty, original in zip(narrow.penalties, objective.penalties, strict=True):
-        blocks.append(_jacobian(partial(violations, penalty), weights, *as_type(objective.probes(original), dtype)))
+    if probes:
+        blocks.append(_jacobian(violations, weights, *as_type(probes, dtype)))
     jacobian = jnp.concatenate(blocks)
     return _Linear(whitenings, jacobian, jacobian.T @ jacobian, ridge)
 
 
-def _descend(
-    objective: Objective,
-    unravel: Callable[[Array], Params],
-    point: _Point,
-    linear: _Linear,
-    damping: Array,
-    passes: int,
-) -> _Point:
-    """The best of `point` and of `passes` moves, each from where the last one ended, with one factorisation."""
-    dtype = linear.jacobian.dtype
+def _descend(objective: Objective, state: FisherState, linear: _Linear, damping: Array, passes: int) -> _Point:
+    """The best of this point and of `passes` moves, each from where the last one ended, with one factorisation."""
+    point, dtype = state.point, linear.jacobian.dtype
     damping += 2 * jnp.finfo(dtype).eps * jnp.diagonal(linear.information)
     damped = linear.information + jnp.diag((linear.ridge + damping).astype(dtype))
     factor = jnp.linalg.cholesky(damped, symmetrize_input=False)
@@ -204,7 +207,8 @@ def _descend(
         gradient = jnp.concatenate([misfit.ravel(), last.violations]).astype(dtype) @ linear.jacobian
         gradient += (linear.ridge * last.flat + damping * (last.flat - point.flat)).astype(dtype)
         move = jax.scipy.linalg.cho_solve((factor, True), gradient)
-        trial = _evaluate(objective, unravel, last.flat - move * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max()))
+        flat = last.flat - move * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max())
+        trial = _evaluate(objective, state.probes, state.weights, flat)
         return trial, select(trial.value < best.value, trial, best)  # a NaN is never better
 
     return jax.lax.fori_loop(0, passes, improve, (point, point))[1]

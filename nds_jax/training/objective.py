@@ -10,6 +10,7 @@ Without shrinkage, the minimum is that of L.
 
 import dataclasses
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Self
 
 import jax
@@ -19,8 +20,9 @@ from jax import Array
 from nds_jax.data.rows import Rows
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.prediction import all_shares, counterfactual
-from nds_jax.training.losses import Loss
-from nds_jax.training.penalties import Penalty, name_of
+from nds_jax.theory.slutsky import ShareFn
+from nds_jax.training.losses import Loss, kl_divergence
+from nds_jax.training.penalties import Penalty, name_of, share_fns
 from nds_jax.trees import entry, with_shape
 
 
@@ -35,6 +37,8 @@ def row_losses(loss: Loss, observed: Array, predicted: Array) -> Array:
 
 def perfect_loss(loss: Loss, shares: Array, part: Array) -> Array:
     """The mean loss of predicting the shares exactly: 0 for KL, and the entropy for cross-entropy."""
+    if loss is kl_divergence:
+        return jnp.zeros((), part.dtype)
     losses = row_losses(loss, shares, shares)
     return jax.lax.stop_gradient(jnp.sum(part * jnp.where(jnp.isfinite(losses), losses, 0)))
 
@@ -49,6 +53,16 @@ def prior(model: TrainedModel, weights: Params, rows: Rows, part: Array, shrinka
         return jnp.full_like(leaf, precision / free_shares)
 
     return jax.tree.map_with_path(one, weights)
+
+
+def _at_quantiles(weight: Array, quantiles: Array) -> Array:
+    """The positions of the rows at these quantiles of cumulative weight."""
+    cumulative = jnp.cumsum(weight)
+    return jnp.searchsorted(cumulative, jnp.maximum(quantiles, 1e-7) * cumulative[-1])
+
+
+def _evenly_spaced(weight: Array, count: int) -> Array:
+    return _at_quantiles(weight, (jnp.arange(count, dtype=weight.dtype) + 0.5) / count)
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +80,7 @@ class Objective:
     precision: Params
 
     def __call__(self, weights: Params) -> Array:
-        return self.with_prior(self.misfit(self.losses(weights)) + self.penalty(weights), weights)
+        return self.with_prior(self.total(weights), weights)
 
     def params(self, weights: Params) -> Params:
         return self.fixed | {"weights": weights}
@@ -83,31 +97,46 @@ class Objective:
         """The weighted mean of the rows' losses, above that of a perfect fit."""
         return jnp.sum(self.part * losses) - self.perfect
 
-    def penalty(self, weights: Params, step: Array | int = 0) -> Array:
-        """The sum of strength × mean penalty. Penalties are taken with the first-stage residuals at zero."""
-        total = jnp.zeros((), self.part.dtype)
-        for penalty in self.penalties:
+    def total(self, weights: Params, step: Array | int = 0, predicted: Array | None = None) -> Array:
+        """L. `predicted` (N, G) takes the place of the model's own shares, as for dropout."""
+        penalty = jnp.zeros((), self.part.dtype)
+        if self.penalties:
+            rows, parts = self.probes()
+            values, shares = jax.vmap(partial(self._penalties_of_row, weights))(rows)
+            strengths = jnp.stack([each.strength_at(step) for each in self.penalties])
+            penalty = jnp.sum(strengths[None] * parts * values)
+            if predicted is None and rows is self.rows and not rows.context.residuals.size:
+                predicted = shares  # the penalties' pass has found them already
+        predicted = self.predict(weights) if predicted is None else predicted
+        return self.misfit(row_losses(self.loss, self.rows.shares, predicted)) + penalty
 
-            def one(row: Rows, penalty: Penalty = penalty) -> Array:
-                share_fn = counterfactual(self.model, self.params(weights), row)
-                return penalty.value(share_fn, row.prices, row.expenditure)
+    def _penalties_of_row(self, weights: Params, row: Rows) -> tuple[Array, Array]:
+        """Each penalty's value, and the shares."""
+        given, budget = self.share_fns(weights, row), (row.prices, row.expenditure)
+        values = [penalty.value(share_fn, *budget) for penalty, share_fn in zip(self.penalties, given, strict=True)]
+        return jnp.stack(values), given[0](*budget)
 
-            rows, part = self.probes(penalty)
-            total += penalty.strength_at(step) * jnp.sum(part * jax.vmap(one)(rows))
-        return total
+    def share_fns(self, weights: Params, row: Rows) -> list[ShareFn]:
+        """One for each penalty. Penalties are taken with the first-stage residuals at zero."""
+        share_fn = counterfactual(self.model, self.params(weights), row)
+        return share_fns(self.penalties, share_fn, row.prices, row.expenditure)
 
-    def probes(self, penalty: Penalty) -> tuple[Rows, Array]:
-        """The rows that a penalty is taken on, evenly spaced by weight, and what each counts for."""
-        if penalty.rows is None or penalty.rows >= len(self.part):
-            return self.rows, self.part
-        fewer = self.at_quantiles((jnp.arange(penalty.rows, dtype=self.part.dtype) + 0.5) / penalty.rows)
-        return fewer.rows, fewer.part
+    def probes(self) -> tuple[Rows, Array]:
+        """The K rows that the P penalties are taken on, evenly spaced by weight, and what each counts for, (K, P)."""
+        counts = [min(penalty.rows or len(self.part), len(self.part)) for penalty in self.penalties]
+        rows, part, most = self.rows, self.part, max(counts)
+        if most < len(part):
+            rows, part = entry(rows, _evenly_spaced(part, most)), jnp.full(most, 1 / most, part.dtype)
+        parts = [
+            part if count == most else jnp.zeros_like(part).at[_evenly_spaced(part, count)].add(1 / count)
+            for count in counts
+        ]
+        return rows, jnp.stack(parts, axis=1)
 
-    def at_quantiles(self, quantiles: Array) -> Self:
-        """The objective of the rows at these quantiles of cumulative weight, which count equally."""
-        cumulative = jnp.cumsum(self.part)
-        picked = jnp.searchsorted(cumulative, jnp.maximum(quantiles, 1e-7) * cumulative[-1])
-        rows, part = entry(self.rows, picked), jnp.full(len(picked), 1 / len(picked), self.part.dtype)
+    def sample(self, key: Array, size: int) -> Self:
+        """The objective of a mini-batch: rows drawn in proportion to their weights, which then count equally."""
+        rows = entry(self.rows, _at_quantiles(self.part, jax.random.uniform(key, (size,), jnp.float32)))
+        part = jnp.full(size, 1 / size, self.part.dtype)
         return dataclasses.replace(self, rows=rows, part=part, perfect=perfect_loss(self.loss, rows.shares, part))
 
     def shrunk(self, weights: Params) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -66,7 +67,9 @@ def symmetry_penalty(share_fn: ShareFn, prices: Array, expenditure: Array) -> Ar
     return jnp.sum(_asymmetry(share_fn, prices, expenditure) ** 2)
 
 
-# Penalties that are sums of squares. Fisher scoring reaches the same optimum in fewer steps if it sees each term.
+# What is known about the paper's penalties saves time, and changes no result. Both look only at first derivatives
+# at the row's own budget, so one pass can serve them. One is a sum of squares, whose terms Fisher scoring can use.
+_FIRST_ORDER: tuple[PenaltyFn, ...] = (monotonicity_penalty, symmetry_penalty)
 _SQUARES: dict[PenaltyFn, PenaltyFn] = {symmetry_penalty: _asymmetry}
 
 
@@ -79,6 +82,11 @@ class Penalty:
     function: PenaltyFn = field(metadata={"static": True})
     rows: int | None = field(default=None, metadata={"static": True})
     schedule: optax.Schedule | None = field(default=None, metadata={"static": True})  # multiplies the strength
+
+    @property
+    def is_first_order(self) -> bool:
+        function = self.function.func if isinstance(self.function, partial) else self.function
+        return any(function is known for known in _FIRST_ORDER)
 
     def strength_at(self, step: Array | int) -> Array:
         if self.schedule is None:
@@ -101,6 +109,19 @@ class Penalty:
         # The square root has no derivative at zero, which is where a penalty that is satisfied sits.
         root = jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, jnp.abs(value))))
         return root, jnp.sign(value)
+
+
+def share_fns(penalties: Sequence[Penalty], share_fn: ShareFn, prices: Array, expenditure: Array) -> list[ShareFn]:
+    """What each penalty is given for one row: `share_fn`, or its tangent plane there if that is all that it uses."""
+    if not any(penalty.is_first_order for penalty in penalties):
+        return [share_fn] * len(penalties)
+    slopes = share_slopes(share_fn, prices, expenditure)
+
+    def plane(other_prices: Array, other_expenditure: Array) -> Array:
+        by_price = jnp.sum(slopes.price * ((other_prices - prices) / prices)[None], axis=1)
+        return slopes.shares + by_price + slopes.expenditure * (other_expenditure - expenditure) / expenditure
+
+    return [plane if penalty.is_first_order else share_fn for penalty in penalties]
 
 
 def name_of(function: Any) -> str:
