@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run test lint paper benchmark
+.PHONY: run test lint docs paper benchmark
 
 run: $(READY)
 	$(BIN)/python -m experiments.profile_delta --dgp=habit
@@ -14,6 +14,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/python -m pip install -q -e ".[docs]"
+	$(BIN)/mkdocs build
 
 # ANALGESICS is a ready three-good panel; without it the empirical section is left out.
 paper: $(READY)

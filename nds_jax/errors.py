@@ -9,11 +9,24 @@ _IN_COMMAND = ContextVar("in_command", default=False)
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message says what is wrong, where, and what to do."""
+    """Input that cannot be used. The message says what is wrong, where, and what to do.
+
+    Examples:
+        >>> try:
+        ...     nds.sample("ces", rows=0)
+        ... except nds.InputError as error:
+        ...     print(error)
+        `rows` is 0. It must be a positive multiple of the number of units, 1.
+    """
 
 
 class DemandWarning(UserWarning):
-    """A result that stands, with a caveat that its reader should know."""
+    """A result that stands, with a caveat that its reader should know.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", nds.DemandWarning)  # stop at any caveat
+    """
 
 
 @contextmanager

@@ -83,7 +83,7 @@ class Study:
         if used.first_stage:
             self.chosen["first_stage"] = used.first_stage
         if each.model not in self.tuned:
-            self.tuned[each.model] = fit.model, {"shrinkage": used.shrinkage or SHRINKAGE}
+            self.tuned[each.model] = fit.model, {"shrinkage": used.shrinkage or SHRINKAGE, "dropout": used.dropout}
         tuned = self.tuned[each.model][1]
         if each.has_stock:
             tuned.setdefault("recent", used.recent)

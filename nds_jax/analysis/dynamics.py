@@ -101,7 +101,8 @@ def _run(model: Model, consumer: _Consumer, rows: Rows, free: Array) -> Array:
 
 
 def _parts(system: System) -> tuple[Model, _Consumer]:
-    if not system.settings.kernel.follows_time:
+    kernel = system.settings.kernel
+    if not (kernel.channels and kernel.follows_time):
         raise InputError(
             "This model is static, so it has no dynamics: its short and long run are the same. Fit it with "
             f"{option('state', 'habit')} or {option('state', 'window')}."

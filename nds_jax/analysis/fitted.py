@@ -1,15 +1,22 @@
 """`Fit`: a fitted model, and every question that it answers. The work is done in the modules beside this one."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import jax.numpy as jnp
 import pandas as pd
-from tqdm import tqdm
 
-from nds_jax.analysis import accuracy, dynamics, elasticities, intervals, predictions, regularity, summary, welfare
+from nds_jax.analysis import (
+    accuracy,
+    coefficients,
+    dynamics,
+    elasticities,
+    intervals,
+    predictions,
+    regularity,
+    summary,
+    welfare,
+)
 from nds_jax.analysis.dynamics import Dynamics
 from nds_jax.analysis.elasticities import ElasticityTables
 from nds_jax.analysis.exogeneity import exogeneity_test
@@ -21,17 +28,28 @@ from nds_jax.errors import InputError, option
 from nds_jax.estimate.bootstrap import Resamples
 from nds_jax.estimate.bounds import across_identified_set
 from nds_jax.estimate.estimation import Estimate
-from nds_jax.models.classic.aids_family import AIDSFamily
-from nds_jax.trees import entry
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Estimate):
-    """Made by `nds_jax.fit` or `nds_jax.load`.
+    """A fitted model, made by `fit` or `load`. Its methods take a panel of N rows and G goods.
 
-    Where a method takes `by`, it is a key column, a covariate, "expenditure" for its fifths, or labels: a Series
-    indexed like `data.index`, or an array in that order.
-    Means and averages of elasticities are over the training rows, with survey weights.
+    A `shock` is a relative change in prices: `{"tea": 0.1}`, `"tea:+10%"`, or a list of such texts. `by` is a key
+    column, a covariate, "expenditure" for its fifths, or labels: a Series indexed like `data.index`, or an array in
+    that order. Means and averages of elasticities are over the training rows, with survey weights.
+
+    Attributes:
+        settings: Those that were given or chosen.
+        params: The model's parameters.
+        solver: How it was trained, in words.
+        converged: Whether the best seed had settled.
+        metrics: RMSE, MAE and KL for `train` and, if rows were held out, `test`.
+        choices: Each candidate that was tried, with its validation KL.
+        caveats: The warnings of the fit.
+
+    Examples:
+        >>> data = nds.sample("habit", rows=200, noise=0.05).data
+        >>> fit = nds.fit("laaids", data, stock="quantity", delta=0.7, bootstrap=10)
     """
 
     metrics: pd.DataFrame
@@ -42,114 +60,289 @@ class Fit(Estimate):
         return f"Fit({self.model.name}, {len(self.goods)} goods, state={self.settings.state})"
 
     def summary(self) -> str:
-        """The model, its settings, its fit and its caveats, as text."""
+        """The model, its settings, its solver, its fit and its caveats.
+
+        Returns:
+            Lines of text.
+
+        Examples:
+            >>> text = fit.summary()
+        """
         return summary.Text(summary.describe(self, self.metrics, self.resamples))
 
     def read(self, source: Data, **overrides: Any) -> Panel:
-        """A new table with the columns that this fit was made with, whatever the order of its rows and goods."""
+        """A new table with the columns that this fit was made with, whatever the order of its rows and goods.
+
+        Args:
+            source: A path, or a DataFrame.
+            **overrides: Keywords of `read` that differ for this table.
+
+        Returns:
+            A `Panel`.
+
+        Examples:
+            >>> new = fit.read("next_year.csv")  # doctest: +SKIP
+        """
         return read_like(source, self.layout, **overrides)
 
     def predict(self, data: Panel, *, shock: Shock | None = None, withdraw: Sequence[Any] | str = ()) -> pd.DataFrame:
-        """Shares, rows by goods, one step ahead: each row's history is what was really bought before it.
+        """Shares one step ahead: each row's history is what was really bought before it.
 
-        `shock` changes prices in every row, and `withdraw` takes goods off sale, with the history left as it was.
+        Args:
+            data: A panel with the fit's columns.
+            shock: Changes prices in every row.
+            withdraw: Goods to take off sale, with the history left as it was.
+
+        Returns:
+            Shares, N rows by G goods.
+
+        Examples:
+            >>> shares = fit.predict(data, shock="fuel:+10%")
         """
         return predictions.predict(self, data, shock, withdraw)
 
     def compare(self, data: Panel) -> pd.DataFrame:
-        """This fit's errors beside those of LA-AIDS, log-linear shares and each unit's mean, on the same inputs."""
+        """This fit's errors beside those of LA-AIDS, log-linear shares and each unit's mean, on the same inputs.
+
+        Args:
+            data: The panel that the fit was made with.
+
+        Returns:
+            RMSE, MAE and KL, for each model and split.
+
+        Examples:
+            >>> errors = fit.compare(data)
+        """
         return accuracy.compare(self, data, self.metrics.loc["train", "rmse"])
 
     def elasticities(self, data: Panel, *, at: str = "means", by: Any = None, prices: Any = None) -> ElasticityTables:
-        """From fitted shares, `at` the "means", at all "rows", their "average", or their "aggregate" by spending.
+        """Percent changes in quantity for one percent more of a price or of expenditure, from fitted shares.
 
-        `prices` replaces the sample's: one for each good, or a mapping for some of them.
+        Args:
+            data: A panel with the fit's columns.
+            at: The "means", all "rows", their "average", or their "aggregate" by spending.
+            by: Groups of rows; see `Fit`.
+            prices: In place of the sample's: one for each good, or a mapping for some.
+
+        Returns:
+            `.marshallian` and `.hicksian`, G quantities by G prices, and `.expenditure`, for each group or row.
+
+        Examples:
+            >>> own = fit.elasticities(data).marshallian.loc["fuel", "fuel"]
         """
         return elasticities.elasticities(self, data, at, by, prices)
 
     def diversion(self, data: Panel, *, by: Any = None, prices: Any = None) -> pd.DataFrame:
-        """At the means, the units that each column's good gains for each unit that a line's good loses to its price."""
+        """At the means, the units that each column's good gains for each unit that a line's good loses to its price.
+
+        Args:
+            data: A panel with the fit's columns.
+            by: Groups of rows; see `Fit`.
+            prices: In place of the sample's: one for each good, or a mapping for some.
+
+        Returns:
+            G goods by G goods, for each group.
+
+        Examples:
+            >>> ratios = fit.diversion(data)
+        """
         return elasticities.diversion(self, data, by, prices)
 
     def demand_curves(self, data: Panel, good: Any) -> pd.DataFrame:
-        """Every good's share as one price runs over its training range, all else at the means."""
+        """Every good's share as one price runs over its training range, all else at the means.
+
+        Args:
+            data: A panel with the fit's columns.
+            good: The one whose price moves.
+
+        Returns:
+            Shares, 32 prices by G goods.
+
+        Examples:
+            >>> curves = fit.demand_curves(data, "fuel")
+        """
         return predictions.demand_curves(self, data, good)
 
     def regularity(self, data: Panel) -> pd.Series:
-        """Mean and largest departures from rationality, on the held-out rows if there are any."""
+        """Mean and largest departures from rationality, on the held-out rows if there are any.
+
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            A Series, such as `symmetry_mean` and `curvature_max`.
+
+        Examples:
+            >>> departures = fit.regularity(data)
+        """
         return regularity.regularity(self, data)
 
     def welfare(self, data: Panel, shock: Shock, *, at: str = "total", by: Any = None) -> pd.DataFrame:
-        """The loss from a price change: its "total" or "average" over all rows, for all "rows", or at the "means".
+        """The loss from a price change, in the units of expenditure. Any habit stock is held fixed.
 
-        `cv` is `first_order` (fitted spending × the change) plus `substitution`. Any habit stock is held fixed.
+        Args:
+            data: A panel with the fit's columns.
+            shock: A price change; see `Fit`.
+            at: The "total" or "average" over all rows, all "rows", or the "means".
+            by: Groups of rows; see `Fit`.
+
+        Returns:
+            `cv`, `ev` and `surplus` for each group or row. `cv` is `first_order` plus `substitution`.
+
+        Examples:
+            >>> loss = fit.welfare(data, {"fuel": 0.2})["cv"]
         """
         return welfare.welfare(self, data, shock, at, by)
 
     def tax(self, data: Panel, rates: Shock, *, at: str = "total", by: Any = None) -> pd.DataFrame:
-        """Revenue and deadweight loss (EV less revenue) of ad valorem taxes that consumers pay in full."""
+        """Revenue and deadweight loss (EV less revenue) of ad valorem taxes that consumers pay in full.
+
+        Args:
+            data: A panel with the fit's columns.
+            rates: Written as a shock.
+            at: The "total" or "average" over all rows, all "rows", or the "means".
+            by: Groups of rows; see `Fit`.
+
+        Returns:
+            `revenue`, `ev` and `deadweight_loss` for each group or row.
+
+        Examples:
+            >>> table = fit.tax(data, "fuel:+20%")
+        """
         return welfare.tax(self, data, rates, at, by)
 
     def cost_of_living(
         self, data: Panel, shock: Shock | None = None, *, at: str = "average", by: Any = None
     ) -> pd.DataFrame:
-        """The true index beside Laspeyres, Paasche and Törnqvist: for a shock, or for each period against the first."""
+        """The true cost-of-living index beside Laspeyres, Paasche and Törnqvist.
+
+        Args:
+            data: A panel with the fit's columns.
+            shock: Without one, each period is compared with the first.
+            at: For a shock: the "average" over rows, all "rows", or the "means".
+            by: Groups of rows; see `Fit`.
+
+        Returns:
+            The four indices, for each group, row or period.
+
+        Examples:
+            >>> indices = fit.cost_of_living(data, "fuel:+20%")
+        """
         return welfare.cost_of_living(self, data, shock, at, by)
 
     def dynamics(self, data: Panel) -> Dynamics:
-        """The steady state at the means, short-run and long-run elasticities there, and the half-life."""
+        """The steady state at the means, short-run and long-run elasticities there, and the half-life.
+
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            `.steady_state` (G,), `.short_run` and `.long_run` (G, G), `.half_life`, `.stable` and `.unique`.
+
+        Examples:
+            >>> long_run = fit.dynamics(data).long_run
+        """
         return dynamics.dynamics(self, data)
 
     def response(self, data: Panel, shock: Shock, *, periods: int = 26, duration: int | None = None) -> pd.DataFrame:
-        """Shares from the steady state (period 0) on, as prices change in period 1 for `duration` periods or all."""
+        """Shares from the steady state (period 0) on, as prices change in period 1.
+
+        Args:
+            data: A panel with the fit's columns.
+            shock: A price change; see `Fit`.
+            periods: How many to follow.
+            duration: How many the change lasts; by default all.
+
+        Returns:
+            Shares, `periods` + 1 lines by G goods.
+
+        Examples:
+            >>> path = fit.response(data, "fuel:-10%", duration=2)
+        """
         return dynamics.response(self, data, shock, periods, duration)
 
     def forecast(self, data: Panel) -> pd.DataFrame:
-        """Shares of the held-out rows (or else of all), many steps ahead: their purchases never feed the history."""
+        """Shares of the held-out rows (or else of all), many steps ahead: their purchases never feed the history.
+
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            Shares, those rows by G goods.
+
+        Examples:
+            >>> ahead = fit.forecast(data)
+        """
         return dynamics.forecast(self, data)
 
-    def _refits(self) -> tuple[Self, Iterator[Self], Resamples]:
-        if (resamples := self.resamples) is None:
-            raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
-        fit = self.remembering_rows()
-        positions = tqdm(range(len(resamples.grouping)), "intervals", delay=2, disable=not self.compute.progress)
-        return (
-            fit,
-            (dataclasses.replace(fit, params=entry(resamples.params, at)) for at in positions),
-            resamples,
-        )
-
     def interval(self, function: Callable[[Self], Any], *, level: float = 0.95) -> Interval:
-        """A confidence interval for any function of a fit, such as `lambda fit: fit.elasticities(data)`."""
-        return intervals.confidence(function, *self._refits(), level)
+        """A confidence interval for any function of a fit, from its resamples.
+
+        Args:
+            function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
+            level: Between 0 and 1.
+
+        Returns:
+            `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
+
+        Examples:
+            >>> lower = fit.interval(lambda fit: fit.elasticities(data).marshallian).lower
+        """
+        return intervals.confidence(function, *intervals.refits(self, self.resamples), level)
 
     def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
-        """The least and greatest value of any function of a fit, over refits across the identified set of δ."""
+        """The least and greatest value of any function of a fit, over refits across the identified set of δ.
+
+        Args:
+            function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
+            data: The panel that the fit was made with.
+            seed: Of the refits.
+
+        Returns:
+            `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
+
+        Examples:
+            >>> bounds = fit.delta_bounds(lambda fit: fit.dynamics(data).half_life, data)  # doctest: +SKIP
+        """
         return intervals.extremes(function, self, across_identified_set(self, data, seed))
 
     def exogeneity_test(self, data: Panel) -> pd.DataFrame:
-        """Whether each good's share moves with its own first-stage residual, as it would not if prices were exogenous.
+        """Whether each share moves with its own first-stage residual, as it would not if prices were exogenous.
 
-        The last line tests all goods together, by Bonferroni's bound.
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            `effect`, `se` and `p_value` for each good, and for all together by Bonferroni's bound.
+
+        Examples:
+            >>> table = fit.exogeneity_test(data)  # doctest: +SKIP
         """
         if self.calibration.first_stage is None:
             raise InputError(f"The test of exogeneity needs a control function. Fit with {option('instruments')}.")
-        return exogeneity_test(data, *self._refits())
-
-    def _almost_ideal(self) -> AIDSFamily:
-        if not isinstance(self.model, AIDSFamily):
-            raise InputError(
-                f"Coefficients and their tests are for laaids, aids and quaids, not for {self.model.name}."
-            )
-        return self.model
+        return exogeneity_test(data, *intervals.refits(self, self.resamples))
 
     def coefficients(self) -> pd.DataFrame:
-        """The coefficients of LA-AIDS, AIDS or QUAIDS, with standard errors."""
-        return self._almost_ideal().coefficients(self.params, self.labels)
+        """The coefficients of LA-AIDS, AIDS or QUAIDS, with standard errors.
+
+        Returns:
+            A line for each coefficient.
+
+        Examples:
+            >>> table = fit.coefficients()
+        """
+        return coefficients.coefficients(self)
 
     def restriction_tests(self, data: Panel) -> pd.DataFrame:
-        """Wald and likelihood-ratio tests of homogeneity and symmetry, for LA-AIDS, AIDS or QUAIDS."""
-        model, train = self._almost_ideal(), data.train
-        with self.compute.scope():
-            weight = jnp.asarray(train.weight, self.compute.dtype)
-            return model.restriction_tests(self.rows(train), weight, len(self.labels.units))
+        """Wald and likelihood-ratio tests of homogeneity and symmetry, for LA-AIDS, AIDS or QUAIDS.
+
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            A line for each test.
+
+        Examples:
+            >>> table = fit.restriction_tests(data)
+        """
+        return coefficients.restriction_tests(self, data)

@@ -44,8 +44,7 @@ def _finish(found: Estimate, data: Panel, resamples: resampling.Resamples | None
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
         metrics = accuracy.scores(data, system.shares(system.rows(data)))
-    kernel = system.settings.kernel
-    has_ending = data.period is not None and (kernel.follows_time or not kernel.channels)
+    has_ending = data.period is not None and system.settings.kernel.follows_time
     parts = dict.fromkeys([data.train, data]) if has_ending else ()
     caveats = (*found.caveats, *(str(each.message) for each in raised if each.category is DemandWarning), *caveats)
     for caveat in caveats:
@@ -80,7 +79,7 @@ def fit_many(
     Returns:
         A `Fit` for each panel.
 
-    Example:
+    Examples:
         >>> len(nds.fit_many("laaids", [nds.sample("ces", seed=seed).data for seed in range(3)]))
         3
     """
@@ -145,7 +144,7 @@ def fit(
     Returns:
         A `Fit`.
 
-    Example:
+    Examples:
         >>> sample = nds.sample("ces", rows=200, noise=0.05).data
         >>> nds.fit(nds.Neural((4,)), sample, state="none", shrinkage=10, solver="fisher", symmetry_weight=1.0).solver
         'Fisher scoring'
@@ -179,7 +178,7 @@ def profile_delta(
     Returns:
         A `Profile`, with `.table`, `.seeds`, `.habit_helps` and `.summary()`.
 
-    Example:
+    Examples:
         >>> sample = nds.sample("habit", rows=200).data
         >>> nds.profile_delta("rational", sample, deltas=[0.5, 0.7, 0.9], seeds=1, stock="quantity").habit_helps
         True

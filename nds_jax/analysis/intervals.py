@@ -1,15 +1,19 @@
 """Intervals for any function of a fit that returns numbers, arrays, pandas objects, or tuples and dicts of them."""
 
+import dataclasses
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
-from nds_jax.errors import DemandWarning, InputError
+from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.bootstrap import Resamples, Spread, spread
+from nds_jax.estimate.system import Fitted
+from nds_jax.trees import entry
 
 
 class Interval(NamedTuple):
@@ -18,6 +22,15 @@ class Interval(NamedTuple):
     estimate: Any
     lower: Any
     upper: Any
+
+
+def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterator[Fitted], Resamples]:
+    """The system, a copy of it with each resample's parameters, and the resamples. They all share their rows."""
+    if resamples is None:
+        raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
+    system = system.remembering_rows()
+    positions = tqdm(range(len(resamples.grouping)), "intervals", delay=2, disable=not system.compute.progress)
+    return system, (dataclasses.replace(system, params=entry(resamples.params, at)) for at in positions), resamples
 
 
 def _flatten(value: Any) -> np.ndarray:

@@ -36,7 +36,7 @@ class Batch:
         units: How many units have an effect of their own. It is static.
         has_absent_goods: Whether some good is not on sale in some row. It is static.
 
-    Example:
+    Examples:
         >>> batch = nds.to_batch(nds.sample("ces", rows=50).data)
         >>> batch.prices.shape, batch.weight.shape
         ((50, 3), (50,))
@@ -123,7 +123,7 @@ def to_batch(
     Returns:
         A `Batch`, which is a pytree of arrays.
 
-    Example:
+    Examples:
         >>> data = nds.sample("habit").data
         >>> nds.to_batch(data, delta=0.7, stock="quantity").context.history.shape
         (800, 3, 1)

@@ -18,27 +18,54 @@ _BY_ROW = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """N budgets over G goods, sorted by unit and then by period. Make one with `nds_jax.read`."""
+    """N budgets over G goods, sorted by unit and then by period. Make one with `nds_jax.read`.
+
+    Attributes:
+        goods: Their names.
+        prices: (N, G) NaN where the good is absent.
+        shares: (N, G) 0 where the good is absent.
+        expenditure: (N,) in levels.
+        keys: (N, 1 or 2) the unit and time columns under the user's names, or else `row`.
+        units: Labels; empty without a unit column.
+        unit: (N,) positions in `units`; all 0 without a unit column.
+        period: (N,) integers that order time and compare across files.
+        features: (N, G, F) 0 where the good is absent.
+        covariates: (N, C) columns that vary by row.
+        instruments: (N, K) in levels.
+        weight: (N,) survey weights.
+        cluster: (N,) integer ids for the bootstrap.
+        is_test: (N,) rows held out from everything that is fitted or chosen.
+        layout: As JSON: how to read another file like this one.
+        notes: What was dropped or changed while reading, with counts.
+        feature_names: F names.
+        covariate_names: C names.
+        instrument_names: K names.
+
+    Examples:
+        >>> panel = nds.sample("ces", rows=50).data
+        >>> panel.goods, panel.shares.shape
+        (('food', 'fuel', 'other'), (50, 3))
+    """
 
     goods: tuple[str, ...]
-    prices: np.ndarray  # (N, G), NaN where the good is absent
-    shares: np.ndarray  # (N, G), 0 where the good is absent
-    expenditure: np.ndarray  # (N,)
-    keys: pd.DataFrame  # (N, 1 or 2): the unit and time columns under the user's names, or else `row`
-    units: tuple[str, ...]  # labels; empty without a unit column
-    unit: np.ndarray  # (N,) positions in `units`; all 0 without a unit column
-    period: np.ndarray | None  # (N,) integers that order time and compare across files
-    features: np.ndarray  # (N, G, F), 0 where the good is absent
+    prices: np.ndarray
+    shares: np.ndarray
+    expenditure: np.ndarray
+    keys: pd.DataFrame
+    units: tuple[str, ...]
+    unit: np.ndarray
+    period: np.ndarray | None
+    features: np.ndarray
     feature_names: tuple[str, ...]
-    covariates: np.ndarray  # (N, C)
+    covariates: np.ndarray
     covariate_names: tuple[str, ...]
-    instruments: np.ndarray  # (N, K), in levels
+    instruments: np.ndarray
     instrument_names: tuple[str, ...]
-    weight: np.ndarray  # (N,) survey weights
-    cluster: np.ndarray | None  # (N,) integer ids for the bootstrap
-    is_test: np.ndarray  # (N,) rows held out from everything that is fitted or chosen
-    layout: Mapping[str, Any] = field(default_factory=dict)  # as JSON: how to read another file like this one
-    notes: tuple[str, ...] = ()  # what was dropped or changed while reading, with counts
+    weight: np.ndarray
+    cluster: np.ndarray | None
+    is_test: np.ndarray
+    layout: Mapping[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.expenditure)

@@ -59,21 +59,39 @@ def read(
     `Panel.notes`; what cannot be used raises `InputError`.
 
     Args:
-        good, price, quantity, revenue: The long layout, a row for each good. Give quantity or revenue.
-        prices, shares, expenditure, quantities, revenues: The wide layout, a column for each good. Give shares with
-            expenditure, or quantities, or revenues; the goods are named after those columns.
-        unit, time: The keys. The long layout needs at least one.
+        source: A path, or a DataFrame.
+        good: In the long layout, which has a row for each good, the column that names it.
+        price: Long layout: the price column.
+        quantity: Long layout: the quantity column.
+        revenue: Long layout: the revenue column, in place of `quantity`.
+        prices: In the wide layout, a price column for each good. Give `shares`, `quantities` or `revenues` too; the
+            goods are named after those columns.
+        shares: Wide layout: a budget share column for each good, with `expenditure`.
+        expenditure: Wide layout: the total spent.
+        quantities: Wide layout: a quantity column for each good.
+        revenues: Wide layout: a revenue column for each good.
+        unit: The store or household. The long layout needs this, or `time`, or both.
+        time: The period: integers, dates or quarters.
         features: Columns that vary by good. In the wide layout each feature is G columns, in the order of the goods.
         covariates: Columns that vary by row. Text becomes dummies.
         weight: Survey weights.
         instruments: Columns of instruments in levels, or "hausman" for prices in other units.
         cluster: Ids of the clusters that the bootstrap resamples.
         test_from: The first period to hold out: a number, a date or a quarter.
-        log_prices, log_expenditure: Whether those columns hold natural logs.
+        log_prices: Whether the prices are natural logs.
+        log_expenditure: Whether expenditure is a natural log.
         decimal: "point" or "comma", for a file that does not show which 1,234 means.
         date_order: "dmy", "mdy" or "ymd", for a file that does not show which 01/02/2020 means.
         encoding: Of a text file that is not UTF-8, UTF-16 or Windows-1252.
         sheet: Of a workbook, by name or by number from 1.
+
+    Returns:
+        A `Panel` of N rows and G goods, sorted by unit and then by period.
+
+    Examples:
+        >>> table = pd.DataFrame({"week": [1, 1, 2, 2], "good": ["tea", "cola"] * 2, "price": 2.0, "sold": 5})
+        >>> nds.read(table, good="good", price="price", quantity="sold", time="week").shares.shape
+        (2, 2)
     """
     return _read(source, dict(locals()), None)
 

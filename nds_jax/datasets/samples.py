@@ -70,10 +70,24 @@ def sample(
     units: int = 1,
     period_noise: float = 0.0,
 ) -> Sample:
-    """Draws costs from U(1, 5), prices around them, and expenditure from U(1200, 2000).
+    """A simulated consumer's purchases. Costs are U(1, 5), prices lie around them, and expenditure is U(1200, 2000).
 
-    `noise` multiplies each share by a log-normal draw of that size, and `period_noise` by one that all units share in
-    a period. Several units act as a chain: they face the same costs in each period.
+    Args:
+        dgp: The consumer: "ces", "quasilinear", "leontief", "stone_geary", "endogenous_ces", "habit", "addilog",
+            "complements", "almost_ideal" or "translog".
+        rows: N, over all units.
+        seed: Of the draws.
+        noise: Each share is multiplied by a log-normal draw of this size.
+        true_delta: The habit consumer's decay.
+        units: Several act as a chain: they face the same costs in each period.
+        period_noise: Like `noise`, but all units share the draw in a period.
+
+    Returns:
+        A `Sample`. Its `.data` is a panel of three goods, and `.share_fn()` is the true share function.
+
+    Examples:
+        >>> nds.sample("habit", rows=100, noise=0.05).data
+        Panel(100 rows, 3 goods, 1 units)
     """
     if dgp not in CONSUMERS:
         raise unknown("consumer", dgp, CONSUMERS)

@@ -1,7 +1,6 @@
 """Refits across the identified set of δ."""
 
 import dataclasses
-from typing import TypeVar
 
 import numpy as np
 
@@ -9,12 +8,10 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.profile import GRID, profile
 from nds_jax.estimate.requests import check_refittable
-from nds_jax.estimate.system import System
+from nds_jax.estimate.system import Fitted
 from nds_jax.estimate.trials import Trial, Trials
 
 _POINTS = 7
-
-Fitted = TypeVar("Fitted", bound=System)
 
 
 def across_identified_set(system: Fitted, data: Panel, seed: int) -> list[Fitted]:

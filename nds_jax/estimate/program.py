@@ -13,12 +13,12 @@ from nds_jax.data.context import Calibration
 from nds_jax.estimate.methods import Method, OwnEstimator
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.memory import Memory
-from nds_jax.models.base import Model, Params
+from nds_jax.models.base import Model, Params, TrainedModel
 from nds_jax.models.prediction import all_shares
 from nds_jax.training.losses import Loss, kl_divergence
 from nds_jax.training.penalties import GivenPenalty
 from nds_jax.training.train import train
-from nds_jax.trees import entry
+from nds_jax.trees import entry, select
 
 
 class Lane(NamedTuple):
@@ -35,7 +35,8 @@ class Lane(NamedTuple):
     shrinkage: Array
     unit_shrinkage: Array
     dropout: Array
-    start: Params | None
+    resumes: Array  # whether it goes on from `start`, rather than from fresh weights
+    start: Params | None  # zeros if it does not, so that a fit and its resamples share a program
 
 
 class Outcome(NamedTuple):
@@ -68,15 +69,20 @@ class Program:
         history = jnp.where(seen[None, None], batch.context.history, 0)
         return dataclasses.replace(batch, context=batch.context._replace(history=history))
 
+    def fresh(self, lane: Lane, batch: Batch) -> Params:
+        """Parameters before any training."""
+        assert isinstance(self.model, TrainedModel)
+        return self.model.init(lane.key, batch.rows, batch.weight, batch.units)
+
     def fit(self, lane: Lane, panels: PanelArrays) -> Outcome:
         batch = self.batch(lane, panels)
-        result = train(self.model, batch, lane.key, **self._options(lane))
+        result = train(self.model, batch, lane.key, **self._options(lane, batch))
         if self.loss is not kl_divergence:
             predicted = all_shares(self.model, result.params, batch.rows)
             result = result._replace(losses=kl_divergence(batch.shares, predicted))
         return Outcome(*result, batch.calibration)
 
-    def _options(self, lane: Lane) -> dict[str, Any]:
+    def _options(self, lane: Lane, batch: Batch) -> dict[str, Any]:
         dropout = lane.dropout if getattr(self.model, "has_dropout", False) else None
         if (solver := self.method.solver(lane.steps, dropout)) is None:
             return {}
@@ -88,4 +94,6 @@ class Program:
         }
         if self.method.shrinks:
             options |= {"shrinkage": lane.shrinkage, "unit_shrinkage": lane.unit_shrinkage if self.units else None}
-        return options | {"start": lane.start}
+        if lane.start is not None:
+            options["start"] = select(lane.resumes, lane.start, self.fresh(lane, batch))
+        return options

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -138,9 +138,16 @@ class System:
         Returns:
             A function from prices (G,), in the order of `data.goods`, and a scalar expenditure to shares (G,).
 
-        Example:
+        Examples:
             >>> nds.slutsky_matrix(fit.share_fn(data, 0), data.prices[0], data.expenditure[0]).shape
             (3, 3)
         """
         check_row(row, len(data))
+        # Only the unit's own rows bear on this one, unless its context is drawn from other units.
+        if self.settings.kernel.follows_time and not instrument_names(data) and self._rows is None:
+            own = np.flatnonzero(data.unit == data.unit[row])
+            data, row = data.take(own), row % len(data) - own[0]
         return users_share_fn(self.model, self.params, entry(self.rows(data), row))
+
+
+Fitted = TypeVar("Fitted", bound=System)

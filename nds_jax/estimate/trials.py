@@ -41,10 +41,12 @@ class Trial(NamedTuple):
     stock_only: bool = False  # the rest of the history is zeroed, so that the network learns to ignore it
 
 
-class Plan(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Plan:
     program: Program
     dtype: np.dtype
     lane_bytes: int
+    zeros: Params | None = dataclasses.field(default=None, compare=False)  # for a lane with no start of its own
 
 
 def _stocks(settings: Settings) -> list[str | HabitKernel | None]:
@@ -67,7 +69,8 @@ def as_lane(trial: Trial, plan: Plan) -> Lane:
         "shrinkage": float(settings.shrinkage or SHRINKAGE),
         "unit_shrinkage": float(settings.unit_shrinkage or UNIT_SHRINKAGE),
         "dropout": float(settings.dropout or 0),
-        "start": trial.start,
+        "resumes": trial.start is not None,
+        "start": plan.zeros if trial.start is None else trial.start,
     }
     return as_type(Lane(**numbers), plan.dtype)
 
@@ -133,17 +136,19 @@ class Trials:
 
         loss, penalties = settings.loss or kl_divergence, methods.penalties_for(settings)
         program = dataclasses.replace(program, loss=loss, penalties=penalties)
-        if not methods.wants_descent(settings) and (plan := self._iterated(settings, program, row_bytes)):
+        zeros = self._zeros(settings, program)
+        if not methods.wants_descent(settings) and (plan := self._iterated(settings, program, zeros, row_bytes)):
             return plan
         method = methods.descent_for(settings, size, goods)
         step_bytes = 2**23 if settings.recipe == "paper" else 2**25
         lane_bytes = (4 if method.batch_size else 64) * row_bytes + step_bytes
         dtype = _SINGLE if method.batch_size else self.compute.dtype
-        return Plan(dataclasses.replace(program, method=method), dtype, lane_bytes)
+        return Plan(dataclasses.replace(program, method=method), dtype, lane_bytes, zeros if method.resumes else None)
 
-    def _iterated(self, settings: Settings, program: Program, row_bytes: int) -> Plan | None:
+    def _iterated(self, settings: Settings, program: Program, zeros: Params, row_bytes: int) -> Plan | None:
         """A plan for the user's solver, or for Fisher scoring. None if that was not asked for, and would be slow."""
-        (size, goods), weights = self.panels[0].prices.shape, self._count_weights(settings, program)
+        size, goods = self.panels[0].prices.shape
+        weights = sum(leaf.size for leaf in jax.tree.leaves(zeros.get("weights")))
         probes = max((rows[0] if rows else size for _, _, *rows in program.penalties), default=0)
         residuals = size * (goods - 1) + probes * goods * (goods + 1) // 2
         work, dtype = residuals * weights**2, self.compute.dtype
@@ -157,17 +162,18 @@ class Trials:
             )
             dtype = _SINGLE if single and not self.compute.precision else dtype
         lane_bytes = 24 * weights * (residuals + weights) + 8 * row_bytes
-        return Plan(dataclasses.replace(program, method=methods.Iterated(solver)), dtype, lane_bytes)
+        return Plan(dataclasses.replace(program, method=methods.Iterated(solver)), dtype, lane_bytes, zeros)
 
-    def _count_weights(self, settings: Settings, program: Program) -> int:
-        def start(lane: Lane, panels: PanelArrays) -> Params:
-            assert isinstance(program.model, TrainedModel)
-            return program.model.init(lane.key, program.batch(lane, panels).rows, lane.weight, program.units)
+    def _zeros(self, settings: Settings, program: Program) -> Params:
+        """Zeros in the shape of the parameters."""
+
+        def fresh(lane: Lane, panels: PanelArrays) -> Params:
+            return program.fresh(lane, program.batch(lane, panels))
 
         lane = as_lane(Trial(settings, self.panels[0].weight), Plan(program, _SINGLE, 0))
         with self.compute.scope():
-            shapes = jax.eval_shape(start, lane, self.arrays(_SINGLE))
-        return sum(leaf.size for leaf in jax.tree.leaves(shapes.get("weights")))
+            shapes = jax.eval_shape(fresh, lane, self.arrays(_SINGLE))
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
     def run(self, trials: Sequence[Trial], label: str) -> list[Outcome]:
         groups: dict[Plan, list[int]] = defaultdict(list)

@@ -14,7 +14,7 @@ class HabitKernel(ABC):
     Write `signal`, and the stock is its moving average with decay δ. Override `advance` for another law of motion.
     A kernel with options should be a frozen dataclass. Give it as `stock=` to `to_batch`, `fit` or `profile_delta`.
 
-    Example:
+    Examples:
         >>> class Shares(nds.HabitKernel):
         ...     def signal(self, prices, expenditure, shares):
         ...         return shares[:, None]
@@ -34,8 +34,8 @@ class HabitKernel(ABC):
 
     @property
     def follows_time(self) -> bool:
-        """Whether a row's history comes from its own unit's earlier rows, so that the model has dynamics."""
-        return bool(self.channels)
+        """Whether a row's history comes from its own unit's earlier rows, and from no others."""
+        return True
 
     @abstractmethod
     def signal(self, prices: Array, expenditure: Array, shares: Array) -> Array:

@@ -36,7 +36,7 @@ class FlaxModel(SoftmaxNetwork):
     Args:
         module: A `flax.linen.Module`. Wrap the class of an NNX module in `flax.nnx.bridge.to_linen`.
 
-    Example:
+    Examples:
         >>> import flax.linen as nn
         >>> model = nds.FlaxModel(nn.Sequential([nn.Dense(8), nn.tanh, nn.Dense(3)]))
     """

@@ -59,7 +59,7 @@ class Neural(SoftmaxNetwork):
         hidden: The layers' widths. Left out, `fit` chooses them on validation rows, and `train` takes (10,).
         plain: The paper's network: raw inputs, no linear term, and unit effects as an embedding.
 
-    Example:
+    Examples:
         >>> model = nds.Neural(hidden=(32, 32))
     """
 

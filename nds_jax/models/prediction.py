@@ -79,7 +79,7 @@ def share_fn(model: Model, params: Params, batch: Batch, row: ArrayLike) -> Shar
         A function from prices (G,) and a scalar expenditure to budget shares (G,), for `slutsky_matrix`,
         `elasticities` and the welfare measures.
 
-    Example:
+    Examples:
         >>> batch, model = nds.to_batch(nds.sample("translog").data), nds.LAAIDS()
         >>> result = nds.train(model, batch, jax.random.key(0))
         >>> shares = nds.share_fn(model, result.params, batch, 0)

@@ -117,7 +117,7 @@ class Rational(TrainedModel):
         nests: How many CES nests the indirect utility adds up.
         hidden: The width of the taste network that all goods share.
 
-    Example:
+    Examples:
         >>> model = nds.Rational(nests=8, hidden=16)
     """
 

@@ -77,7 +77,21 @@ def render(found: Findings, *, command: str | None = None, caveats: Sequence[str
 def write_report(
     fit: Fit, data: Panel, path: str | os.PathLike[str], *, shock: Shock | None = None, by: Any = None
 ) -> Findings:
-    """Writes the page for a fit and the panel it was made from, and returns what it shows."""
+    """Writes one HTML page with a fit's findings, figures and tables.
+
+    Args:
+        fit: From `fit` or `load`.
+        data: The panel that it was made from.
+        path: The HTML file. The write is atomic.
+        shock: A price change to cost, such as "tea:+10%". By default a 10% rise in each price alone.
+        by: Groups to split its cost by, as in `Fit`.
+
+    Returns:
+        The findings that the page shows.
+
+    Examples:
+        >>> findings = nds.write_report(fit, data, "report.html")
+    """
     found = gather(fit, data, shock=shock, by=by)
     with atomic_write(path) as file:
         file.write(render(found).encode())

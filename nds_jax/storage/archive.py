@@ -62,7 +62,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         fit: From `fit` or `load`.
         path: The file, by custom ending in .nds.
 
-    Example:
+    Examples:
         >>> nds.save(fit, "drinks.nds")
     """
     if not isinstance(fit, Fit):
@@ -165,7 +165,7 @@ def load(
     Returns:
         The `Fit`.
 
-    Example:
+    Examples:
         >>> nds.save(fit, "drinks.nds")
         >>> nds.load("drinks.nds").goods == fit.goods
         True

@@ -22,7 +22,21 @@ class Regularity(NamedTuple):
 
 
 def regularity(share_fn: ShareFn, prices: ArrayLike, expenditure: ArrayLike) -> Regularity:
-    """Departures from adding-up, homogeneity, symmetry and negativity."""
+    """Departures from adding-up, homogeneity, symmetry and negativity.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) in levels.
+        expenditure: A scalar, in levels.
+
+    Returns:
+        The scalars `.adding_up`, `.homogeneity`, `.symmetry` and `.curvature`, all 0 for a rational consumer.
+
+    Examples:
+        >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
+        >>> float(nds.regularity(cobb_douglas, jnp.ones(2), 100.0).symmetry)
+        0.0
+    """
     prices, expenditure = as_budget(prices, expenditure)
     slopes = share_slopes(share_fn, prices, expenditure)
     slutsky = slutsky_from_slopes(slopes)

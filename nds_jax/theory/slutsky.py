@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from nds_jax.errors import InputError
 
 ShareFn = Callable[[Array, Array], Array]
 """Prices (G,) and scalar expenditure, both in levels, to budget shares (G,)."""
@@ -29,11 +32,13 @@ class Elasticities(NamedTuple):
 def as_budget(prices: ArrayLike, expenditure: ArrayLike) -> tuple[Array, Array]:
     """Prices and expenditure as arrays of one floating type, with their shapes checked."""
     prices, expenditure = jnp.asarray(prices), jnp.asarray(expenditure)
-    if prices.ndim != 1 or expenditure.ndim != 0:
-        raise ValueError(
+    try:
+        chex.assert_rank([prices, expenditure], [1, 0])
+    except AssertionError:
+        raise InputError(
             f"Prices must have shape (G,) and expenditure must be a scalar, not {prices.shape} and "
             f"{expenditure.shape}. Use jax.vmap for many rows."
-        )
+        ) from None
     dtype = jnp.result_type(prices, expenditure, float)
     return prices.astype(dtype), expenditure.astype(dtype)
 
@@ -58,9 +63,20 @@ def slutsky_from_slopes(slopes: Slopes) -> Array:
 
 
 def slutsky_matrix(share_fn: ShareFn, prices: ArrayLike, expenditure: ArrayLike) -> Array:
-    """Compensated price effects in share form, pᵢpⱼ/y · ∂hᵢ/∂pⱼ, shape (G, G).
+    """Compensated price effects in share form, pᵢpⱼ/y · ∂hᵢ/∂pⱼ.
 
-    It is symmetric and negative semidefinite for a rational consumer.
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) in levels.
+        expenditure: A scalar, in levels.
+
+    Returns:
+        A (G, G) matrix, from `jax.jacfwd`. It is symmetric and negative semidefinite for a rational consumer.
+
+    Examples:
+        >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
+        >>> nds.slutsky_matrix(cobb_douglas, jnp.ones(2), 100.0).tolist()
+        [[-0.1875, 0.1875], [0.1875, -0.1875]]
     """
     return slutsky_from_slopes(share_slopes(share_fn, prices, expenditure))
 
@@ -72,7 +88,21 @@ def per_share(change: Array, shares: Array) -> Array:
 
 
 def elasticities(share_fn: ShareFn, prices: ArrayLike, expenditure: ArrayLike) -> Elasticities:
-    """Marshallian, Hicksian and expenditure elasticities of quantity. A good with a zero share gets zeros."""
+    """Marshallian, Hicksian and expenditure elasticities of quantity. A good with a zero share gets zeros.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) in levels.
+        expenditure: A scalar, in levels.
+
+    Returns:
+        `.marshallian` and `.hicksian`, (G, G) with quantities down and prices across, and `.expenditure`, (G,).
+
+    Examples:
+        >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
+        >>> jnp.diagonal(nds.elasticities(cobb_douglas, jnp.ones(2), 100.0).marshallian).tolist()
+        [-1.0, -1.0]
+    """
     slopes = share_slopes(share_fn, prices, expenditure)
     shares = slopes.shares
     return Elasticities(

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from nds_jax.errors import InputError
 from nds_jax.theory.slutsky import ShareFn, as_budget
 
 # The classic Runge–Kutta stages: how far each looks ahead, and its weight.
@@ -16,7 +17,7 @@ def _as_change(prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike)
     prices, expenditure = as_budget(prices, expenditure)
     new_prices = jnp.asarray(new_prices, prices.dtype)
     if new_prices.shape != prices.shape:
-        raise ValueError(f"New prices have shape {new_prices.shape}, but prices have shape {prices.shape}.")
+        raise InputError(f"New prices have shape {new_prices.shape}, but prices have shape {prices.shape}.")
     return prices, new_prices, expenditure
 
 
@@ -25,7 +26,22 @@ def compensating_variation(
 ) -> Array:
     """The money that restores the old utility at the new prices.
 
-    Solves d ln y = w(p, y) · d ln p along the straight line in log prices, with `steps` Runge–Kutta steps.
+    Solves d ln y = w(p, y) · d ln p along the straight line in log prices.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) before the change, in levels.
+        new_prices: (G,) after it.
+        expenditure: A scalar, in levels.
+        steps: Runge–Kutta steps.
+
+    Returns:
+        A scalar in the units of expenditure. Positive means a loss.
+
+    Examples:
+        >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
+        >>> round(float(nds.compensating_variation(cobb_douglas, jnp.ones(2), jnp.array([2.0, 1.0]), 100.0)), 2)
+        18.92
     """
     prices, new_prices, expenditure = _as_change(prices, new_prices, expenditure)
     move = jnp.log(new_prices / prices) / steps
@@ -51,7 +67,23 @@ def compensating_variation(
 def equivalent_variation(
     share_fn: ShareFn, prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike, *, steps: int = 128
 ) -> Array:
-    """The money that, taken away at the old prices, hurts as much as the price change."""
+    """The money that, taken away at the old prices, hurts as much as the price change.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) before the change, in levels.
+        new_prices: (G,) after it.
+        expenditure: A scalar, in levels.
+        steps: Runge–Kutta steps.
+
+    Returns:
+        A scalar in the units of expenditure. Positive means a loss.
+
+    Examples:
+        >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
+        >>> round(float(nds.equivalent_variation(cobb_douglas, jnp.ones(2), jnp.array([2.0, 1.0]), 100.0)), 2)
+        15.91
+    """
     return -compensating_variation(share_fn, new_prices, prices, expenditure, steps=steps)
 
 
@@ -60,7 +92,22 @@ def surplus_loss(
 ) -> Array:
     """The area left of Marshallian demand, ∫ q(p, y) · dp, along the straight line in prices.
 
-    This is the paper's "CV" with its sign reversed. `steps` is the number of Gauss–Legendre nodes.
+    This is the paper's "CV" with its sign reversed.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) before the change, in levels.
+        new_prices: (G,) after it.
+        expenditure: A scalar, in levels.
+        steps: Gauss–Legendre nodes.
+
+    Returns:
+        A scalar in the units of expenditure. Positive means a loss.
+
+    Examples:
+        >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
+        >>> round(float(nds.surplus_loss(cobb_douglas, jnp.ones(2), jnp.array([2.0, 1.0]), 100.0)), 2)
+        17.33
     """
     prices, new_prices, expenditure = _as_change(prices, new_prices, expenditure)
     nodes, weights = (jnp.asarray(part, prices.dtype) for part in np.polynomial.legendre.leggauss(steps))
@@ -80,6 +127,21 @@ def path_dependence(
     """The gap in CV between moving the prices one at a time first to last, and last to first.
 
     It is zero for a rational consumer, and for a change in a single price.
+
+    Args:
+        share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
+        prices: (G,) before the change, in levels.
+        new_prices: (G,) after it.
+        expenditure: A scalar, in levels.
+        steps: Runge–Kutta steps for each price.
+
+    Returns:
+        A scalar in the units of expenditure, 0 or more.
+
+    Examples:
+        >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
+        >>> round(float(nds.path_dependence(cobb_douglas, jnp.ones(2), jnp.array([2.0, 3.0]), 100.0)), 2)
+        0.0
     """
     prices, new_prices, expenditure = _as_change(prices, new_prices, expenditure)
 

@@ -26,7 +26,7 @@ class Compute:
         checkpoints: A folder for finished lanes, from which a rerun resumes.
         progress: Show progress bars.
 
-    Example:
+    Examples:
         >>> compute = nds.Compute(precision="float32", progress=True)
     """
 

@@ -29,7 +29,7 @@ _Probes = tuple[Rows, Array] | None
 """The rows that the penalties are taken on and what each counts for, if there are penalties."""
 
 
-class _Point(NamedTuple):
+class _Position(NamedTuple):
     """The objective at some weights."""
 
     flat: Array  # (W,) the weights
@@ -37,7 +37,7 @@ class _Point(NamedTuple):
     total: Array  # L: misfit and penalties
     losses: Array  # (N,)
     predicted: Array  # (N, G)
-    violations: Array  # the penalties' residuals
+    violations: Array  # the penalties' residuals, times their signs
 
 
 class _Linear(NamedTuple):
@@ -52,7 +52,7 @@ class _Linear(NamedTuple):
 class FisherState(NamedTuple):
     weights: Params
     probes: _Probes
-    point: _Point
+    point: _Position
     damping: Array
     stalls: Array
 
@@ -78,7 +78,7 @@ class FisherScoring:
             network's loss, at the cost of one prediction each.
         single: Take the Jacobian and the normal equations in float32, even for data in float64.
 
-    Example:
+    Examples:
         >>> batch = nds.to_batch(nds.sample("ces").data)
         >>> result = nds.train(nds.Rational(), batch, jax.random.key(0), solver=nds.FisherScoring(), steps=30)
         >>> bool(result.losses.mean() < 1e-6)
@@ -129,11 +129,11 @@ class FisherScoring:
         dtype = point.flat.dtype
         linear = _linearise(objective, state, jnp.dtype(jnp.float32) if self.single else dtype)
 
-        def failed(carry: tuple[_Point, Array]) -> Array:
+        def failed(carry: tuple[_Position, Array]) -> Array:
             moved, damping = carry
             return ~(moved.value < point.value) & (damping < _MOST_DAMPING)
 
-        def attempt(carry: tuple[_Point, Array]) -> tuple[_Point, Array]:
+        def attempt(carry: tuple[_Position, Array]) -> tuple[_Position, Array]:
             moved = _descend(objective, state, linear, carry[1], self.passes)
             return moved, carry[1] * jnp.where(moved.value < point.value, 1 / 4, 5).astype(dtype)
 
@@ -156,16 +156,15 @@ def _violations(objective: Objective, weights: Params, row: Rows, parts: Array) 
     return jnp.concatenate(residuals), jnp.concatenate(signs)
 
 
-def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) -> _Point:
+def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) -> _Position:
     weights = ravel_pytree(like)[1](flat)
     predicted = objective.predict(weights)
     losses = row_losses(objective.loss, objective.rows.shares, predicted)
-    signed = jnp.zeros(0, flat.dtype)
+    residuals = signs = jnp.zeros(0, flat.dtype)
     if probes:
         residuals, signs = jax.vmap(partial(_violations, objective, weights))(*probes)
-        signed = (signs * residuals).ravel()
-    total = objective.misfit(losses) + jnp.sum(signed * jnp.abs(signed)) / 2
-    return _Point(flat, objective.with_prior(total, weights), total, losses, predicted, signed)
+    total = objective.misfit(losses) + jnp.sum(signs * residuals**2) / 2
+    return _Position(flat, objective.with_prior(total, weights), total, losses, predicted, (signs * residuals).ravel())
 
 
 def _jacobian(residuals: Callable[..., Array], weights: Params, *by_row: Any) -> Array:
@@ -193,14 +192,14 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
     return _Linear(whitenings, jacobian, jacobian.T @ jacobian, ridge)
 
 
-def _descend(objective: Objective, state: FisherState, linear: _Linear, damping: Array, passes: int) -> _Point:
+def _descend(objective: Objective, state: FisherState, linear: _Linear, damping: Array, passes: int) -> _Position:
     """The best of this point and of `passes` moves, each from where the last one ended, with one factorisation."""
     point, dtype = state.point, linear.jacobian.dtype
     damping += 2 * jnp.finfo(dtype).eps * jnp.diagonal(linear.information)
     damped = linear.information + jnp.diag((linear.ridge + damping).astype(dtype))
     factor = jnp.linalg.cholesky(damped, symmetrize_input=False)
 
-    def improve(_: int, pair: tuple[_Point, _Point]) -> tuple[_Point, _Point]:
+    def improve(_: int, pair: tuple[_Position, _Position]) -> tuple[_Position, _Position]:
         last, best = pair
         moved = jax.vmap(Whitening.whiten)(linear.whitenings, last.predicted - point.predicted)
         misfit = jnp.sqrt(objective.part)[:, None] * (linear.whitenings.misfit + moved)

@@ -25,7 +25,7 @@ class Solver(Protocol):
     def step(self, objective: Objective, state: Any) -> Any: ...
 
 
-class _Progress(NamedTuple):
+class _Course(NamedTuple):
     done: Array
     steps: Array
     curve: Array
@@ -41,7 +41,7 @@ def iterate(solver: Solver, objective: Objective, weights: Params, steps: int | 
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(solver: Solver, objective: Objective, weights: Params, most: Array) -> tuple[Params, Array, _Progress]:
+def _solve(solver: Solver, objective: Objective, weights: Params, most: Array) -> tuple[Params, Array, _Course]:
     def goes_on(carry: tuple[Any, Array, Array]) -> Array:
         state, steps, _ = carry
         return (steps < most) & ~state.done
@@ -55,7 +55,7 @@ def _solve(solver: Solver, objective: Objective, weights: Params, most: Array) -
     state = solver.init(objective, weights)
     start = state, jnp.zeros((), jnp.int32), jnp.full(_CHECKS, objective.misfit(state.losses))
     state, steps, curve = jax.lax.while_loop(goes_on, advance, start)
-    return state.weights, state.losses, _Progress(state.done, steps, curve)
+    return state.weights, state.losses, _Course(state.done, steps, curve)
 
 
 @_solve.defjvp

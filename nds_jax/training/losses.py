@@ -24,7 +24,7 @@ def kl_divergence(observed: Array, predicted: Array) -> Array:
     Returns:
         The divergence, shape (...): 0 for a perfect fit, and never negative.
 
-    Example:
+    Examples:
         >>> shares = jnp.array([0.25, 0.75])
         >>> float(nds.kl_divergence(shares, shares))
         0.0

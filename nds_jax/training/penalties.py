@@ -34,7 +34,7 @@ def monotonicity_penalty(share_fn: ShareFn, prices: Array, expenditure: Array, *
     Returns:
         A scalar, 0 or more.
 
-    Example:
+    Examples:
         >>> float(nds.monotonicity_penalty(lambda p, y: (1 / p) / (1 / p).sum(), jnp.array([1.0, 2.0]), 10.0))
         0.0
     """
@@ -59,7 +59,7 @@ def symmetry_penalty(share_fn: ShareFn, prices: Array, expenditure: Array) -> Ar
     Returns:
         A scalar, 0 or more.
 
-    Example:
+    Examples:
         >>> ces = lambda p, y: (1 / p) / (1 / p).sum()
         >>> bool(nds.symmetry_penalty(ces, jnp.array([1.0, 2.0]), 10.0) < 1e-12)
         True

@@ -18,7 +18,7 @@ class Status(IntEnum):
         NOT_CONVERGED: 1. The steps ran out while it was still falling.
         DIVERGED: 2. Some row's loss is not finite.
 
-    Example:
+    Examples:
         >>> nds.Status(0).name
         'CONVERGED'
     """
@@ -38,7 +38,7 @@ class Trained(NamedTuple):
         steps: () how many steps were taken.
         curve: The weighted mean loss at evenly spaced checks. It is empty for a model with its own estimator.
 
-    Example:
+    Examples:
         >>> result = nds.train(nds.LAAIDS(), nds.to_batch(nds.sample("ces").data), jax.random.key(0))
         >>> result.losses.shape, bool(result.status == nds.Status.CONVERGED)
         ((800,), True)

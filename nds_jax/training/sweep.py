@@ -45,7 +45,7 @@ def sweep(
     Returns:
         What `function` returns, as NumPy arrays with a new first axis of L.
 
-    Example:
+    Examples:
         >>> nds.sweep(lambda lane: lane["a"] * lane["b"], {"a": jnp.arange(3), "b": jnp.full(3, 2)}).tolist()
         [0, 2, 4]
     """

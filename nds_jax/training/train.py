@@ -64,7 +64,7 @@ def train(
     Returns:
         A `Trained`, with `.params`, `.status` and `.losses` (N,).
 
-    Example:
+    Examples:
         >>> import optax
         >>> batch = nds.to_batch(nds.sample("habit").data, delta=0.7, stock="quantity")
         >>> result = nds.train(

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nds_jax as nds
+from nds_jax.estimate.requests import taken_by
 from nds_jax.models.names import MODELS
 
 GIVEN = {"seeds": 2, "recent": False, "shrinkage": 30, "unit_shrinkage": 30, "fixed_effects": True, "state": "habit"}
@@ -94,7 +95,7 @@ def test_a_loaded_fit_answers_identically(fit, known, tmp_path):
 @pytest.mark.parametrize("name", sorted(set(MODELS) - {"rational"}))
 def test_every_model_survives_saving(name, tmp_path):
     data, model = nds.sample("ces", rows=80, noise=0.05).data, MODELS[name]().sizes()[0]
-    fit = nds.fit(model, data, seeds=1, state="none", shrinkage=10, penalties=False)
+    fit = nds.fit(model, data, seeds=1, **taken_by(model, {"state": "none", "shrinkage": 10, "penalties": False}))
     nds.save(fit, tmp_path / "model.nds")
     assert nds.load(tmp_path / "model.nds").model == model
     assert_array_equal(nds.load(tmp_path / "model.nds").predict(data), fit.predict(data))

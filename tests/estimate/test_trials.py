@@ -44,24 +44,20 @@ def lowered(function, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("settings", "resampled"),
+    "settings",
     [
-        (HABIT.but(model=nds.Rational(4, 8)), False),
-        (HABIT.but(model=nds.Neural().as_in_paper(), recipe="paper", penalties=True), False),
-        (HABIT.but(first_stage="levels", penalties=True), True),
-        (Settings(nds.LAAIDS()), False),
+        HABIT.but(model=nds.Rational(4, 8)),
+        HABIT.but(model=nds.Neural().as_in_paper(), recipe="paper", penalties=True),
+        HABIT.but(first_stage="levels", penalties=True),
+        Settings(nds.LAAIDS()),
     ],
-    ids=["sweep", "paper", "bootstrap", "classic"],
+    ids=["sweep", "paper", "penalised", "classic"],
 )
-def test_sweeps_lower_for_gpu_and_tpu_in_float32_with_no_host_call(settings, resampled):
+def test_sweeps_lower_for_gpu_and_tpu_in_float32_with_no_host_call(settings):
     data, single = nds.sample("endogenous_ces", rows=40).data, np.dtype("float32")
     trials = Trials([data], nds.Compute(precision="float32"))
     plan = trials.plan(settings)
     program, lane = plan.program.fit, as_lane(Trial(settings, data.weight), plan)
-    if resampled:
-        with jax.enable_x64(False):
-            shapes = jax.eval_shape(program, lane, trials.arrays(single)).params
-        lane = lane._replace(start=jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes))
     text = lowered(jax.jit(jax.vmap(program, (0, None))), stack([lane, lane]), trials.arrays(single))
     assert "HIGHEST" in text
     assert not [word for word in ("xf64", "callback", "DEFAULT, DEFAULT") if word in text]

@@ -67,8 +67,8 @@ def test_only_the_control_function_and_logit_iv_see_instruments():
 
 def test_names_are_read_and_checked():
     assert variant("neural_habit_fe_cf") == Variant("neural", "habit", effects=True, control=True)
-    assert set(MODELS) - set(listed("all", tuple(MODELS), "paper")) == {"rational"}
+    assert set(MODELS) - set(listed("all", tuple(MODELS), {"recipe": "paper"})) == {"rational"}
     with pytest.raises(nds.InputError, match="neural_habbit"):
-        listed("laaids,neural_habbit", (), None)
+        listed("laaids,neural_habbit", (), {})
     with pytest.raises(nds.InputError, match="The paper has no rational"):
-        listed("rational", (), "paper")
+        listed("rational", (), {"recipe": "paper"})

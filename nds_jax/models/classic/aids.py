@@ -21,12 +21,25 @@ SMALLEST_SCALE = 1e-6  # keeps ln(1 + ρ·z) finite for covariates far outside t
 
 @dataclass(frozen=True)
 class AIDS(AIDSFamily):
-    """wᵢ = aᵢ + Σⱼ γᵢⱼ ln pⱼ + βᵢ ln(y/P), with aᵢ = αᵢ + δᵢ·context and ln P = α₀ + a·ln p + ½ ln pᵀ γ ln p."""
+    """wᵢ = aᵢ + Σⱼ γᵢⱼ ln pⱼ + βᵢ ln(y/P), with aᵢ = αᵢ + δᵢ·context and ln P = α₀ + a·ln p + ½ ln pᵀ γ ln p.
 
-    estimator: str = "ml"  # or "ills", iterated linear least squares
-    alpha0: float | None = None  # by default the sample's mean log real expenditure
-    scaling: bool = False  # covariates enter by Ray's scaling, which needs maximum likelihood
-    start: str = "auto"  # the first step's deflator: "stone", or "last_price" as in Stata; that one if α₀ is given
+    Args:
+        homogeneity: Impose it. Symmetry implies it, so False lifts both.
+        symmetry: Impose it.
+        estimator: "ml", or "ills" for iterated linear least squares.
+        alpha0: By default the sample's mean log real expenditure.
+        scaling: Covariates enter by Ray's scaling, which needs maximum likelihood.
+        start: The first step's deflator: "stone", or "last_price" as in Stata. "auto" is the latter if `alpha0` is
+            given.
+
+    Examples:
+        >>> model = nds.AIDS(estimator="ills")
+    """
+
+    estimator: str = "ml"
+    alpha0: float | None = None
+    scaling: bool = False
+    start: str = "auto"
 
     name: ClassVar[str] = "aids"
     holds_jacobian: ClassVar[bool] = True

@@ -37,11 +37,22 @@ INDICES = {
 
 @dataclass(frozen=True)
 class LAAIDS(AIDSFamily):
-    """wᵢ = αᵢ + δᵢ·context + Σⱼ γᵢⱼ ln pⱼ + βᵢ ln(y/P), where P is an index of prices."""
+    """wᵢ = αᵢ + δᵢ·context + Σⱼ γᵢⱼ ln pⱼ + βᵢ ln(y/P), where P is an index of prices.
+
+    Args:
+        homogeneity: Impose it. Symmetry implies it, so False lifts both.
+        symmetry: Impose it.
+        index: "stone", "lagged_stone", "paasche", "laspeyres", "simplified_laspeyres" or "tornqvist".
+        estimator: "iterated_sur", "one_step_sur" or "ols".
+        base: Base prices and shares are the sample's "mean", or those of its "first" row.
+
+    Examples:
+        >>> model = nds.LAAIDS(index="paasche", symmetry=False)
+    """
 
     index: str = "stone"
     estimator: str = "iterated_sur"
-    base: str = "mean"  # base prices and shares are the sample's means, or those of its "first" row
+    base: str = "mean"
 
     name: ClassVar[str] = "laaids"
 

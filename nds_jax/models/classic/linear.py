@@ -87,7 +87,16 @@ class LinearSystem(ClassicModel):
 
 @dataclass(frozen=True)
 class LinearShared(LinearSystem):
-    """φᵢ = [ln pᵢ, ln² pᵢ, ln y], with one θ for all goods."""
+    """w = softmax(θᵢ·φᵢ), where φᵢ = [ln pᵢ, ln² pᵢ, ln y], with one θ for all goods.
+
+    Args:
+        l2: The ridge penalty on θ.
+        optimiser: "newton", or "gradient" for the paper's schedule.
+        pooled: One θ for all goods, so that features common to the goods cancel.
+
+    Examples:
+        >>> model = nds.LinearShared(l2=1e-3)
+    """
 
     pooled: bool = True
 
@@ -108,7 +117,16 @@ class LinearShared(LinearSystem):
 
 @dataclass(frozen=True)
 class LinearGood(LinearSystem):
-    """φᵢ = [every ln pⱼ, ln² pᵢ, ln y]."""
+    """w = softmax(θᵢ·φᵢ), where φᵢ = [every ln pⱼ, ln² pᵢ, ln y].
+
+    Args:
+        l2: The ridge penalty on θ.
+        optimiser: "newton", or "gradient" for the paper's schedule.
+        pooled: One θ for all goods, so that features common to the goods cancel.
+
+    Examples:
+        >>> model = nds.LinearGood(l2=1e-3)
+    """
 
     name: ClassVar[str] = "linear_good"
 
@@ -118,7 +136,16 @@ class LinearGood(LinearSystem):
 
 @dataclass(frozen=True)
 class LinearOrth(LinearSystem):
-    """φᵢ = [uncorrelated factors of the log prices, ln² pᵢ, ln y], with an intercept for each good."""
+    """w = softmax(θᵢ·φᵢ), where φᵢ = [uncorrelated factors of the log prices, ln² pᵢ, ln y], plus intercepts.
+
+    Args:
+        l2: The ridge penalty on θ.
+        optimiser: "newton", or "gradient" for the paper's schedule.
+        pooled: One θ for all goods, so that features common to the goods cancel.
+
+    Examples:
+        >>> model = nds.LinearOrth(l2=1e-3)
+    """
 
     name: ClassVar[str] = "linear_orth"
     has_intercepts: ClassVar[bool] = True

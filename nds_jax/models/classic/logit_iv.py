@@ -21,6 +21,9 @@ class LogitIV(ClassicModel):
     """w = softmax(α + γ p + δ·context), with prices in levels and no outside good.
 
     A zero share has no logarithm, so it counts as half of that good's smallest positive share.
+
+    Examples:
+        >>> model = nds.LogitIV()
     """
 
     name: ClassVar[str] = "logit_iv"

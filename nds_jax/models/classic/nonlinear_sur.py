@@ -95,14 +95,14 @@ def _information(data: Weighted, jacobian: Jacobian, precision: Array) -> Absorb
     return absorb(data, common, data.totals(loadings @ jacobian.intercepts), cross.swapaxes(0, 1))
 
 
-class _Search(NamedTuple):
+class _Backtracking(NamedTuple):
     point: Point
     damping: Array
     improved: Array
 
 
 class _Progress(NamedTuple):
-    search: _Search
+    search: _Backtracking
     information: Absorbed
     settled: Array
     iterations: Array
@@ -123,7 +123,7 @@ def maximum_likelihood(system: Equations, start: SystemFit, free_rho: Array) -> 
         score = information.target(data.mean(jacobian.combined(loadings)), by_group)
         loss = data.mean(loadings * residuals).sum()
 
-        def attempt(search: _Search) -> _Search:
+        def attempt(search: _Backtracking) -> _Backtracking:
             change = solver(information.matrix, free, ties, search.damping)(score)
             trial = Point(
                 point.intercepts + information.intercepts(by_group / (1 + search.damping), change),
@@ -134,7 +134,7 @@ def maximum_likelihood(system: Equations, start: SystemFit, free_rho: Array) -> 
             improved = data.mean(left @ precision * left).sum() < loss * (1 + 1000 * rounding())
             best = jax.tree.map(lambda new, old: jnp.where(improved, new, old), trial, point)
             damping = jnp.where(improved, search.damping / 10, jnp.maximum(10 * search.damping, 1e-8))
-            return _Search(best, damping, improved)
+            return _Backtracking(best, damping, improved)
 
         # The gain that a full step promises, which damping cannot make look small.
         gain = score @ solver(information.matrix, free, ties, rounding() ** 0.75)(score)
@@ -150,7 +150,9 @@ def maximum_likelihood(system: Equations, start: SystemFit, free_rho: Array) -> 
 
     groups, size = data.mass.size, free.size
     blank = Absorbed(jnp.eye(size), jnp.zeros((groups, equations, equations)), jnp.zeros((groups, equations, size)))
-    first = _Search(Point(start.intercepts, start.slopes, jnp.zeros(free_rho.size)), jnp.zeros(()), jnp.array(True))
+    first = _Backtracking(
+        Point(start.intercepts, start.slopes, jnp.zeros(free_rho.size)), jnp.zeros(()), jnp.array(True)
+    )
     search, information, settled, iterations = jax.lax.while_loop(
         going, iterate, _Progress(first, blank, jnp.array(False), jnp.array(0))
     )

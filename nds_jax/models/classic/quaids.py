@@ -11,6 +11,18 @@ class QUAIDS(AIDS):
     """wᵢ = aᵢ + Σⱼ γᵢⱼ ln pⱼ + bᵢ r + λᵢ r² / Πⱼ pⱼ^bⱼ, with a and P as in `AIDS`.
 
     Covariates z enter by Ray's scaling, as in Poi (2012): bᵢ = βᵢ + ηᵢ·z and r = ln(y/P) − ln(1 + ρ·z).
+
+    Args:
+        homogeneity: Impose it. Symmetry implies it, so False lifts both.
+        symmetry: Impose it.
+        estimator: "ml", or "ills" for iterated linear least squares.
+        alpha0: By default the sample's mean log real expenditure.
+        scaling: Covariates enter by Ray's scaling, which needs maximum likelihood.
+        start: The first step's deflator: "stone", or "last_price" as in Stata. "auto" is the latter if `alpha0` is
+            given.
+
+    Examples:
+        >>> model = nds.QUAIDS(alpha0=10.0)
     """
 
     scaling: bool = True

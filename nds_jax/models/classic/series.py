@@ -40,12 +40,22 @@ def spline_basis(position: Array, knots: int) -> Array:
 
 @dataclass(frozen=True)
 class Series(ClassicModel):
-    """wᵢ = αᵢ + δᵢ·context + a spline in each variable + a tensor-product spline in each pair of variables."""
+    """wᵢ = αᵢ + δᵢ·context + a spline in each variable + a tensor-product spline in each pair of variables.
 
-    knots: int | None = None  # inner knots for each variable; by default chosen on validation rows
+    Args:
+        knots: Inner knots for each variable. By default `fit` chooses them on validation rows.
+        interactions: Include the splines in pairs of variables.
+        symmetry: "slutsky"; "prices" for ∂wᵢ/∂ln pⱼ alone, which leaves out income effects; or "none".
+        smoothing: The penalty on bends and products, which settles them where there are no rows.
+
+    Examples:
+        >>> model = nds.Series(knots=2)
+    """
+
+    knots: int | None = None
     interactions: bool = True
-    symmetry: str = "slutsky"  # or "prices" for ∂wᵢ/∂ln pⱼ alone, which leaves out income effects, or "none"
-    smoothing: float = 1e-7  # the penalty on bends and products, which settles them where there are no rows
+    symmetry: str = "slutsky"
+    smoothing: float = 1e-7
 
     name: ClassVar[str] = "series"
 

@@ -1,0 +1,40 @@
+site_name: nds_jax
+site_dir: build/docs
+strict: true
+use_directory_urls: false # so that the pages can be opened from disk
+theme:
+  name: readthedocs
+  highlightjs: false # it would be fetched from the network
+markdown_extensions:
+  - tables
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            members_order: source
+            docstring_section_style: list
+nav:
+  - index.md
+  - tutorial.md
+  - commands.md
+  - data.md
+  - core.md
+  - Share functions: share-functions.md
+  - Sweeps: sweeps.md
+  - methods.md
+  - classic-models.md
+  - paper.md
+  - dominicks.md
+  - results.md
+  - limits.md
+  - adding-a-model.md
+  - reference.md
