@@ -21,7 +21,7 @@ import nds_jax as nds
 
 DGP = flags.DEFINE_string("dgp", "leontief", "The simulated consumer.")
 ROWS = flags.DEFINE_integer("rows", 400, "Rows in the sample. The last quarter is held out.", lower_bound=4)
-NOISE = flags.DEFINE_float("noise", 0.2, "The size of log-normal noise on the shares.")
+NOISE = flags.DEFINE_float("noise", 0.2, "The size of log-normal noise on the shares.", lower_bound=0)
 WEIGHTS = flags.DEFINE_list("weights", "0,0.01,0.1,1", "The grid of each penalty's weight.")
 SEEDS = flags.DEFINE_integer("seeds", 3, "Starting points for each network.", lower_bound=1)
 STEPS = flags.DEFINE_integer("steps", 1000, "Steps of Adam.", lower_bound=1)
@@ -94,7 +94,7 @@ def main(_: list[str]) -> None:
         data = nds.sample(DGP.value, rows=ROWS.value, noise=NOISE.value).data
         Path(OUT.value).mkdir(parents=True, exist_ok=True)
     except (nds.InputError, OSError) as error:
-        raise app.UsageError(f"Error: {error}") from None
+        raise SystemExit(f"Error: {error}") from None
     weights = sorted(set(map(_weight, WEIGHTS.value)))
     table = pd.concat([sweep(nds.Neural(), data, weights), sweep(nds.Rational(), data, [0.0])])
     means = table.drop(columns="seed").groupby(["model", _MONOTONICITY, _SYMMETRY], as_index=False).mean()

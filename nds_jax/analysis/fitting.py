@@ -13,7 +13,7 @@ from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate import bootstrap as resampling
 from nds_jax.estimate import profile
 from nds_jax.estimate.estimation import Estimate, estimate
-from nds_jax.estimate.requests import to_settings
+from nds_jax.estimate.requests import compute_for, to_settings
 from nds_jax.estimate.settings import Options
 from nds_jax.estimate.trials import Trials
 from nds_jax.models.base import Model
@@ -39,13 +39,15 @@ def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
     return data
 
 
-def _finish(found: Estimate, data: Panel, resamples: resampling.Resamples | None, caveats: Sequence[str]) -> Fit:
+def _finish(
+    found: Estimate, data: Panel, train: Panel, resamples: resampling.Resamples | None, caveats: Sequence[str]
+) -> Fit:
     system = found.remembering_rows()
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
         metrics = accuracy.scores(data, system.shares(system.rows(data)))
     has_ending = data.period is not None and system.settings.kernel.follows_time
-    parts = dict.fromkeys([data.train, data]) if has_ending else ()
+    parts = dict.fromkeys([train, data]) if has_ending else ()
     caveats = (*found.caveats, *(str(each.message) for each in raised if each.category is DemandWarning), *caveats)
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
@@ -84,16 +86,18 @@ def fit_many(
         3
     """
     given, panels = to_settings(model, settings), _panels(panels, seed, seeds)
-    trials = Trials([panel.train for panel in panels], compute or Compute())
+    trials = Trials([panel.train for panel in panels], compute_for(given, compute))
     if bootstrap:
         # A bad request is refused before the fit, not after.
         resampling.groupings(trials.panels[0], resample, bootstrap)
+    elif resample is not None:
+        warnings.warn(f"{option('resample')} has no effect without {option('bootstrap')}.", UserWarning, stacklevel=3)
     fits = []
     for at, (found, member) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
         resamples, caveats = None, list[str]()
         if bootstrap:
             resamples, caveats = resampling.resample(found.settings, member, trials, at, bootstrap, resample, seed + at)
-        fits.append(_finish(found, panels[at], resamples, caveats))
+        fits.append(_finish(found, panels[at], trials.panels[at], resamples, caveats))
     return fits
 
 
@@ -185,6 +189,5 @@ def profile_delta(
     """
     panels = _panels([data] if isinstance(data, Panel) else data, seed, seeds)
     count = seeds if isinstance(data, Panel) else len(panels)
-    return profile.profile(
-        to_settings(model, settings), panels, range(seed, seed + count), list(deltas), compute or Compute()
-    )
+    given = to_settings(model, settings)
+    return profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))

@@ -42,6 +42,8 @@ class Context(NamedTuple):
     start_weight: Array
     memory: Memory = Memory((NoHabit(),))
 
+    # The next two are only for models written against release 0.1, whose context had them as fields.
+
     @property
     def in_levels(self) -> Array:
         """1 where the habit stock is a bundle of quantities, else 0. Prefer `memory.bundle`, which fits any kernel."""

@@ -93,8 +93,9 @@ def sample(
         raise unknown("consumer", dgp, CONSUMERS)
     if not 0 <= true_delta < 1:
         raise InputError(f"{option('true_delta')} is {true_delta}. A habit decay must be at least 0 and below 1.")
-    if not (0 <= noise < np.inf and 0 <= period_noise < np.inf):
-        raise InputError(f"Noise must be 0 or more, not {noise if period_noise == 0 else period_noise}.")
+    for name, size in (("noise", noise), ("period_noise", period_noise)):
+        if not 0 <= size < np.inf:
+            raise InputError(f"{option(name)} is {size}. It must be 0 or more.")
     if rows < 1 or units < 1 or rows % units:
         raise InputError(f"{option('rows')} is {rows}. It must be a positive multiple of the number of units, {units}.")
 

@@ -11,6 +11,7 @@ from nds_jax.data.instruments import check_instruments, instrument_names
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, listing, option
+from nds_jax.estimate.settings import Settings
 from nds_jax.models.base import Model, TrainedModel
 
 _WEAK = 10  # Staiger and Stock's rule of thumb for the first-stage F
@@ -55,6 +56,15 @@ def require_goods(model: Model, data: Panel) -> None:
             "which lets "
             "goods be absent."
         )
+
+
+def divergence_advice(settings: Settings) -> str:
+    advice = ["Look for extreme prices, expenditures, features or covariates."]
+    if settings.loss or isinstance(settings.penalties, tuple):
+        advice.insert(0, "Check that your `loss` and `penalties`, and their derivatives, are finite.")
+    if settings.learning_rate:
+        advice.insert(0, f"Try a lower {option('learning_rate')}.")
+    return " ".join(advice)
 
 
 def price_range(data: Panel) -> np.ndarray:

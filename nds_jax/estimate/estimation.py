@@ -1,7 +1,6 @@
 """From training rows to a fitted system: check, choose, refit on all of them, and combine the seeds."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,10 +9,11 @@ import pandas as pd
 
 from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError, option
+from nds_jax.errors import InputError
 from nds_jax.estimate import checks
 from nds_jax.estimate.methods import Purpose
 from nds_jax.estimate.program import Outcome
+from nds_jax.estimate.requests import warn_of_unused
 from nds_jax.estimate.selection import Choice, choose, starting_point
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.system import System
@@ -87,10 +87,7 @@ def _conclude(
     settings, data = final[0].settings, trials.panels[final[0].dataset]
     finite = [outcome for outcome in outcomes if outcome.status != Status.DIVERGED]
     if not finite:
-        rate = f", or lower the {option('learning_rate')}" if settings.learning_rate else ""
-        raise InputError(
-            f"The {settings.model.name} fit diverged. Look for extreme prices, expenditures or covariates{rate}."
-        )
+        raise InputError(f"The {settings.model.name} fit diverged. {checks.divergence_advice(settings)}")
     ranked = sorted(finite, key=lambda outcome: float(outcome.losses @ data.weight))
     best, labels = ranked[0], _labels(settings, data, trials)
     system = System(settings, best.params, best.calibration, labels, checks.price_range(data), compute=trials.compute)
@@ -126,9 +123,8 @@ def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int
     caveats = [checks.check(given.model, data) for data in panels]
     notes = [_own_checks(starting_point(given, data), trials, dataset) for dataset, data in enumerate(panels)]
     choices = choose(given, trials, seeds)
-    if given.dropout and not all(choice.settings.dropout for choice in choices):
-        advice = f"Give {option('solver', 'adam')} to use it."
-        warnings.warn(f"{option('dropout')} has no effect on a fit this small. {advice}", UserWarning, stacklevel=4)
+    for choice in choices:
+        warn_of_unused(given, choice.settings)
 
     members = members if isinstance(given.model, TrainedModel) else 1
     finals = [_final_trials(choice, panels[at], at, seeds[at], members) for at, choice in enumerate(choices)]

@@ -12,8 +12,10 @@ import pandas as pd
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
 from nds_jax.errors import DemandWarning, InputError, option
+from nds_jax.estimate.checks import divergence_advice
 from nds_jax.estimate.methods import Purpose
 from nds_jax.estimate.program import Outcome
+from nds_jax.estimate.requests import warn_of_unused
 from nds_jax.estimate.selection import starting_point
 from nds_jax.estimate.settings import Settings, plain
 from nds_jax.estimate.trials import Trial, Trials
@@ -89,13 +91,13 @@ def _finer(deltas: np.ndarray, losses: np.ndarray) -> list[float]:
 
 
 def _read_off(
-    seed: int, lanes: dict[float, Outcome], weight: np.ndarray, data: Panel
+    seed: int, lanes: dict[float, Outcome], weight: np.ndarray, data: Panel, settings: Settings
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """One seed's lines of the table, and its verdict."""
     deltas = np.array(sorted(set(lanes) - {_STATIC}))
     kl, se = clustered_mean(np.stack([lanes[delta].losses for delta in deltas]), weight, data)
     if np.isnan(kl).all():
-        raise InputError(f"Every fit of seed {seed} diverged. Look for extreme prices, expenditures or features.")
+        raise InputError(f"Every fit of seed {seed} diverged. {divergence_advice(settings)}")
     best, static = int(np.nanargmin(kl)), np.asarray(lanes[_STATIC].losses)
     habit, static_kl = np.asarray(lanes[deltas[best]].losses), np.average(static, weights=weight)
     # Each row's gain is taken relative to its own losses, or a few large gains would swell the error and hide the rest.
@@ -152,6 +154,8 @@ def profile(
         scores = [score(each, seeds[0]) for each in run([(seeds[0], pilot) for pilot in pilots], "choosing the stock")]
         settings = pilots[int(np.argmin(np.nan_to_num(scores, nan=np.inf)))]
 
+    settings = trials.in_effect(settings)
+    warn_of_unused(given, settings)
     lanes: dict[int, dict[float, Outcome]] = {seed: {} for seed in seeds}
 
     def add(points: list[tuple[int, float]], label: str) -> None:
@@ -164,7 +168,9 @@ def profile(
     curves = {seed: np.array([score(lanes[seed][delta], seed) for delta in grid]) for seed in seeds}
     add([(seed, delta) for seed in seeds for delta in _finer(grid, curves[seed])], "refining")
 
-    results = [_read_off(seed, lanes[seed], panels[at].weight * held, panels[at]) for seed, at in datasets.items()]
+    results = [
+        _read_off(seed, lanes[seed], panels[at].weight * held, panels[at], settings) for seed, at in datasets.items()
+    ]
     table = pd.concat([table for table, _ in results], ignore_index=True)
     if diverged := int((table["status"] == "diverged").sum()):
         warnings.warn(f"{diverged} of {len(table)} fits diverged, and are marked in the table.", DemandWarning, 3)

@@ -16,7 +16,8 @@ from nds_jax.estimate.settings import NAMES, Settings, Unsaved
 from nds_jax.habit.names import check_habit
 from nds_jax.models.base import Model, SolvedModel
 from nds_jax.models.names import model_named
-from nds_jax.training.arguments import check_model, check_solver
+from nds_jax.training.arguments import as_solver, check_model
+from nds_jax.training.compute import Compute
 from nds_jax.training.penalties import check_penalties
 
 RECIPES = ("fast", "paper")
@@ -62,6 +63,8 @@ def _as_given(model: Model | str, given: Mapping[str, Any]) -> Settings:
     model = model_named(model) if isinstance(model, str) else model
     check_model(model)
     values = {name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()}
+    if not isinstance(values.get("solver"), str):
+        values["solver"] = as_solver(values.get("solver"))
     return Settings(model, **values | {"penalties": _penalties(values.get("penalties", True))})
 
 
@@ -88,19 +91,19 @@ def _check_values(settings: Settings) -> None:
         if (value := getattr(settings, name)) is not None and value not in known:
             raise unknown(name.replace("_", " "), value, known)
     check_habit(settings.state, settings.stock, settings.delta, settings.recent)
-    for name in ("shrinkage", "unit_shrinkage", "steps", "learning_rate"):
+    for name in ("shrinkage", "unit_shrinkage", "learning_rate"):
         _check_number(name, getattr(settings, name), "a number above 0", lambda value: 0 < value < np.inf)
+    _check_number("steps", settings.steps, "1 or more", lambda value: 1 <= value < np.inf)
+    for name in ("recent", "fixed_effects"):
+        _check_number(name, getattr(settings, name), "True or False", lambda value: value in (0, 1))
     for name in _WEIGHTS:
         _check_number(name, getattr(settings, name), "a number, 0 or more", lambda value: 0 <= value < np.inf)
     _check_number("dropout", settings.dropout, "at least 0 and below 1", lambda value: 0 <= value < 1)
     _check_number(
         "batch_size", settings.batch_size, "a whole number above 0", lambda value: isinstance(value, int) and value > 0
     )
-    if isinstance(settings.solver, str):
-        if settings.solver not in SOLVERS:
-            raise unknown(option("solver"), settings.solver, SOLVERS)
-    elif settings.solver is not None:
-        check_solver(settings.solver)
+    if isinstance(settings.solver, str) and settings.solver not in SOLVERS:
+        raise unknown(option("solver"), settings.solver, SOLVERS)
     if settings.loss is not None and not callable(settings.loss):
         raise InputError(f"`loss` is {settings.loss!r}, but must be a function of observed and predicted shares.")
     for field in dataclasses.fields(settings):
@@ -164,6 +167,21 @@ def _check_paper(settings: Settings) -> None:
             f"{paper} starts the symmetry penalty after {PAPER_SYMMETRY_FROM:,} steps, so {option('symmetry_weight')} "
             f"would have no effect with {option('steps', settings.steps)}."
         )
+
+
+def compute_for(settings: Settings, given: Compute | None) -> Compute:
+    compute = given or Compute()
+    return compute.afresh() if settings.has_own_code else compute
+
+
+def warn_of_unused(given: Settings, used: Settings) -> None:
+    """For settings that turn out to have no effect only once the data are known."""
+    if given.dropout and not used.dropout:
+        advice = f"Give {option('solver', 'adam')} to use it."
+        warnings.warn(f"{option('dropout')} has no effect on a fit this small. {advice}", UserWarning, stacklevel=5)
+    if given.unit_shrinkage and given.is_tuned and given.fixed_effects is None and not used.fixed_effects:
+        message = f"{option('unit_shrinkage')} has no effect, since this fit has no unit effects."
+        warnings.warn(message, UserWarning, stacklevel=5)
 
 
 def check_refittable(settings: Settings) -> None:

@@ -30,10 +30,6 @@ class Search:
     def uses_descent(self, settings: Settings) -> bool:
         return self.trials.method(settings).is_descent
 
-    def in_effect(self, settings: Settings) -> Settings:
-        """Without a dropout that its solver ignores."""
-        return settings if not settings.dropout or self.uses_descent(settings) else settings.but(dropout=None)
-
     def kl(self, settings: Settings) -> float:
         """Validation KL; infinite if the fit diverged or was never run."""
         if settings not in self.losses:
@@ -61,7 +57,7 @@ class Search:
         new = [each for each in dict.fromkeys([self.best, *candidates]) if each not in self.losses]
         yield what, new
         self.lines += [
-            {"choosing": what, **self.in_effect(each).describe(), "validation_kl": self.kl(each)} for each in new
+            {"choosing": what, **self.trials.in_effect(each).describe(), "validation_kl": self.kl(each)} for each in new
         ]
         winner = min([self.best, *candidates], key=self.kl)
         if floor is None or self.clearly_better(winner, self.best, floor):

@@ -66,7 +66,7 @@ def _all_stages(search: Search) -> Requests:
 def _choice(search: Search) -> Choice:
     best = search.best
     undecided = search.tried_recent and search.best_kl > NOISY_KL and best.has_stock and not best.recent
-    return Choice(search.in_effect(best), search.validation, pd.DataFrame(search.lines), undecided)
+    return Choice(search.trials.in_effect(best), search.validation, pd.DataFrame(search.lines), undecided)
 
 
 def _part(data: Panel) -> Panel:

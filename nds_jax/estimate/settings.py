@@ -86,6 +86,13 @@ class Settings:
         """Whether what the user left out is chosen on validation rows, rather than set by a rule."""
         return self.recipe == "fast" and not isinstance(self.model, SolvedModel)
 
+    @property
+    def has_own_code(self) -> bool:
+        """Whether a model, module, kernel, loss, penalty or solver is the user's own."""
+        values = [getattr(self.model, field.name) for field in dataclasses.fields(self.model)]
+        values += [getattr(self, name) for name in NAMES]
+        return not (type(self.model).__module__.startswith("nds_jax.") and all(map(is_plain, values)))
+
     def but(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
 

@@ -107,6 +107,10 @@ class Trials:
     def method(self, settings: Settings) -> Method:
         return self.plan(settings).program.method
 
+    def in_effect(self, settings: Settings) -> Settings:
+        """Without a dropout that its solver ignores."""
+        return settings if not settings.dropout or self.method(settings).is_descent else settings.but(dropout=None)
+
     def plan(self, settings: Settings) -> Plan:
         """The program for these settings. Unless they name a solver, it has the one that suits the problem's size."""
         numbers: dict[str, Any] = dict.fromkeys(("delta", "shrinkage", "unit_shrinkage", "dropout"))
@@ -129,6 +133,7 @@ class Trials:
             units=len(self.units) if settings.fixed_effects else 0,
             has_absent_goods=not all(panel.available.all() for panel in self.panels),
         )
+        # The bytes of a lane are rough, and only set how many run at once. Asking the compiler would take seconds.
         channels = 3 + len(data.feature_names) + len(settings.kernel.channels)
         row_bytes = 4 * size * (goods * channels + len(data.covariate_names))  # one copy of the rows, in float32
         if not isinstance(settings.model, TrainedModel):

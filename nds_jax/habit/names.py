@@ -59,7 +59,7 @@ def check_habit(
             raise InputError(f"The habit kernel {type(stock).__name__} must be hashable. Make it a frozen dataclass.")
     elif isinstance(stock, type):
         raise InputError(f"{option('stock')} is the class {stock.__name__}. Give an instance: {stock.__name__}().")
-    elif stock is not None and stock not in STOCKS:
+    elif stock is not None and not (isinstance(stock, str) and stock in STOCKS):
         raise unknown("stock", stock, STOCKS)
     if delta is not None:
         check_delta(delta)

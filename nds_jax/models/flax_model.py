@@ -56,8 +56,13 @@ class FlaxModel(SoftmaxNetwork):
             )
 
     def __hash__(self) -> int:
-        # Modules often hold lists, which have no hash. Equality still compares all of their fields.
-        return hash(type(self.module))
+        return hash(type(self.module))  # a module often holds lists, which have no hash
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            return isinstance(other, FlaxModel) and type(other) is type(self) and bool(self.module == other.module)
+        except ValueError:  # the modules hold arrays, and not the same ones
+            return False
 
     def network(self, units: int) -> nn.Module:
         # Without a name of its own, the module's weights are always found under "module".

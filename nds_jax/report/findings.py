@@ -68,6 +68,7 @@ class Findings:
         rivals = [] if self.comparison is None else self.comparison.index.unique("model")[1:]
         return by_split(self.fit.metrics) | {
             "converged": self.fit.converged,
+            "solver": self.fit.solver,
             "benchmarks": {name: by_split(self.comparison.loc[name]) for name in rivals if self.comparison is not None},
             "settings": self.fit.settings.describe(),
             "warnings": list(self.caveats),

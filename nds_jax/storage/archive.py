@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from nds_jax.analysis.fitted import Fit
@@ -17,11 +18,12 @@ from nds_jax.data.context import Calibration, Past
 from nds_jax.data.first_stage import FirstStage
 from nds_jax.errors import InputError
 from nds_jax.estimate.bootstrap import Resamples
+from nds_jax.estimate.requests import compute_for
 from nds_jax.estimate.settings import NAMES, Settings, Unsaved, is_plain
 from nds_jax.estimate.system import Ending
 from nds_jax.habit.base import HabitKernel
 from nds_jax.io.atomic import atomic_write
-from nds_jax.models.base import Labels, Model
+from nds_jax.models.base import Labels, Model, Params
 from nds_jax.models.names import MODELS, model_named
 from nds_jax.storage import own_code
 from nds_jax.storage.encoding import decode, encode
@@ -53,6 +55,15 @@ def _saved_settings(settings: Settings) -> Fields:
     return saved | {name: {"own": own_code.describe(part)} for name, part in own.items()}
 
 
+def _check_comes_back(params: Params) -> None:
+    arrays: list[np.ndarray] = []
+    loaded: Any = jax.tree.structure(decode(encode(params, arrays), arrays.__getitem__))
+    if loaded != jax.tree.structure(params):
+        raise InputError(
+            "The model's parameters would not load as they are. Keep them in plain dicts, lists or tuples."
+        )
+
+
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Writes a fit, with its scaling, labels, last habit stocks and resamples. The write is atomic.
 
@@ -70,6 +81,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     fields = {name: value for name, value in vars(fit).items() if name not in _NOT_SAVED}
     fields |= {"settings": _saved_settings(fit.settings), "layout": dict(fit.layout)}
     if _own_parts(fit.settings):
+        _check_comes_back(fit.params)
         fields["probe"] = own_code.probe(fit)
     arrays: list[np.ndarray] = []
     header = {"format": FORMAT, "version": version("nds_jax"), "model": fit.model.name, "fit": encode(fields, arrays)}
@@ -119,7 +131,7 @@ def _loaded_settings(saved: Fields, model: str, given: dict[str, Any], name: str
 
 def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
     calibration = fields["calibration"]
-    compute = compute or Compute(precision=calibration["basket"].dtype.name)
+    compute = compute_for(fields["settings"], compute or Compute(precision=calibration["basket"].dtype.name))
     if stage := calibration.get("first_stage"):
         calibration["first_stage"] = FirstStage(**stage)
     if saved := fields["resamples"]:
@@ -140,7 +152,7 @@ def _check_same_code(fit: Fit, saved: np.ndarray, name: str) -> None:
         shares = own_code.probe(fit)
     except Exception as error:  # the user's code may fail in any way on another model's parameters
         raise InputError(f"{problem} cannot use its parameters ({error}).") from error
-    if not np.allclose(shares, saved, rtol=1e-2, atol=1e-5, equal_nan=True):
+    if shares.shape != saved.shape or not np.allclose(shares, saved, rtol=1e-3, atol=1e-5, equal_nan=True):
         raise InputError(f"{problem} gives other shares from its parameters. Restore the code, or fit again.")
 
 

@@ -95,16 +95,17 @@ def _find(name: str, module: str) -> type:
 
 
 def probe(system: System) -> np.ndarray:
-    """The shares in a few made-up periods. If they change, the code is not the one that was fitted."""
+    """The shares and histories of a few made-up periods. If they change, the code is not the one that was fitted."""
     labels, size, dtype = system.labels, _PROBE_PERIODS, system.compute.dtype
     goods, periods = len(labels.goods), np.arange(size, dtype=np.int32)
     lowest, highest = np.nan_to_num(system.price_range, nan=1.0)
     position = np.add.outer(periods, np.arange(goods)) % size / (size - 1)
     prices = lowest + position * (highest - lowest)
+    spending = system.calibration.basket * (2 - position)
     numbers: dict[str, Any] = {
         "prices": prices.astype(dtype),
-        "expenditure": np.full(size, 10 * highest.sum(), dtype),
-        "shares": np.tile(system.calibration.basket, (size, 1)),
+        "expenditure": (10 * highest.sum() * (1 + periods)).astype(dtype),
+        "shares": (spending / spending.sum(axis=1, keepdims=True)).astype(dtype),
         "available": np.ones((size, goods), bool),
         "features": np.repeat(position[..., None], len(labels.features), axis=2).astype(dtype),
         "covariates": np.repeat(position[:, :1], len(labels.covariates), axis=1).astype(dtype),
@@ -117,4 +118,4 @@ def probe(system: System) -> np.ndarray:
     }
     with system.compute.scope():
         rows = jax.jit(assemble)(Memory((system.settings.kernel,)), PanelArrays(**numbers), system.calibration)
-    return system.shares(rows)
+    return np.append(system.shares(rows), np.asarray(rows.context.history))

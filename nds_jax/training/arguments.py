@@ -51,13 +51,17 @@ def _is_one_key(key: Any) -> bool:
     return key.dtype == jnp.uint32 and key.ndim == 1 and key.size in (2, 4)
 
 
-def check_solver(solver: Any) -> None:
-    if isinstance(solver, type) or not isinstance(solver, optax.GradientTransformation | Descent | Solver):
+def as_solver(solver: Any) -> Any:
+    """The solver, checked. `optax.MultiSteps` and its like are taken for the transformation that they wrap."""
+    if not isinstance(solver, type) and hasattr(solver, "gradient_transformation"):
+        return solver.gradient_transformation()
+    if isinstance(solver, type) or not isinstance(solver, optax.GradientTransformation | Descent | Solver | None):
         called = f" Call it: {name_of(solver)}(…)." if callable(solver) else ""
         raise InputError(
             f"`solver` is {name_of(solver) if callable(solver) else repr(solver)}, but must be an Optax "
             f"transformation such as `optax.adam(1e-2)`, or `nds_jax.FisherScoring()`.{called}"
         )
+    return solver
 
 
 def check_options(model: Model, batch: Batch, given: dict[str, Any]) -> None:
@@ -65,8 +69,6 @@ def check_options(model: Model, batch: Batch, given: dict[str, Any]) -> None:
     kind = type(model).__name__
     if isinstance(model, SolvedModel) and given:
         raise InputError(f"{kind} has an estimator of its own, which would ignore `{next(iter(given))}`. Leave it out.")
-    if "solver" in given:
-        check_solver(given["solver"])
     for name in ("steps", "batch_size"):
         _check_count(name, given.get(name, 1), may_be_traced=name == "steps")
     for name in ("shrinkage", "unit_shrinkage", "dropout"):

@@ -1,9 +1,12 @@
 """Where and how the work runs. None of it changes a result by more than rounding."""
 
+import dataclasses
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +15,8 @@ import numpy as np
 from nds_jax.errors import InputError, option, unknown
 
 _CPU_MEMORY = 1024  # MB
+_EDITIONS = itertools.count()
+_EDITION = jax.make_user_context()  # `jax.jit` never reuses a trace that was made under another value of it
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Compute:
     chunk: int | None = None
     checkpoints: str | os.PathLike[str] | None = None
     progress: bool = False
+    _edition: int | None = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.precision not in (None, "float32", "float64"):
@@ -43,6 +49,14 @@ class Compute:
         for name, value in (("memory", self.memory), ("chunk", self.chunk)):
             if value is not None and value < 1:
                 raise InputError(f"{option(name)} is {value}. It must be 1 or more.")
+        if self.chunk is not None and not isinstance(self.chunk, int | np.integer):
+            raise InputError(f"{option('chunk')} is {self.chunk}. It must be a whole number.")
+        if self.checkpoints and Path(self.checkpoints).is_file():
+            raise InputError(f"`checkpoints` is the file {self.checkpoints}. Give a folder.")
+
+    def afresh(self) -> "Compute":
+        """A copy under which everything is traced anew, for a user's code, which may read values that have changed."""
+        return dataclasses.replace(self, _edition=next(_EDITIONS))
 
     def devices(self) -> list[Any]:
         try:
@@ -76,5 +90,10 @@ class Compute:
     @contextmanager
     def scope(self) -> Iterator[None]:
         """Precision and device for a block of work, leaving JAX's global settings alone."""
-        with jax.enable_x64(self.dtype == np.float64), jax.default_matmul_precision("highest"), self.on_device():
+        with (
+            jax.enable_x64(self.dtype == np.float64),
+            jax.default_matmul_precision("highest"),
+            self.on_device(),
+            _EDITION(self._edition),
+        ):
             yield

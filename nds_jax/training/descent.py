@@ -55,7 +55,9 @@ class Descent:
         start = _Running(weights, self.optimiser.init(weights)), unchecked
         (_, best), curve = jax.lax.scan(stretch, start, jnp.arange(self.checks, dtype=jnp.int32))
         earlier = curve[: max(1, 3 * self.checks // 4)].min()
-        converged = is_exact(best.misfit) | (best.misfit > earlier - 0.1 * jnp.abs(earlier))
+        has_settled = best.misfit > earlier - 0.1 * jnp.abs(earlier)
+        has_blown_up = best.misfit > 2 * jnp.abs(objective.misfit(objective.losses(weights)))
+        converged = is_exact(best.misfit) | (has_settled & ~has_blown_up)
         return Trained(
             objective.params(best.weights),
             status(best.losses, converged),

@@ -54,6 +54,7 @@ class FisherState(NamedTuple):
     probes: _Probes
     point: _Position
     damping: Array
+    steps: Array
     stalls: Array
 
     @property
@@ -113,7 +114,8 @@ class FisherScoring:
                 f"Fisher scoring is for small problems, and this one has {flat.size:,} weights and {residuals:,} "
                 f"residuals. Give another {option('solver')}, such as Adam."
             )
-        return FisherState(weights, probes, point, jnp.asarray(1e-2, flat.dtype), jnp.zeros((), jnp.int32))
+        zero = jnp.zeros((), jnp.int32)
+        return FisherState(weights, probes, point, jnp.asarray(1e-2, flat.dtype), steps=zero, stalls=zero)
 
     def step(self, objective: Objective, state: FisherState) -> FisherState:
         """One step that lowers the objective, with as much damping as that takes.
@@ -142,7 +144,11 @@ class FisherScoring:
         stalls = jnp.where(point.value - moved.value < self.tolerance / free_shares, state.stalls + 1, 0)
         at_rounding = jnp.abs(moved.total) < max(1e-15, 10 * float(jnp.finfo(dtype).eps) ** 2)
         stalls = jnp.where((damping >= _MOST_DAMPING) | at_rounding, _STALLS, stalls)
-        return FisherState(unravel(moved.flat), state.probes, moved, jnp.maximum(damping, 1e-20), stalls)
+        # With a NaN in the objective or its slope no step succeeds, and the start must not pass for an optimum.
+        is_broken = (state.steps == 0) & ~jnp.isfinite(point.value + jnp.trace(linear.information))
+        moved = moved._replace(losses=jnp.where(is_broken, jnp.nan, moved.losses))
+        damping = jnp.maximum(damping, 1e-20)
+        return FisherState(unravel(moved.flat), state.probes, moved, damping, state.steps + 1, stalls)
 
 
 def _violations(objective: Objective, weights: Params, row: Rows, parts: Array) -> tuple[Array, Array]:

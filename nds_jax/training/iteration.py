@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from nds_jax.errors import InputError
 from nds_jax.models.base import Params
 from nds_jax.training.objective import Objective
 from nds_jax.training.result import Trained, is_exact, status
@@ -18,7 +19,7 @@ _CHECKS = 20
 
 @runtime_checkable
 class Solver(Protocol):
-    """Its state is a pytree with `weights`, `losses` (N,) and `done` ()."""
+    """Its state is a pytree, such as a NamedTuple, with the attributes `weights`, `losses` (N,) and `done` ()."""
 
     def init(self, objective: Objective, weights: Params) -> Any: ...
 
@@ -53,6 +54,11 @@ def _solve(solver: Solver, objective: Objective, weights: Params, most: Array) -
         return state, steps + 1, jnp.where(still_to_come, objective.misfit(state.losses), curve)
 
     state = solver.init(objective, weights)
+    for name in ("weights", "losses", "done"):
+        if not hasattr(state, name):
+            raise InputError(
+                f"The state of the solver {type(solver).__name__} has no attribute `{name}`. Use a NamedTuple."
+            )
     start = state, jnp.zeros((), jnp.int32), jnp.full(_CHECKS, objective.misfit(state.losses))
     state, steps, curve = jax.lax.while_loop(goes_on, advance, start)
     return state.weights, state.losses, _Course(state.done, steps, curve)

@@ -91,7 +91,8 @@ class Penalty:
     def strength_at(self, step: Array | int) -> Array:
         if self.schedule is None:
             return self.strength
-        return self.strength * jnp.asarray(self.schedule(step), self.strength.dtype)
+        factor = with_shape(self.schedule(step), (), f"The schedule of {name_of(self.function)}", "a scalar")
+        return self.strength * factor.astype(self.strength.dtype)
 
     def value(self, share_fn: ShareFn, prices: Array, expenditure: Array) -> Array:
         """The penalty of one row, without its strength."""
@@ -149,7 +150,7 @@ def check_penalties(given: Sequence[GivenPenalty]) -> None:
         strength, _, *rows = parts
         if not callable(strength):
             check_strength(strength, f"The strength of {what}")
-        if rows and not (isinstance(rows[0], int) and rows[0] > 0):
+        if rows and not (isinstance(rows[0], int | np.integer) and rows[0] > 0):
             raise InputError(f"{what} is to be taken on {rows[0]!r} rows. Give a whole number above 0.")
 
 
@@ -159,5 +160,5 @@ def as_penalties(given: Sequence[GivenPenalty], dtype: jnp.dtype) -> tuple[Penal
     for strength, function, *rows in given:
         schedule = strength if callable(strength) else None
         factor = jnp.asarray(1 if schedule else strength, dtype)
-        penalties.append(Penalty(factor, function, rows[0] if rows else None, schedule))
+        penalties.append(Penalty(factor, function, int(rows[0]) if rows else None, schedule))
     return tuple(penalties)

@@ -15,8 +15,8 @@ class Status(IntEnum):
 
     Attributes:
         CONVERGED: 0. The loss had stopped falling.
-        NOT_CONVERGED: 1. The steps ran out while it was still falling.
-        DIVERGED: 2. Some row's loss is not finite.
+        NOT_CONVERGED: 1. The steps ran out while it was still falling, or it ended at over twice its start.
+        DIVERGED: 2. Some row's loss, or a penalty, is not finite.
 
     Examples:
         >>> nds.Status(0).name

@@ -75,6 +75,7 @@ def train(
         (800,)
     """
     arguments.check_inputs(model, batch, key, loss)
+    solver = arguments.as_solver(solver)
     weight = batch.weight if weight is None else as_weight(weight, batch.weight)
     options: dict[str, Any] = {
         "solver": solver,

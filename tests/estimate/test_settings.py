@@ -1,5 +1,6 @@
 from dataclasses import dataclass
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +63,34 @@ def test_resuming_after_a_models_code_was_edited_trains_it_again(data, tmp_path)
     assert_allclose(version(1), -version(-1), rtol=1e-6)
 
 
+def test_a_second_fit_sees_the_values_that_a_users_code_reads_now(data):
+    sign = 1
+
+    @dataclass(frozen=True)
+    class Reads(TrainedModel):
+        name, rational = "reads", True
+
+        def init(self, key, rows, weight, units):
+            return {"weights": {"taste": jnp.zeros(3)}}
+
+        def shares(self, params, prices, expenditure, context):
+            return jax.nn.softmax(sign * params["weights"]["taste"])
+
+    first = nds.fit(Reads(), data, **PLAIN)
+    sign = -1
+    second = nds.fit(Reads(), data, **PLAIN)
+    assert_allclose(second.params["weights"]["taste"], -first.params["weights"]["taste"], rtol=1e-6)
+    assert_allclose(second.predict(data).iloc[0], data.shares.mean(axis=0), rtol=1e-2)
+
+
+def test_modules_that_hold_arrays_can_be_told_apart():
+    class Masked(nn.Module):
+        mask: jax.Array
+
+    one, other = (nds.FlaxModel(Masked(jnp.full(3, value))) for value in (1, 2))
+    assert len({one, other, one}) == 2
+
+
 def test_a_profile_takes_a_users_kernel_and_refuses_one_that_moves_at_one():
     class Spending(nds.HabitKernel):
         def signal(self, prices, expenditure, shares):
@@ -92,6 +121,8 @@ def test_a_profile_takes_a_users_kernel_and_refuses_one_that_moves_at_one():
         ("neural", {"recipe": "paper", "solver": "fisher"}, "trains on mini-batches"),
         ("neural", {"recipe": "paper", "steps": 500, "symmetry_weight": 1}, "after 1,000 steps"),
         ("rational", {"symmetry_weight": 1.0}, "Leave out `symmetry_weight`"),
+        ("neural", {"steps": 0.5}, "`steps` is 0.5"),
+        ("neural", {"recent": "no"}, "`recent` is 'no'"),
         ("laaids", {"solver": "adam"}, "Leave out `solver`"),
         ("laaids", {"seeds": 0}, "^`seeds` must be"),
     ],
@@ -104,6 +135,14 @@ def test_a_setting_that_is_wrong_or_would_be_ignored_is_refused_by_name(data, mo
 def test_a_released_setting_that_does_nothing_still_runs_with_a_warning(data):
     with pytest.warns(UserWarning, match="`shrinkage` has no effect"):
         assert nds.fit("laaids", data, shrinkage=10).converged
+
+
+def test_a_profile_says_when_its_solver_has_no_dropout(data):
+    with pytest.warns(UserWarning, match="`dropout` has no effect"):
+        found = nds.profile_delta(
+            nds.Rational(1, 1), data, dropout=0.5, stock="log_share", deltas=[0.5], seeds=1, steps=2
+        )
+    assert found.settings.dropout is None
 
 
 def test_a_run_over_several_models_gives_each_the_settings_that_it_takes():

@@ -1,3 +1,4 @@
+import dataclasses
 from dataclasses import dataclass
 
 import flax.linen as nn
@@ -51,7 +52,19 @@ def test_a_users_module_and_kernel_come_back_and_can_be_saved_again(saved, data,
         loaded.delta_bounds(lambda fit: 0, data)
 
 
+def test_parameters_that_would_not_come_back_are_refused_when_saving(saved, tmp_path):
+    fit = dataclasses.replace(saved[0], params={"weights": optax.EmptyState()})
+    with pytest.raises(nds.InputError, match="would not load as they are"):
+        nds.save(fit, tmp_path / "odd.nds")
+
+
 def test_other_code_is_refused(saved):
+    class Slower(Powers):
+        def advance(self, delta, history, signal):
+            return super().advance(delta**0.9, history, signal)
+
+    with pytest.raises(nds.InputError, match="gives other shares"):
+        nds.load(saved[1], stock=Slower(0.5))
     with pytest.raises(nds.InputError, match="gives other shares"):
         nds.load(saved[1], stock=Powers(2.0))
     with pytest.raises(nds.InputError, match="cannot use its parameters"):

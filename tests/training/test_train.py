@@ -214,6 +214,17 @@ def test_a_diverged_lane_is_reported_and_spares_its_neighbour(batch):
     assert jax.vmap(run)(jnp.array([1.0, jnp.inf])).tolist() == [nds.Status.CONVERGED, nds.Status.DIVERGED]
 
 
+@pytest.mark.parametrize("solver", [nds.FisherScoring(), optax.MultiSteps(optax.adam(0.1), 2)], ids=["fisher", "adam"])
+@pytest.mark.parametrize("broken", [lambda share: jnp.log(-share), lambda share: jnp.sqrt(share - share) + 1])
+def test_a_penalty_whose_value_or_slope_is_nan_diverges(batch, solver, broken):
+    penalties = [(1.0, lambda f, p, y: broken(f(p, y)[0]))]
+    assert nds.train(Constant(), batch, KEY, solver=solver, steps=4, penalties=penalties).status == nds.Status.DIVERGED
+
+
+def test_a_run_that_blew_up_has_not_converged(batch):
+    assert nds.train(LINEAR, batch, KEY, solver=optax.adam(100.0), steps=50).status == nds.Status.NOT_CONVERGED
+
+
 def test_the_optimisers_step_is_at_most_four_calls_from_train(batch):
     depths = []
 
