@@ -1,5 +1,6 @@
 """JAX's global settings, which only a command may change."""
 
+import gc
 import os
 import platform
 from importlib.metadata import version
@@ -25,6 +26,8 @@ def quicken_compilation() -> None:
 
 def configure(flags: Flags) -> None:
     quicken_compilation()
+    # Tracing makes millions of small objects, and Python's default would search them all for cycles over and over.
+    gc.set_threshold(100_000)
     import jax
 
     jax.config.update("jax_enable_x64", flags.precision != "float32")

@@ -121,7 +121,9 @@ class Trials:
             steps=settings.steps if settings.recipe == "paper" else None,  # they set its number of checks
         )
         if shape not in self._plans:
-            self._plans[shape] = self._plan(shape)
+            plan = self._plan(shape)
+            # Rough fits have no resamples to share a program with.
+            self._plans[shape] = dataclasses.replace(plan, zeros=None) if self._rough else plan
         return self._plans[shape]
 
     def _plan(self, settings: Settings) -> Plan:

@@ -74,6 +74,8 @@ def measure_lane(jaxpr: ClosedJaxpr, lanes: Leaves, shared: Leaves, compute: Com
 
 def place(leaves: Leaves, mesh: Mesh, *axes: str) -> list[jax.Array]:
     sharding = NamedSharding(mesh, PartitionSpec(*axes))
+    if jax.process_count() == 1:
+        return jax.device_put(leaves, sharding)  # in one call, which is quicker
     return [jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__) for leaf in leaves]
 
 
