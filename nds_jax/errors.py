@@ -39,9 +39,13 @@ def naming_flags() -> Iterator[None]:
         _IN_COMMAND.reset(token)
 
 
+def in_command() -> bool:
+    return _IN_COMMAND.get()
+
+
 def option(name: str, value: object = None) -> str:
     """An option as its user writes it: `state="habit"` in Python, and --state=habit in a command."""
-    if not _IN_COMMAND.get():
+    if not in_command():
         written = f'"{value}"' if isinstance(value, str) else value
         return f"`{name}`" if value is None else f"`{name}={written}`"
     if value is None or value is True:

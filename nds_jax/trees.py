@@ -51,7 +51,7 @@ def map_rows(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
     # Repeating the last row fills the last batch; a shorter batch would compile the function a second time.
     positions = np.minimum(np.arange(-(-size // batch) * batch), size - 1).reshape(-1, batch)
     rows = jax.tree.map(jnp.asarray, rows)
-    results = jax.lax.map(lambda at: jax.vmap(function)(entry(rows, at)), positions)
+    results = jax.lax.map(jax.checkpoint(lambda at: jax.vmap(function)(entry(rows, at))), positions)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], results)
 
 

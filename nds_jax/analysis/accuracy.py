@@ -8,6 +8,7 @@ import pandas as pd
 import scipy.linalg
 
 from nds_jax.analysis.groups import Groups
+from nds_jax.analysis.share_logit import share_logit
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError
@@ -15,6 +16,7 @@ from nds_jax.estimate.system import System
 from nds_jax.training.losses import kl_with
 
 _ROWS_AT_ONCE = 4096
+_CALIBRATIONS = 8
 
 
 def scores(data: Panel, predicted: np.ndarray) -> pd.DataFrame:
@@ -85,12 +87,14 @@ def on_simplex(shares: np.ndarray, available: np.ndarray) -> np.ndarray:
 
 
 def rivals(data: Panel, rows: Rows, effects: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """Predictions of LA-AIDS, log-linear shares and each unit's mean, by least squares on the training rows."""
+    """Predictions of LA-AIDS, log-linear shares, a share logit and each unit's mean, from the training rows."""
     weight, available, goods = data.weight * ~data.is_test, data.available, len(data.goods)
     labels, member = np.unique(data.unit, return_inverse=True)
     units, pooled = Groups(pd.Index(labels), member, weight), Groups(pd.Index([0]), 0 * member, weight)
     bought = np.where(data.shares > 0, data.shares, np.inf)
-    floor = np.minimum(bought[weight > 0].min(axis=0), 1) / 2  # a zero share counts as half the good's smallest
+    usual = weight @ data.shares / weight.sum()
+    # A zero share counts as half the good's smallest, which may be 1, and so as at most a tenth of its mean.
+    floor = np.clip(bought[weight > 0].min(axis=0) / 2, 1e-12, usual / 10 + 1e-12)
     log_shares = np.log(np.maximum(data.shares, floor))
     log_shares = np.where(available, log_shares, pooled.mean(log_shares, available))
 
@@ -98,10 +102,11 @@ def rivals(data: Panel, rows: Rows, effects: bool) -> Iterator[tuple[str, np.nda
         regressors(rows, weight), np.hstack([data.shares, log_shares]), units if effects else pooled
     )
     yield "LA-AIDS", on_simplex(fitted[:, :goods], available)
-    yield (
-        "log-linear shares",
-        on_simplex(np.exp(fitted[:, goods:] - fitted[:, goods:].max(axis=1, keepdims=True)), available),
-    )
+    shares = on_simplex(np.exp(fitted[:, goods:] - fitted[:, goods:].max(axis=1, keepdims=True)), available)
+    for _ in range(_CALIBRATIONS):  # the mean of logs is not the log of the mean, least of all with zeros
+        shares = on_simplex(shares * (usual + 1e-12) / (weight @ shares / weight.sum() + 1e-12), available)
+    yield "log-linear shares", shares
+    yield "share logit", share_logit(data, rows)
     means = np.where(
         units.total(available * 1.0) > 0, units.mean(data.shares, available), pooled.mean(data.shares, available)
     )

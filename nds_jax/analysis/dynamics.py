@@ -14,6 +14,7 @@ from nds_jax.analysis.groups import mean_rows, training_groups
 from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
 from nds_jax.data.arrays import to_arrays
 from nds_jax.data.context import next_history, without_residuals
+from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import DemandWarning, InputError, option
@@ -169,6 +170,7 @@ def response(system: System, data: Panel, shock: Shock, periods: int, duration: 
 
 
 def forecast(system: System, data: Panel) -> pd.DataFrame:
+    answering(data)
     parts, rows, source = _parts(system), system.rows(data), to_arrays(data)
     ahead = data.is_test | ~data.is_test.any()
     free = ahead & np.roll(ahead, 1) & (source.age > 0)  # a unit's first such row still knows its true past

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.analysis.each_row import ask
-from nds_jax.analysis.groups import mean_rows, training_groups
+from nds_jax.analysis.groups import Groups, mean_rows, training_groups
 from nds_jax.analysis.shocks import warn_if_far
+from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, unknown
 from nds_jax.estimate.system import System
 from nds_jax.theory import slutsky
+from nds_jax.trees import entry
 
 PLACES = {
     "means": "at the mean prices, expenditure and context",
@@ -50,8 +52,16 @@ def _at_prices(system: System, data: Panel, rows: Rows, prices: Mapping[Any, flo
     return rows._replace(prices=given)
 
 
+def _thinned(rows: Rows, groups: Groups, most: int) -> tuple[Rows, Groups]:
+    """The rows with weight, or `most` of them at random."""
+    kept = np.flatnonzero(groups.weight)
+    if len(kept) > most:
+        kept = kept[np.sort(np.random.default_rng(0).choice(len(kept), most, replace=False))]
+    return entry(rows, kept), Groups(groups.labels, groups.member[kept], groups.weight[kept])
+
+
 def _measure(
-    system: System, data: Panel, at: str, by: Any, prices: Any
+    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None
 ) -> tuple[slutsky.Elasticities, np.ndarray, Rows, pd.Index | None]:
     """Elasticities and fitted shares for each group or row, the rows at which they were taken, and their labels."""
     if at not in PLACES:
@@ -59,6 +69,10 @@ def _measure(
     groups, rows, goods = training_groups(data, by), system.rows(data), len(data.goods)
     if at == "means":
         rows = mean_rows(rows, groups)
+    elif at == "rows":
+        answering(data)
+    elif most_rows is not None:
+        rows, groups = _thinned(rows, groups, most_rows)
     if len(rows.prices) * goods**2 > _MOST_NUMBERS:
         raise InputError(f"{len(rows.prices):,} matrices of {goods:,} goods are too many. Take them at the means.")
     if prices is not None:
@@ -81,8 +95,11 @@ def _matrix(values: np.ndarray, outer: pd.Index | None, goods: Sequence[str], co
     return pd.DataFrame(values.reshape(-1, len(goods)), _lines(outer, goods), pd.Index(goods, name=columns))
 
 
-def elasticities(system: System, data: Panel, at: str, by: Any, prices: Any) -> ElasticityTables:
-    found, _, _, outer = _measure(system, data, at, by, prices)
+def elasticities(
+    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None
+) -> ElasticityTables:
+    """`most_rows` takes an average or an aggregate over a random part of the rows."""
+    found, _, _, outer = _measure(system, data, at, by, prices, most_rows)
     tables = ElasticityTables(
         _matrix(np.asarray(found.marshallian), outer, data.goods, "with_respect_to"),
         _matrix(np.asarray(found.hicksian), outer, data.goods, "with_respect_to"),
@@ -91,6 +108,17 @@ def elasticities(system: System, data: Panel, at: str, by: Any, prices: Any) -> 
     for table in tables:
         table.attrs["at"] = PLACES[at] + (", with the given prices" if prices is not None else "")
     return tables
+
+
+def affordable_rows(goods: int, numbers: int) -> int:
+    """How many rows' matrices of elasticities hold so many numbers; at least a few."""
+    return max(numbers // goods**2, 16)
+
+
+def own_in_aggregate(system: System, data: Panel) -> np.ndarray:
+    """Own-price elasticities (G,), quickly: on few rows, which are the same for every system."""
+    most = min(affordable_rows(len(data.goods), 10**6), 512)
+    return np.diag(_measure(system, data, "aggregate", None, None, most)[0].marshallian[0])
 
 
 def diversion(system: System, data: Panel, by: Any, prices: Any) -> pd.DataFrame:

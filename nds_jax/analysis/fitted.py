@@ -1,17 +1,15 @@
 """`Fit`: a fitted model, and every question that it answers. The work is done in the modules beside this one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import pandas as pd
 
 from nds_jax.analysis import (
     accuracy,
-    coefficients,
     dynamics,
     elasticities,
-    intervals,
     predictions,
     regularity,
     summary,
@@ -19,19 +17,14 @@ from nds_jax.analysis import (
 )
 from nds_jax.analysis.dynamics import Dynamics
 from nds_jax.analysis.elasticities import ElasticityTables
-from nds_jax.analysis.exogeneity import exogeneity_test
-from nds_jax.analysis.intervals import Interval
+from nds_jax.analysis.inference import Inference
 from nds_jax.analysis.shocks import Shock
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data, read_like
-from nds_jax.errors import InputError, option
-from nds_jax.estimate.bootstrap import Resamples
-from nds_jax.estimate.bounds import across_identified_set
-from nds_jax.estimate.estimation import Estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Estimate):
+class Fit(Inference):
     """A fitted model, made by `fit` or `load`. Its methods take a panel of N rows and G goods.
 
     A `shock` is a relative change in prices: `{"tea": 0.1}`, `"tea:+10%"`, or a list of such texts. `by` is a key
@@ -53,7 +46,6 @@ class Fit(Estimate):
     """
 
     metrics: pd.DataFrame
-    resamples: Resamples | None
     layout: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -68,7 +60,7 @@ class Fit(Estimate):
         Examples:
             >>> text = fit.summary()
         """
-        return summary.Text(summary.describe(self, self.metrics, self.resamples))
+        return summary.Text(summary.describe(self, self.metrics))
 
     def read(self, source: Data, **overrides: Any) -> Panel:
         """A new table with the columns that this fit was made with, whatever the order of its rows and goods.
@@ -102,7 +94,7 @@ class Fit(Estimate):
         return predictions.predict(self, data, shock, withdraw)
 
     def compare(self, data: Panel) -> pd.DataFrame:
-        """This fit's errors beside those of LA-AIDS, log-linear shares and each unit's mean, on the same inputs.
+        """This fit's errors beside those of a share logit with loyalty, LA-AIDS, log-linear shares and unit means.
 
         Args:
             data: The panel that the fit was made with.
@@ -274,75 +266,3 @@ class Fit(Estimate):
             >>> ahead = fit.forecast(data)
         """
         return dynamics.forecast(self, data)
-
-    def interval(self, function: Callable[[Self], Any], *, level: float = 0.95) -> Interval:
-        """A confidence interval for any function of a fit, from its resamples.
-
-        Args:
-            function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
-            level: Between 0 and 1.
-
-        Returns:
-            `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
-
-        Examples:
-            >>> lower = fit.interval(lambda fit: fit.elasticities(data).marshallian).lower
-        """
-        return intervals.confidence(function, *intervals.refits(self, self.resamples), level)
-
-    def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
-        """The least and greatest value of any function of a fit, over refits across the identified set of δ.
-
-        Args:
-            function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
-            data: The panel that the fit was made with.
-            seed: Of the refits.
-
-        Returns:
-            `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
-
-        Examples:
-            >>> bounds = fit.delta_bounds(lambda fit: fit.dynamics(data).half_life, data)  # doctest: +SKIP
-        """
-        return intervals.extremes(function, self, across_identified_set(self, data, seed))
-
-    def exogeneity_test(self, data: Panel) -> pd.DataFrame:
-        """Whether each share moves with its own first-stage residual, as it would not if prices were exogenous.
-
-        Args:
-            data: A panel with the fit's columns.
-
-        Returns:
-            `effect`, `se` and `p_value` for each good, and for all together by Bonferroni's bound.
-
-        Examples:
-            >>> table = fit.exogeneity_test(data)  # doctest: +SKIP
-        """
-        if self.calibration.first_stage is None:
-            raise InputError(f"The test of exogeneity needs a control function. Fit with {option('instruments')}.")
-        return exogeneity_test(data, *intervals.refits(self, self.resamples))
-
-    def coefficients(self) -> pd.DataFrame:
-        """The coefficients of LA-AIDS, AIDS or QUAIDS, with standard errors.
-
-        Returns:
-            A line for each coefficient.
-
-        Examples:
-            >>> table = fit.coefficients()
-        """
-        return coefficients.coefficients(self)
-
-    def restriction_tests(self, data: Panel) -> pd.DataFrame:
-        """Wald and likelihood-ratio tests of homogeneity and symmetry, for LA-AIDS, AIDS or QUAIDS.
-
-        Args:
-            data: A panel with the fit's columns.
-
-        Returns:
-            A line for each test.
-
-        Examples:
-            >>> table = fit.restriction_tests(data)
-        """
-        return coefficients.restriction_tests(self, data)

@@ -7,6 +7,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from nds_jax.analysis import accuracy
+from nds_jax.analysis.diagnostics.checklist import checklist
+from nds_jax.analysis.diagnostics.instruments import strength
 from nds_jax.analysis.fitted import Fit
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
@@ -32,7 +34,14 @@ def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
 
     def shape(panel: Panel) -> tuple[Any, ...]:
         keys = (np.asarray(key).tolist() for key in (panel.unit, panel.period, panel.is_test))
-        return panel.features.shape, panel.covariates.shape, panel.instruments.shape, panel.units, *keys
+        return (
+            panel.features.shape,
+            panel.covariates.shape,
+            panel.instruments.shape,
+            panel.expenditure_instrument is None,
+            panel.units,
+            *keys,
+        )
 
     if any(shape(panel) != shape(data[0]) for panel in data[1:]):
         raise InputError("Panels that are fitted together must have the same goods, units, periods and columns.")
@@ -46,13 +55,15 @@ def _finish(
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
         metrics = accuracy.scores(data, system.shares(system.rows(data)))
+    first_stage = strength(system, train)
+    caveats = (*checklist(system, train, first_stage).query("~passed")["message"], *caveats)
     has_ending = data.period is not None and system.settings.kernel.follows_time
     parts = dict.fromkeys([train, data]) if has_ending else ()
     caveats = (*found.caveats, *(str(each.message) for each in raised if each.category is DemandWarning), *caveats)
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
     fields: dict[str, Any] = vars(found) | {"endings": tuple(system.ending(part) for part in parts), "caveats": caveats}
-    return Fit(**fields, metrics=metrics, resamples=resamples, layout=data.layout)
+    return Fit(**fields, metrics=metrics, resamples=resamples, first_stage=first_stage, layout=data.layout)
 
 
 def fit_many(
@@ -131,9 +142,13 @@ def fit(
         recent (bool): Remember last and usual prices beside the stock.
         fixed_effects (bool): Give each unit an effect.
         first_stage (str): The control function's form, "logs" or "levels".
-        shrinkage (float): Prior precision of the weights. Giving it turns the choice of dropout off.
+        trend (bool): A straight trend in each good's taste. It is offered to selection for dates, or with `season`.
+        season (int | str): How many periods make a cycle; "year" for dates, where it is offered; 0 for none.
+        time_effects (bool): An effect for each period, in place of those two.
+        smoothing (float): Prior precision of the wiggles in log shares; 0 for none.
+        shrinkage (float): Prior precision of the weights. Those that set slopes get no more than 5.
         unit_shrinkage (float): Prior precision of the unit effects.
-        dropout (float): For `Rational` with an Optax solver, the part of the network left out of each row.
+        dropout (float): For `Rational` with an Optax solver, the part of the hidden units left out of each row.
         solver (str | optax.GradientTransformation): "fisher", "adam", "adamw", "adabelief", "lion", "rmsprop" or
             "sgd", or any solver that `train` takes. By default Fisher scoring if the problem is small, else Adam.
         learning_rate (float): The peak rate of an Optax solver given by name; by default 0.02. It implies Adam.

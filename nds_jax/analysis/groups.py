@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, listing, unknown
@@ -39,6 +40,7 @@ def group_rows(data: Panel, by: Any = None) -> Groups:
     """`by` is a key column, a covariate, "expenditure" for its weighted fifths, or labels in the order of `keys`."""
     weight, levels = data.weight, data.layout.get("levels", {})
     if by is None:
+        answering(data, 0 * data.unit)
         return Groups(pd.Index(["all"], name="group"), np.zeros(len(data), int), weight)
     if not isinstance(by, str):
         if isinstance(by, pd.Series) and not by.index.equals(data.index):
@@ -64,6 +66,7 @@ def group_rows(data: Panel, by: Any = None) -> Groups:
     else:
         raise unknown("grouping", by, ["expenditure", *data.keys, *levels, *data.covariate_names])
     labels, member = np.unique(values, return_inverse=True)
+    answering(data, member)
     return Groups(pd.Index(labels, name=by if isinstance(by, str) else "group"), member, weight)
 
 

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from nds_jax.data.one_unit import watching
+from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.bootstrap import Resamples, Spread, spread
 from nds_jax.estimate.system import Fitted
@@ -33,19 +35,33 @@ def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterato
     return system, (dataclasses.replace(system, params=entry(resamples.params, at)) for at in positions), resamples
 
 
+def _numbers(leaf: Any) -> np.ndarray:
+    """A table's columns of text are labels, such as those of the coefficients."""
+    try:
+        return np.asarray(leaf.select_dtypes(["number", "bool"]) if isinstance(leaf, pd.DataFrame) else leaf, float)
+    except (TypeError, ValueError):
+        raise InputError(f"The function must return numbers, arrays or pandas objects, not {leaf!r:.60}.") from None
+
+
 def _flatten(value: Any) -> np.ndarray:
-    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(value)])
+    return np.concatenate([np.zeros(0), *(_numbers(leaf).ravel() for leaf in jax.tree.leaves(value))])
 
 
 def _like(value: Any, flat: np.ndarray) -> Any:
     leaves, tree = jax.tree.flatten(value)
-    shaped = []
-    for leaf, part in zip(leaves, np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1]), strict=True):
-        part = part.reshape(np.shape(leaf))
+    numbers, shaped = [_numbers(leaf) for leaf in leaves], []
+    for leaf, old, new in zip(
+        leaves, numbers, np.split(flat, np.cumsum([old.size for old in numbers])[:-1]), strict=True
+    ):
+        new = new.reshape(old.shape)
         if isinstance(leaf, pd.DataFrame):
-            shaped.append(pd.DataFrame(part, leaf.index, leaf.columns))
+            table = pd.DataFrame(new, leaf.index, leaf.select_dtypes(["number", "bool"]).columns)
+            has_labels = table.shape != leaf.shape
+            shaped.append(
+                pd.concat([leaf.drop(columns=table.columns), table], axis=1)[leaf.columns] if has_labels else table
+            )
         else:
-            shaped.append(pd.Series(part, leaf.index, name=leaf.name) if isinstance(leaf, pd.Series) else part[()])
+            shaped.append(pd.Series(new, leaf.index, name=leaf.name) if isinstance(leaf, pd.Series) else new[()])
     return jax.tree.unflatten(tree, shaped)
 
 
@@ -62,13 +78,40 @@ def sampling_error(function: Callable[[Any], Any], refits: Iterable[Any], resamp
     return spread(resamples, _quietly(function, refits))
 
 
+def _keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
+    if resamples.groupings == ("cluster",) and data.cluster is not None:
+        return not np.any((np.diff(data.unit) == 0) & (np.diff(data.cluster) != 0))
+    return resamples.groupings == ("unit",)
+
+
+def _ignores_the_fit(function: Callable[[Any], Any], fit: Any, centre: np.ndarray) -> bool:
+    """Resamples of an exact fit can all be alike too. Other parameters tell the two cases apart."""
+    moved = jax.tree.map(lambda part: part * 1.01 if np.issubdtype(part.dtype, np.floating) else part, fit.params)
+    (values,) = _quietly(function, [dataclasses.replace(fit, params=moved)])
+    return np.array_equal(values, centre, equal_nan=True)
+
+
 def confidence(
     function: Callable[[Any], Any], fit: Any, refits: Iterable[Any], resamples: Resamples, level: float
 ) -> Interval:
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. It must lie between 0 and 1, such as 0.95.")
-    estimate = function(fit)
+    with watching() as single_units:
+        estimate = function(fit)
+    if fit.labels.units and any(_keeps_units_whole(resamples, data) for data in single_units):
+        warnings.warn(
+            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect, and an "
+            f"interval for one unit or row is far too narrow. For that, fit with {option('resample', 'both')}.",
+            DemandWarning,
+            3,
+        )
     centre, margin = _flatten(estimate), sampling_error(function, refits, resamples).margin(level)
+    if not np.any(margin > 0) and _ignores_the_fit(function, fit, centre):
+        raise InputError(
+            "The function gives the same in every resample, so it has no interval. It must put a question to the fit "
+            "that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. Settings "
+            "and metrics are not estimated again."
+        )
     if lost := int(np.sum(np.isfinite(centre) & ~np.isfinite(margin))):
         warnings.warn(
             f"{lost} values have no interval, because some resample gives no finite answer.", DemandWarning, 3

@@ -10,6 +10,7 @@ from nds_jax.analysis.each_row import ask
 from nds_jax.analysis.groups import mean_rows, training_groups
 from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
 from nds_jax.data.context import without_residuals
+from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.system import System
@@ -31,6 +32,7 @@ def predict(system: System, data: Panel, shock: Shock | None, withdraw: Sequence
         prices = (rows.prices * price_factors(data, shock or {})).astype(rows.prices.dtype)
         rows = rows._replace(prices=prices, context=without_residuals(rows.context)._replace(available=available))
     warn_if_far(system, rows, rows.prices)
+    answering(data)
     return pd.DataFrame(system.shares(rows), data.index, pd.Index(data.goods, name="good"))
 
 

@@ -4,9 +4,8 @@ import textwrap
 
 import pandas as pd
 
+from nds_jax.analysis.inference import Inference
 from nds_jax.errors import listing
-from nds_jax.estimate.bootstrap import Resamples
-from nds_jax.estimate.estimation import Estimate
 
 ONE_STEP = "Predictions are one step ahead: each row's history is what was really bought before it."
 
@@ -17,7 +16,7 @@ class Text(str):
     __repr__ = str.__str__
 
 
-def describe(fit: Estimate, metrics: pd.DataFrame, resamples: Resamples | None) -> str:
+def describe(fit: Inference, metrics: pd.DataFrame) -> str:
     shown = fit.settings.describe()
     settings = ", ".join(f"{name}={value}" for name, value in shown.items() if name != "model")
     lines = [
@@ -26,7 +25,7 @@ def describe(fit: Estimate, metrics: pd.DataFrame, resamples: Resamples | None) 
         *([f"Solver: {fit.solver}."] if fit.solver else []),
         *([f"Chosen from {len(fit.choices)} candidates on {fit.validation}."] if fit.validation else []),
         *([ONE_STEP] if fit.settings.kernel.channels else []),
-        f"Intervals: {resamples.describe() if resamples else 'none'}.",
+        f"Intervals: {fit.resamples.describe() if fit.resamples else 'none'}.",
         *fit.notes,
         *(f"Warning: {caveat}" for caveat in fit.caveats),
     ]

@@ -8,7 +8,9 @@ import pandas as pd
 
 from nds_jax.analysis.each_row import ask
 from nds_jax.analysis.groups import Groups, group_rows, mean_rows, training_groups
+from nds_jax.analysis.matched_prices import price_relatives
 from nds_jax.analysis.shocks import Shock, describe_shock, price_factors, warn_if_far
+from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, unknown
@@ -74,7 +76,9 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
         table = _measure(system, mean_rows(rows, groups), factors)[columns].set_axis(groups.labels)
     else:
         table, groups = _measure(system, rows, factors)[columns].set_axis(data.index), group_rows(data, by)
-        if at != "rows":
+        if at == "rows":
+            answering(data)
+        else:
             table = pd.DataFrame(
                 (groups.total if at == "total" else groups.mean)(table.to_numpy()), groups.labels, columns
             )
@@ -109,8 +113,6 @@ def cost_of_living(system: System, data: Panel, shock: Shock | None, at: str, by
         raise InputError("An index over time needs a time column. Without one, give a shock.")
     _, first, member = np.unique(data.period, return_index=True, return_inverse=True)
     periods = Groups(pd.Index(data.keys.iloc[first, -1]), member, data.weight)
-    means = mean_rows(system.rows(data), periods)
-    base = entry(means, np.zeros(len(first), int))
-    # A good that is absent in either period has no price change to count.
-    factors = np.where(means.context.available, means.prices / base.prices, 1)
+    base = entry(mean_rows(system.rows(data), periods), np.zeros(len(first), int))
+    factors = price_relatives(data, periods)
     return _measure(system, base, factors)[columns].set_axis(periods.labels)

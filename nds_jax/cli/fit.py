@@ -20,6 +20,7 @@ EXAMPLE = {
     "data": str(Path(__file__).parents[1] / "example.csv"), "good": "drink", "price": "price", "quantity": "units",
     "unit": "store", "time": "week", "features": "promotion", "test_from": "49",
 }  # fmt: skip
+_NOT_AS_LATEX = ("diagnostics", "aggregate_elasticities", "elasticities", "long_run", "choices", "welfare")
 _MOST_LATEX_LINES = 120
 _MOST_LATEX_GOODS = 15
 
@@ -39,6 +40,9 @@ def define(flags: shared.Flags) -> None:
     resample = "What is resampled: unit, time, both, row or cluster. By default, what the data have."
     absl.DEFINE_string("resample", None, resample, flag_values=flags)
     define_question(flags)
+    absl.DEFINE_string(
+        "focus", None, "The good that the findings are about. By default the largest.", flag_values=flags
+    )
 
 
 def _use_example(flags: shared.Flags) -> None:
@@ -53,16 +57,13 @@ def _write_tables(run: Run, found: "Findings") -> None:
     from nds_jax.report.tables import to_latex
 
     for name, table in found.tables().items():
-        small = name not in ("elasticities", "long_run", "choices", "welfare") and len(table) <= _MOST_LATEX_LINES
-        run.out.table(name, table, latex=small)
+        run.out.table(name, table, latex=name not in _NOT_AS_LATEX and len(table) <= _MOST_LATEX_LINES)
     if found.welfare is not None and len(found.welfare) <= _MOST_LATEX_LINES:
         narrow = found.welfare[["shock", "group", "cv", "cv_lower", "cv_upper", "ev", "surplus"]]
         run.out.text("welfare.tex", to_latex(narrow.dropna(axis=1, how="all")))
     if len(found.data.goods) <= _MOST_LATEX_GOODS:
-        estimate = found.elasticities.estimate
-        run.out.text(
-            "elasticities.tex", to_latex(estimate.marshallian.join(estimate.expenditure, rsuffix=" "), digits=3)
-        )
+        for name, (tables, _, _) in (("elasticities", found.elasticities), ("aggregate_elasticities", found.aggregate)):
+            run.out.text(f"{name}.tex", to_latex(tables.marshallian.join(tables.expenditure, rsuffix=" "), digits=3))
 
 
 def main(run: Run) -> None:
@@ -77,20 +78,28 @@ def main(run: Run) -> None:
     model = shared.model(flags)
     data = shared.read_data(flags)
     run.say(*account(data), "")
-    findings.check_question(data, flags.shock, flags.by)
+    findings.check_question(data, flags.shock, flags.by, flags.focus)
 
     sampling: dict[str, Any] = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}
     fit = nds.fit(model, data, compute=run.compute, **sampling, **shared.settings(flags))
     nds.save(fit, run.out.path("model.nds"))
     run.say(fit.summary(), "")
 
-    found = findings.gather(fit, data, shock=flags.shock, by=flags.by)
+    found = findings.gather(fit, data, shock=flags.shock, by=flags.by, focus=flags.focus)
     write_predictions(data, {"predicted": found.fit.predict(data)}, run.out.path("predictions.csv"))
     _write_tables(run, found)
     run.out.text("report.html", page.render(found, command=run.command, caveats=run.caveats))
     run.out.json("metrics.json", found.metrics() | {"warnings": run.caveats})
     if found.comparison is not None:
         run.say(found.comparison.to_string(float_format="{:#.4g}".format), "")
+    run.say(
+        "Checks",
+        *(
+            textwrap.fill(line, 110, initial_indent="  ", subsequent_indent=" " * 10, break_on_hyphens=False)
+            for line in words.checklist(found.diagnostics)
+        ),
+        "",
+    )
     for topic, text in words.headlines(found).items():
         run.say(textwrap.fill(f"{topic}: {text}", 110, subsequent_indent="  ", break_on_hyphens=False))
     run.say("")

@@ -29,6 +29,7 @@ _COLUMNS = {
     "covariates": "Columns that vary by row, such as demographics.",
     "weight": "Survey weights.",
     "instruments": 'Instrument columns, or "hausman" for prices at other units.',
+    "expenditure_instrument": "An instrument for the total spent, such as income.",
     "cluster": "Cluster ids for the bootstrap.",
     "test_from": "Hold out the periods from this one on.",
 }
@@ -47,10 +48,14 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "delta": (absl.DEFINE_float, "The habit decay, from 0 to below 1." + _CHOSEN),
     "recent": (absl.DEFINE_bool, "Remember last and usual prices beside the stock." + _CHOSEN),
     "fixed_effects": (absl.DEFINE_bool, "An effect for each unit." + _CHOSEN),
+    "trend": (absl.DEFINE_bool, "A straight trend in each good's taste. With dates or --season, it is offered."),
+    "season": (absl.DEFINE_string, 'How many periods make a cycle; "year" for dates, where it is offered; 0 for none.'),
+    "time_effects": (absl.DEFINE_bool, "An effect for each period, in place of a trend and a season."),
     "first_stage": (absl.DEFINE_string, "The control function's first stage: levels or logs." + _CHOSEN),
     "shrinkage": (absl.DEFINE_float, "Prior precision of the weights." + _CHOSEN),
     "unit_shrinkage": (absl.DEFINE_float, "Prior precision of the unit effects." + _CHOSEN),
-    "dropout": (absl.DEFINE_float, "The rational network's dropout rate in large fits, from 0 to below 1." + _CHOSEN),
+    "smoothing": (absl.DEFINE_float, "Prior precision of the wiggles in log shares; 0 for none." + _CHOSEN),
+    "dropout": (absl.DEFINE_float, "The rational network's dropout rate under Adam, from 0 to below 1. By default 0."),
     "solver": (
         absl.DEFINE_string,
         "fisher, adam, adamw, adabelief, lion, rmsprop or sgd. By default Fisher scoring for a small fit, else Adam.",

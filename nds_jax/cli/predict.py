@@ -41,7 +41,8 @@ def main(run: Run) -> None:
     fit = fit.remembering_rows()
     shares = {"predicted": fit.predict(data)}
     if flags.shock or flags.withdraw:
-        if fit.calibration.first_stage:  # a counterfactual has no residual, so it needs a baseline with none
+        if fit.calibration.first_stage or fit.calibration.spending_stage:
+            # A counterfactual has no residual, so it needs a baseline with none.
             shares["unshocked"] = fit.predict(data, shock={})
         shares["shocked"] = fit.predict(data, shock=flags.shock, withdraw=flags.withdraw)
     write_predictions(data, shares, run.out.path("predictions.csv"), split="new")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nds_jax.data.instruments import spending_instrument_name
 from nds_jax.data.panel import Panel
 from nds_jax.errors import listing
 from nds_jax.io.table import count
@@ -18,6 +19,8 @@ def account(panel: Panel) -> list[str]:
     lines += _zeros(panel)
     context = {"Features": panel.feature_names, "Covariates": panel.covariate_names}
     context["Instruments"] = ("prices in other units",) if panel.layout.get("hausman") else panel.instrument_names
+    if panel.expenditure_instrument is not None:
+        context["Instrument for expenditure"] = (spending_instrument_name(panel),)
     lines += [f"{kind}: {listing(names)}." for kind, names in context.items() if names]
     if panel.is_test.any():
         start = ""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from nds_jax.data.calendar import Calendar
 from nds_jax.data.instruments import instrument_values
 from nds_jax.data.panel import Panel
 
@@ -24,6 +25,8 @@ class PanelArrays(NamedTuple):
     age: Array  # (N,) line of `grid`: how many earlier rows the unit has
     grid: Array  # (T, U) each unit's rows in order, its last repeated to fill the column
     shuffle: Array  # (N,) the placebo's permutation; it never swaps a training row with a test row
+    calendar: Array  # (N, columns)
+    spending_instrument: Array  # (N, 0 or 1)
 
 
 def effect_units(data: Panel) -> tuple[str, ...]:
@@ -31,7 +34,9 @@ def effect_units(data: Panel) -> tuple[str, ...]:
     return tuple(data.units[unit] for unit in np.unique(data.unit[~data.is_test])) if data.units else ()
 
 
-def to_arrays(data: Panel, units: Sequence[str] = (), dtype: DTypeLike = np.float64) -> PanelArrays:
+def to_arrays(
+    data: Panel, units: Sequence[str] = (), dtype: DTypeLike = np.float64, calendar: Calendar | None = None
+) -> PanelArrays:
     """The arrays of a panel. `units` are the labels that have an effect, in the model's order."""
     _, first, unit, counts = np.unique(data.unit, return_index=True, return_inverse=True, return_counts=True)
     positions = {label: position for position, label in enumerate(units)}
@@ -40,6 +45,7 @@ def to_arrays(data: Panel, units: Sequence[str] = (), dtype: DTypeLike = np.floa
     for part in (np.flatnonzero(~data.is_test), np.flatnonzero(data.is_test)):
         shuffle[part] = np.random.default_rng(0).permutation(part)
 
+    spending = np.zeros((len(data), 0)) if data.expenditure_instrument is None else data.expenditure_instrument[:, None]
     parts: dict[str, Any] = {
         "prices": np.where(data.available, data.prices, 1).astype(dtype, copy=False),
         "expenditure": np.asarray(data.expenditure, dtype),
@@ -53,5 +59,7 @@ def to_arrays(data: Panel, units: Sequence[str] = (), dtype: DTypeLike = np.floa
         "age": (np.arange(len(data)) - first[unit]).astype(np.int32),
         "grid": (first + np.minimum(np.arange(counts.max())[:, None], counts - 1)).astype(np.int32),
         "shuffle": shuffle.astype(np.int32),
+        "calendar": (calendar or Calendar()).columns(data).astype(dtype),
+        "spending_instrument": spending.astype(dtype),
     }
     return PanelArrays(**parts)

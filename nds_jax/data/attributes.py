@@ -94,6 +94,14 @@ def instruments(
     return np.where(missing, means, matrix), dict(zip(columns, means.tolist(), strict=True))
 
 
+def expenditure_instrument(budgets: Budgets, decimal: str | None) -> np.ndarray | None:
+    """(N,) as stored, if there is one."""
+    name = budgets.table.parts.expenditure_instrument
+    return (
+        None if name is None else _by_budget(budgets, name, _filled(budgets, name, decimal), "expenditure_instrument")
+    )
+
+
 def weight(budgets: Budgets, decimal: str | None) -> np.ndarray:
     """(N,) survey weights as stored, or ones."""
     table, name = budgets.table, budgets.table.parts.weight

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from nds_jax.data.arrays import PanelArrays, effect_units, to_arrays
 from nds_jax.data.context import Calibration, assemble, calibrate
 from nds_jax.data.first_stage import FORMS
-from nds_jax.data.instruments import check_instruments, instrument_names, require_positive
+from nds_jax.data.instruments import check_instruments, check_spending_instrument, instrument_names, require_positive
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Context, Rows
 from nds_jax.errors import InputError, option, unknown
@@ -143,6 +143,7 @@ def to_batch(
     units = effect_units(data) if fixed_effects else ()
     arrays = to_arrays(data, units, dtype)
     levels = None
+    check_spending_instrument(data.train)
     if instrument_names(data) and first_stage != "none":
         check_instruments(data.train)
         levels = jnp.asarray(first_stage == "levels")

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nds_jax.data import first_stage
 from nds_jax.data.arrays import PanelArrays
 from nds_jax.data.first_stage import FirstStage
-from nds_jax.data.rows import Context, Rows
+from nds_jax.data.rows import Added, Context, Rows
 from nds_jax.habit.memory import Memory
 
 
@@ -19,7 +20,8 @@ class Calibration(NamedTuple):
     delta: Array  # ()
     history: Array  # (G, H) where a unit starts
     basket: Array  # (G,) mean shares
-    first_stage: FirstStage | None = None
+    first_stage: FirstStage | None = None  # of the prices
+    spending_stage: FirstStage | None = None
 
 
 class Past(NamedTuple):
@@ -41,10 +43,22 @@ def calibrate(
     seen = (weight[:, None] * arrays.available)[..., None]
     history = jnp.sum(seen * _signals(memory, arrays), axis=0) / jnp.maximum(seen.sum(axis=0), 1e-30)
     calibration = Calibration(delta, history, basket=weight @ arrays.shares / weight.sum())
-    if levels is None:
-        return calibration
-    stage = first_stage.estimate(assemble(memory, arrays, calibration), levels, weight, units)
-    return calibration._replace(first_stage=stage)
+    if arrays.spending_instrument.size:
+        instruments = spending_instruments(arrays)
+        logged = first_stage.positive(instruments, weight)
+        regression = first_stage.of_spending(assemble(memory, arrays, calibration), instruments, logged)
+        stage = first_stage.estimate(regression, logged, jnp.array(False), weight, units)
+        calibration = calibration._replace(spending_stage=stage)
+    if levels is not None:
+        logged = ~levels & first_stage.positive(arrays.instruments, weight)
+        regression = first_stage.of_prices(assemble(memory, arrays, calibration), logged, levels)
+        calibration = calibration._replace(first_stage=first_stage.estimate(regression, logged, levels, weight, units))
+    return calibration
+
+
+def spending_instruments(arrays: PanelArrays) -> Array:
+    """The instrument for expenditure, and then those for prices."""
+    return jnp.concatenate([arrays.spending_instrument, arrays.instruments], axis=1)
 
 
 def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past: Past | None = None) -> Rows:
@@ -67,7 +81,7 @@ def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past
     context = Context(
         available=arrays.available,
         features=arrays.features,
-        covariates=arrays.covariates,
+        covariates=jnp.concatenate([arrays.covariates, arrays.calendar], axis=1),
         history=history,
         residuals=jnp.zeros((size, 0), dtype),
         instruments=arrays.instruments,
@@ -76,11 +90,17 @@ def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past
         age=age,
         start_weight=memory.start_weight(calibration.delta, age),
         memory=jax.tree.map(lambda choice: jnp.full(size, choice), memory),
+        added=Added(arrays.calendar.shape[1]),
     )
     rows = Rows(arrays.prices, arrays.expenditure, arrays.shares, context)
-    if calibration.first_stage is None:
-        return rows
-    return rows._replace(context=context._replace(residuals=first_stage.residuals(rows, calibration.first_stage)))
+    if stage := calibration.spending_stage:
+        left = first_stage.residuals(first_stage.of_spending(rows, spending_instruments(arrays), stage.logged), stage)
+        covariates = jnp.concatenate([context.covariates, left], axis=1)
+        context = context._replace(covariates=covariates, added=Added(context.added.calendar, spending=True))
+    if stage := calibration.first_stage:
+        regression = first_stage.of_prices(rows._replace(context=context), stage.logged, stage.levels)
+        context = context._replace(residuals=first_stage.residuals(regression, stage))
+    return rows._replace(context=context)
 
 
 def next_history(delta: Array, row: Rows) -> Array:
@@ -92,4 +112,8 @@ def next_history(delta: Array, row: Rows) -> Array:
 
 def without_residuals(context: Context) -> Context:
     """The context of a counterfactual, in which a price moves for reasons that have nothing to do with demand."""
-    return context._replace(residuals=0 * context.residuals)
+    covariates = context.covariates
+    if context.added.spending:
+        kept = np.arange(covariates.shape[-1]) < covariates.shape[-1] - 1
+        covariates = covariates * np.expand_dims(kept, tuple(range(covariates.ndim - 1)))
+    return context._replace(covariates=covariates, residuals=0 * context.residuals)

@@ -1,14 +1,36 @@
 """A panel's instruments, and whether they can serve a first stage."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from nds_jax.data.collinearity import collinear
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, listing, option
 
 
+def usual_revenue(data: Panel) -> dict[str, list[float]]:
+    """Each unit's mean revenue from each good over its training rows, by the unit's label."""
+    train = data.train
+    revenue = pd.DataFrame(np.where(train.available, train.shares * train.expenditure[:, None], np.nan))
+    means = revenue.groupby(train.unit).mean().fillna(0)
+    return {
+        data.units[unit]: line.tolist() for unit, line in zip(means.index, means.to_numpy(), strict=True) if data.units
+    }
+
+
+def _hausman_weights(data: Panel) -> np.ndarray:
+    """(N, G). A period's own revenue would carry its demand shocks into the instrument, so a unit's weight is fixed."""
+    usual = data.layout["hausman_weights"] if "hausman_weights" in data.layout else usual_revenue(data)
+    if usual is None:  # a fit saved by release 0.1, whose first stage was estimated on these
+        return data.shares * data.expenditure[:, None]
+    mean = np.mean(list(usual.values()), axis=0)
+    return np.array([usual.get(label, mean) for label in data.units])[data.unit] * data.available
+
+
 def hausman_instruments(data: Panel) -> np.ndarray:
-    """Each good's price at the other units in the same period, as a revenue-weighted geometric mean, shape (N, G)."""
+    """Each good's price at the other units in the same period, as a weighted geometric mean, shape (N, G)."""
     if len(data.units) < 2 or data.period is None:
         raise InputError(
             "Hausman instruments are other units' prices in the same period, "
@@ -22,7 +44,7 @@ def hausman_instruments(data: Panel) -> np.ndarray:
         np.add.at(totals, period, values)
         return totals[period] - values
 
-    revenue = data.shares * data.expenditure[:, None]
+    revenue = _hausman_weights(data)
     log_prices, listed = np.nan_to_num(np.log(data.prices)), data.available.astype(float)
     if (alone := data.available & (others(listed) == 0)).any():
         row, good = np.argwhere(alone)[0]
@@ -38,6 +60,10 @@ def hausman_instruments(data: Panel) -> np.ndarray:
 def instrument_names(data: Panel) -> tuple[str, ...]:
     hausman = data.layout.get("hausman")
     return tuple(f"other units' price of {good}" for good in data.goods) if hausman else data.instrument_names
+
+
+def spending_instrument_name(data: Panel) -> str:
+    return data.layout.get("columns", {}).get("expenditure_instrument") or "expenditure_instrument"
 
 
 def instrument_values(data: Panel) -> np.ndarray:
@@ -62,11 +88,40 @@ def check_instruments(data: Panel) -> None:
         raise InputError(f"These instruments are collinear: {listing(at_fault)}. Leave one of them out.")
 
 
-def require_positive(data: Panel, values: np.ndarray, logged: np.ndarray) -> None:
-    """Refuses a row whose instruments, `values` (N, K), have no log where the first stage takes one."""
+def check_spending_instrument(data: Panel) -> None:
+    if data.expenditure_instrument is None:
+        return
+    name, values = spending_instrument_name(data), data.expenditure_instrument
+    if not np.ptp(values):
+        raise InputError(f"{option('expenditure_instrument', name)} never varies. Give another.")
+    if not np.ptp(np.log(data.expenditure)) > 1e-6:
+        raise InputError(
+            f"Expenditure never varies, so it needs no instrument. Leave out {option('expenditure_instrument')}."
+        )
+    forms = [values, np.log(values)] if (values > 0).all() else [values]
+    others = {
+        "expenditure itself": np.log(data.expenditure),
+        **dict(zip(data.covariate_names, data.covariates.T, strict=True)),
+    }
+    for other, column in others.items():
+        if np.ptp(column) and any(
+            collinear(np.column_stack([form, column]), np.array([name, other])) for form in forms
+        ):
+            raise InputError(
+                f"{option('expenditure_instrument', name)} is the same as {other}, so it adds nothing. "
+                "An instrument must be left out of the model, and must not fix expenditure exactly."
+            )
+
+
+def require_positive(data: Panel, values: np.ndarray, logged: np.ndarray, names: Sequence[str] | None = None) -> None:
+    """Refuses a row whose instruments, `values` (N, K), have no log where the first stage takes one.
+
+    Without `names` they are those of the prices.
+    """
     if (bad := (values <= 0) & logged).any():
         row, column = np.argwhere(bad)[0]
+        advice = "Correct or remove that row." if names else f"Fit with {option('first_stage', 'levels')}."
         raise InputError(
-            f"The instrument {instrument_names(data)[column]} is not positive at {data.describe_row(row)}, and "
-            f"the first stage takes its log. Fit with {option('first_stage', 'levels')}."
+            f"The instrument {(names or instrument_names(data))[column]} is not positive at {data.describe_row(row)}, "
+            f"and the first stage takes its log. {advice}"
         )

@@ -12,7 +12,7 @@ from nds_jax.errors import unknown
 
 _BY_ROW = (
     "prices", "shares", "expenditure", "unit", "period", "features", "covariates", "instruments", "weight", "cluster",
-    "is_test",
+    "is_test", "expenditure_instrument",
 )  # fmt: skip
 
 
@@ -40,6 +40,7 @@ class Panel:
         feature_names: F names.
         covariate_names: C names.
         instrument_names: K names.
+        expenditure_instrument: (N,) in levels, or None.
 
     Examples:
         >>> panel = nds.sample("ces", rows=50).data
@@ -66,6 +67,7 @@ class Panel:
     is_test: np.ndarray
     layout: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    expenditure_instrument: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.expenditure)

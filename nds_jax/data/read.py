@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -10,8 +12,9 @@ import pandas as pd
 
 from nds_jax.data import attributes
 from nds_jax.data.budgets import Budgets, Conventions, long_budgets, wide_budgets
+from nds_jax.data.instruments import usual_revenue
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError, option, unknown
+from nds_jax.errors import DemandWarning, InputError, option, unknown
 from nds_jax.io.columns import HAUSMAN, Columns
 from nds_jax.io.files import read_table
 from nds_jax.io.labels import as_key
@@ -23,6 +26,7 @@ Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Names = str | Sequence[str] | None
 
 _DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
+_LOG_NAME = re.compile(r"^(ln|log(?![gio])|lpri)|[^a-z](ln|log)($|[^a-z]|pr)")
 _PER_FILE = ("test_from", "decimal", "date_order", "encoding", "sheet")
 
 
@@ -44,6 +48,7 @@ def read(
     covariates: Names = None,
     weight: str | None = None,
     instruments: Names = None,
+    expenditure_instrument: str | None = None,
     cluster: str | None = None,
     test_from: object = None,
     log_prices: bool = False,
@@ -76,6 +81,7 @@ def read(
         covariates: Columns that vary by row. Text becomes dummies.
         weight: Survey weights.
         instruments: Columns of instruments in levels, or "hausman" for prices in other units.
+        expenditure_instrument: A column that moves the total spent but not how it is divided, such as income.
         cluster: Ids of the clusters that the bootstrap resamples.
         test_from: The first period to hold out: a number, a date or a quarter.
         log_prices: Whether the prices are natural logs.
@@ -104,7 +110,8 @@ def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Pane
     """
     if "columns" not in layout:
         raise InputError("The fitted data were not read from a table, so their columns are unknown. Use `read`.")
-    options = {**layout["columns"], **{name: layout[name] for name in ("log_prices", "log_expenditure")}}
+    options = dataclasses.asdict(Columns()) | layout["columns"]
+    options |= {name: layout[name] for name in ("log_prices", "log_expenditure")}
     for name, value in overrides.items():
         if name not in options and name not in _PER_FILE:
             raise unknown("option", name, [*options, *_PER_FILE])
@@ -127,6 +134,7 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
     instruments, means = attributes.instruments(
         budgets, conventions.decimal, is_test, fitted and fitted["instrument_means"]
     )
+    _notice_logs(parts, conventions)
     columns = dataclasses.asdict(parts)
     layout = {
         "source": table.source.name,
@@ -140,7 +148,7 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
         "time_kind": time.kind if time else None,
         "time_order": time.order if time else None,
     }
-    return Panel(
+    panel = Panel(
         goods=budgets.goods,
         prices=budgets.prices,
         shares=budgets.shares,
@@ -159,8 +167,13 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
         cluster=attributes.cluster(budgets),
         is_test=is_test,
         layout=layout,
+        expenditure_instrument=attributes.expenditure_instrument(budgets, conventions.decimal),
         notes=tuple(table.notes),
     )
+    if not layout["hausman"]:
+        return panel
+    sizes = usual_revenue(panel) if fitted is None else fitted.get("hausman_weights")
+    return dataclasses.replace(panel, layout=layout | {"hausman_weights": sizes})
 
 
 def _conventions(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, Any]) -> Conventions:
@@ -181,6 +194,18 @@ def _conventions(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str
         raise InputError(f"{option('prices')} names {len(parts.prices)} columns, and the model has {len(goods)} goods.")
     logs = bool(options["log_prices"]), bool(options["log_expenditure"])
     return Conventions(*logs, _DECIMALS.get(decimal), order or None, goods, fitted.get("time_kind"))
+
+
+def _notice_logs(parts: Columns, conventions: Conventions) -> None:
+    """Logs that are all positive pass for levels, and only their names give them away."""
+    for names, flag in ((parts.price_columns, "log_prices"), ([parts.expenditure or ""], "log_expenditure")):
+        if not getattr(conventions, flag) and all(_LOG_NAME.search(name.lower()) for name in names):
+            warnings.warn(
+                f"The name {names[0]} suggests logs, but it was read as levels. If it holds logs, give "
+                f"{option(flag, True)}.",
+                DemandWarning,
+                stacklevel=4,
+            )
 
 
 def _optional(parts: Columns, fitted: Mapping[str, Any] | None) -> list[str]:

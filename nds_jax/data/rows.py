@@ -3,6 +3,7 @@
 Outside compiled code the same records hold NumPy arrays.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,25 @@ from nds_jax.habit.memory import Memory
 from nds_jax.habit.static import NoHabit
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Added:
+    """The covariates that a fit puts after the user's own."""
+
+    calendar: int = 0  # columns for a trend, a season or time effects
+    spending: bool = False  # last of all, the first-stage residual of log expenditure
+
+    def __len__(self) -> int:
+        return self.calendar + self.spending
+
+
 class Context(NamedTuple):
     """All that is held fixed while prices move. Shapes are for one row; a part that is not used has size 0.
 
     Attributes:
         available: (G,) whether each good is on sale.
         features: (G, F) columns that vary by good.
-        covariates: (C,) columns that vary by row.
+        covariates: (C,) columns that vary by row: the user's, and then those that `added` counts.
         history: (G, H) what the habit kernel remembers, the stock first.
         residuals: (G,) first-stage residuals of the control function.
         instruments: (K,) in levels.
@@ -28,6 +41,7 @@ class Context(NamedTuple):
         age: () how many earlier rows the unit has.
         start_weight: () the part of the habit stock that is still its starting guess.
         memory: The habit kernel. `memory.bundle(history[:, 0])` is the stock as quantities.
+        added: How many covariates are for the calendar, and whether the last is the residual of expenditure.
     """
 
     available: Array
@@ -41,6 +55,7 @@ class Context(NamedTuple):
     age: Array
     start_weight: Array
     memory: Memory = Memory((NoHabit(),))
+    added: Added = Added()
 
     # The next two are only for models written against release 0.1, whose context had them as fields.
 

@@ -12,6 +12,11 @@ _VALIDATION_PART = 0.2
 _FEWEST = 5  # periods, units or rows: one to validate on and four to train on
 
 
+def has_repeats(data: Panel) -> bool:
+    """Whether units are followed over time, with two rows each on average."""
+    return data.period is not None and len(np.unique(data.unit)) <= len(data) / 2
+
+
 def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
     """A mask of the last fifth of the periods or, with no time, a fifth of the units or rows; and its description."""
     if data.period is not None:
@@ -19,8 +24,10 @@ def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
     elif len(data.units) >= _FEWEST:
         kind, labels = "units", pd.util.hash_array(np.array(data.units, object))[data.unit]
     else:
-        # Hashing the contents picks the same rows however the file was sorted.
-        contents = np.column_stack([data.expenditure, np.nansum(data.prices, axis=1), data.shares.max(axis=1)])
+        # Hashing these picks the same rows whatever the order of rows and goods, and whatever their units.
+        relative = data.prices / np.fmax.reduce(data.prices)
+        spending = data.expenditure / data.expenditure.max()
+        contents = np.column_stack([spending, np.nansum(relative, axis=1), data.shares.max(axis=1)])
         kind, labels = "rows", pd.util.hash_pandas_object(pd.DataFrame(contents.astype("f4")), index=False).to_numpy()
     distinct = np.unique(labels[data.weight > 0])
     if len(distinct) < _FEWEST:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from nds_jax.data.panel import Panel
@@ -25,9 +26,15 @@ def across_identified_set(system: Fitted, data: Panel, seed: int) -> list[Fitted
     lower, upper = found.seeds[["lower", "upper"]].iloc[0] if found.habit_helps else (GRID[0], GRID[-1])
     grid = [settings.but(delta=float(delta)) for delta in np.linspace(lower, upper, _POINTS)]
     batch = [Trial(each, train.weight, seed=(seed, 0)) for each in grid]
+    trials = Trials([train], system.compute)
     return [
         dataclasses.replace(
-            system, settings=each, params=outcome.params, calibration=outcome.calibration, endings=(), _rows=None
+            system,
+            settings=trial.settings,
+            params=outcome.params,
+            calibration=jax.device_get(trials.batch(trial).calibration),
+            endings=(),
+            _rows=None,
         )
-        for each, outcome in zip(grid, Trials([train], system.compute).run(batch, "bounds"), strict=True)
+        for trial, outcome in zip(batch, trials.run(batch, "bounds"), strict=True)
     ]

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,7 +13,6 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError
 from nds_jax.estimate import checks
 from nds_jax.estimate.methods import Purpose
-from nds_jax.estimate.program import Outcome
 from nds_jax.estimate.requests import warn_of_unused
 from nds_jax.estimate.selection import Choice, choose, starting_point
 from nds_jax.estimate.settings import Settings
@@ -20,11 +20,10 @@ from nds_jax.estimate.system import System
 from nds_jax.estimate.trials import Trial, Trials
 from nds_jax.models.base import Labels, Params, SolvedModel, TrainedModel
 from nds_jax.training.losses import kl_with
-from nds_jax.training.result import Status
+from nds_jax.training.result import Status, Trained
 from nds_jax.trees import stack
 
 _POOL_ALLOWANCE = 1.1  # seeds are pooled unless that fits the training rows this much worse than the best alone
-_HEDGED = "Validation could not tell whether recent prices and shares help, so half of the seeds see only the stock."
 _STRAGGLER = 1.5  # a seed that fits this much worse than the best is left out of the pool
 
 
@@ -37,16 +36,16 @@ class Estimate(System):
     choices: pd.DataFrame  # each candidate that was tried, with its validation KL
     validation: str  # the rows on which they were compared
     curves: np.ndarray  # (seeds, checks) training loss
-    first_stage: pd.DataFrame | None  # F, r2 and partial_r2 of each price
+    seeds: Params | None  # each seed's parameters, stacked, if there are several
     notes: tuple[str, ...]
     caveats: tuple[str, ...]
 
 
 def _labels(settings: Settings, data: Panel, trials: Trials) -> Labels:
     units = trials.units if settings.fixed_effects else ()
-    return Labels(
-        data.goods, data.feature_names, data.covariate_names, settings.kernel.channels, instrument_names(data), units
-    )
+    covariates = (*data.covariate_names, *trials.calendar(settings).names)
+    covariates += ("residual of expenditure",) * (data.expenditure_instrument is not None)
+    return Labels(data.goods, data.feature_names, covariates, settings.kernel.channels, instrument_names(data), units)
 
 
 def _own_checks(settings: Settings, trials: Trials, dataset: int) -> Sequence[str]:
@@ -58,17 +57,7 @@ def _own_checks(settings: Settings, trials: Trials, dataset: int) -> Sequence[st
         return settings.model.check(batch.rows, batch.weight, _labels(settings, data, trials))
 
 
-def _final_trials(choice: Choice, data: Panel, dataset: int, seed: int, members: int) -> list[Trial]:
-    """Where validation cannot tell whether the recent past helps, the seeds hedge: every other one does without it."""
-    hedged = choice.undecided and members > 1
-    settings = choice.settings.but(recent=True) if hedged else choice.settings
-    return [
-        Trial(settings, data.weight, dataset, (seed, member), Purpose.FINAL, stock_only=hedged and member % 2 == 0)
-        for member in range(members)
-    ]
-
-
-def _pooled(system: System, ranked: Sequence[Outcome], data: Panel) -> System:
+def _pooled(system: System, ranked: Sequence[Trained], data: Panel) -> System:
     """`system`, which is the best seed's, with the seeds combined if they can be and that fits about as well."""
     lowest = ranked[0].losses @ data.weight
     members = [outcome.params for outcome in ranked if outcome.losses @ data.weight <= _STRAGGLER * lowest]
@@ -82,7 +71,7 @@ def _pooled(system: System, ranked: Sequence[Outcome], data: Panel) -> System:
 
 
 def _conclude(
-    final: Sequence[Trial], outcomes: Sequence[Outcome], choice: Choice, trials: Trials
+    final: Sequence[Trial], outcomes: Sequence[Trained], choice: Choice, trials: Trials
 ) -> tuple[Estimate, Params]:
     settings, data = final[0].settings, trials.panels[final[0].dataset]
     finite = [outcome for outcome in outcomes if outcome.status != Status.DIVERGED]
@@ -90,28 +79,22 @@ def _conclude(
         raise InputError(f"The {settings.model.name} fit diverged. {checks.divergence_advice(settings)}")
     ranked = sorted(finite, key=lambda outcome: float(outcome.losses @ data.weight))
     best, labels = ranked[0], _labels(settings, data, trials)
-    system = System(settings, best.params, best.calibration, labels, checks.price_range(data), compute=trials.compute)
+    calibration, calendar = jax.device_get(trials.batch(final[0]).calibration), trials.calendar(settings)
+    system = System(settings, best.params, calibration, labels, checks.price_range(data), (), calendar, trials.compute)
     system = _pooled(system, ranked, data)
 
-    caveats, converged, strength = [], bool(best.status == Status.CONVERGED), None
+    caveats = []
     if len(finite) < len(outcomes):
         caveats.append(f"{len(outcomes) - len(finite)} of {len(outcomes)} seeds diverged and were left out.")
-    if not converged:
-        caveats.append(f"The {settings.model.name} fit did not converge in {int(best.steps):,} steps.")
-    if instrument_names(data):
-        stage = best.calibration.first_stage
-        with trials.compute.scope():
-            strength = checks.first_stage_strength(data, system.rows(data), stage, len(labels.units))
-        caveats += checks.weak_instruments(strength)
     found = Estimate(
         **vars(system),
         solver=trials.method(settings).describe(),
-        converged=converged,
+        converged=trials.converged(final[0], best),
         choices=choice.table,
         validation=choice.validation,
         curves=np.stack([outcome.curve for outcome in outcomes]),
-        first_stage=strength,
-        notes=(_HEDGED,) if final[0].stock_only else (),
+        seeds=stack([outcome.params for outcome in finite]) if len(finite) > 1 else None,
+        notes=(),
         caveats=tuple(caveats),
     )
     return found, best.params
@@ -122,16 +105,20 @@ def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int
     panels = trials.panels
     caveats = [checks.check(given.model, data) for data in panels]
     notes = [_own_checks(starting_point(given, data), trials, dataset) for dataset, data in enumerate(panels)]
+    trials.calendar(starting_point(given, panels[0]))  # what the data cannot support is refused before any fit
     choices = choose(given, trials, seeds)
     for choice in choices:
         warn_of_unused(given, choice.settings)
 
     members = members if isinstance(given.model, TrainedModel) else 1
-    finals = [_final_trials(choice, panels[at], at, seeds[at], members) for at, choice in enumerate(choices)]
+    finals = [
+        [Trial(choice.settings, panels[at].weight, at, (seeds[at], member), Purpose.FINAL) for member in range(members)]
+        for at, choice in enumerate(choices)
+    ]
     outcomes = trials.run([trial for final in finals for trial in final], "fitting")
     estimates = []
     for at, final in enumerate(finals):
         found, member = _conclude(final, outcomes[at * members : (at + 1) * members], choices[at], trials)
-        whole = dataclasses.replace(found, notes=(*notes[at], *found.notes), caveats=(*caveats[at], *found.caveats))
+        whole = dataclasses.replace(found, notes=tuple(notes[at]), caveats=(*caveats[at], *found.caveats))
         estimates.append((whole, member))
     return estimates

@@ -54,6 +54,11 @@ class Method(ABC):
     # A short run from the estimate need not pass a test of convergence.
     worst_resample: ClassVar[Status] = Status.NOT_CONVERGED
 
+    @property
+    def tests_convergence(self) -> bool:
+        """Whether its status rests on a gradient, and not only on a loss that has stopped falling."""
+        return False
+
     @abstractmethod
     def describe(self) -> str:
         """For a summary."""
@@ -72,6 +77,10 @@ class OwnEstimator(Method):
     resumes: ClassVar[bool] = False
     worst_resample: ClassVar[Status] = Status.CONVERGED
 
+    @property
+    def tests_convergence(self) -> bool:
+        return True
+
     def describe(self) -> str:
         return "the model's own estimator"
 
@@ -87,6 +96,10 @@ class Iterated(Method):
     """Fisher scoring, or a user's solver with `init` and `step`."""
 
     iterated: Solver
+
+    @property
+    def tests_convergence(self) -> bool:
+        return isinstance(self.iterated, FisherScoring)
 
     def describe(self) -> str:
         return "Fisher scoring" if isinstance(self.iterated, FisherScoring) else plain(self.iterated)

@@ -14,7 +14,6 @@ from nds_jax.data.splits import clustered_mean, validation_rows, without_late_go
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.checks import divergence_advice
 from nds_jax.estimate.methods import Purpose
-from nds_jax.estimate.program import Outcome
 from nds_jax.estimate.requests import warn_of_unused
 from nds_jax.estimate.selection import starting_point
 from nds_jax.estimate.settings import Settings, plain
@@ -23,7 +22,7 @@ from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.names import STOCKS, check_delta
 from nds_jax.training.compute import Compute
 from nds_jax.training.losses import EXACT_KL
-from nds_jax.training.result import Status
+from nds_jax.training.result import Status, Trained
 
 GRID = tuple(np.linspace(0.1, 0.95, 30).round(6).tolist())
 _ERRORS = 2  # the set holds each δ within this many standard errors of the best
@@ -91,7 +90,7 @@ def _finer(deltas: np.ndarray, losses: np.ndarray) -> list[float]:
 
 
 def _read_off(
-    seed: int, lanes: dict[float, Outcome], weight: np.ndarray, data: Panel, settings: Settings
+    seed: int, lanes: dict[float, Trained], weight: np.ndarray, data: Panel, settings: Settings
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """One seed's lines of the table, and its verdict."""
     deltas = np.array(sorted(set(lanes) - {_STATIC}))
@@ -133,7 +132,7 @@ def profile(
     trials, (held, validation) = Trials(panels, compute, rough=True), validation_rows(panels[0])
     datasets = {seed: position % len(panels) for position, seed in enumerate(seeds)}
 
-    def run(lanes: Sequence[tuple[int, Settings]], label: str) -> list[Outcome]:
+    def run(lanes: Sequence[tuple[int, Settings]], label: str) -> list[Trained]:
         def trial(seed: int, each: Settings) -> Trial:
             # The static lane stands alone against the best of a grid, so stopping it early could pass for habit.
             purpose = Purpose.CHOICE if each.delta == _STATIC else Purpose.GRID
@@ -141,7 +140,7 @@ def profile(
 
         return trials.run([trial(*lane) for lane in lanes], label)
 
-    def score(outcome: Outcome, seed: int) -> float:
+    def score(outcome: Trained, seed: int) -> float:
         return float(np.average(outcome.losses, weights=panels[datasets[seed]].weight * held))
 
     stocks: list[Any] = [*STOCKS] if not given.stock and given.recipe == "fast" else [settings.stock]
@@ -156,7 +155,7 @@ def profile(
 
     settings = trials.in_effect(settings)
     warn_of_unused(given, settings)
-    lanes: dict[int, dict[float, Outcome]] = {seed: {} for seed in seeds}
+    lanes: dict[int, dict[float, Trained]] = {seed: {} for seed in seeds}
 
     def add(points: list[tuple[int, float]], label: str) -> None:
         outcomes = run([(seed, settings.but(delta=delta)) for seed, delta in points], label)

@@ -4,12 +4,10 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from nds_jax.data.arrays import PanelArrays
 from nds_jax.data.batch import Batch, make_batch
-from nds_jax.data.context import Calibration
 from nds_jax.estimate.methods import Method, OwnEstimator
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.memory import Memory
@@ -17,6 +15,7 @@ from nds_jax.models.base import Model, Params, TrainedModel
 from nds_jax.models.prediction import all_shares
 from nds_jax.training.losses import Loss, kl_divergence
 from nds_jax.training.penalties import GivenPenalty
+from nds_jax.training.result import Trained
 from nds_jax.training.train import train
 from nds_jax.trees import entry, select
 
@@ -29,23 +28,14 @@ class Lane(NamedTuple):
     weight: Array  # (N,)
     delta: Array
     kernel: Array | None  # a position in `Program.kernels`
-    channels: Array  # how many channels of the history the model sees; the rest are zero
     levels: Array | None  # the form of the first stage, or None for no control function
     steps: Array
     shrinkage: Array
     unit_shrinkage: Array
-    dropout: Array
+    smoothing: Array | None  # None for a program without that prior
+    dropout: Array | None
     resumes: Array  # whether it goes on from `start`, rather than from fresh weights
     start: Params | None  # zeros if it does not, so that a fit and its resamples share a program
-
-
-class Outcome(NamedTuple):
-    params: Params
-    status: Array
-    losses: Array  # (N,) each row's KL, whatever the loss that it was trained on
-    steps: Array
-    curve: Array
-    calibration: Calibration
 
 
 @dataclass(frozen=True)
@@ -62,29 +52,24 @@ class Program:
 
     def batch(self, lane: Lane, panels: PanelArrays) -> Batch:
         arrays, memory = entry(panels, lane.dataset if len(panels.prices) > 1 else 0), Memory(self.kernels, lane.kernel)
-        batch = make_batch(arrays, memory, lane.weight, lane.delta, lane.levels, self.units, self.has_absent_goods)
-        if len(memory.channels) < 2:
-            return batch
-        seen = jnp.arange(len(memory.channels)) < lane.channels
-        history = jnp.where(seen[None, None], batch.context.history, 0)
-        return dataclasses.replace(batch, context=batch.context._replace(history=history))
+        return make_batch(arrays, memory, lane.weight, lane.delta, lane.levels, self.units, self.has_absent_goods)
 
     def fresh(self, lane: Lane, batch: Batch) -> Params:
         """Parameters before any training."""
         assert isinstance(self.model, TrainedModel)
         return self.model.init(lane.key, batch.rows, batch.weight, batch.units)
 
-    def fit(self, lane: Lane, panels: PanelArrays) -> Outcome:
+    def fit(self, lane: Lane, panels: PanelArrays) -> Trained:
+        """The losses are each row's KL, whatever the loss that it was trained on."""
         batch = self.batch(lane, panels)
         result = train(self.model, batch, lane.key, **self._options(lane, batch))
         if self.loss is not kl_divergence:
             predicted = all_shares(self.model, result.params, batch.rows)
             result = result._replace(losses=kl_divergence(batch.shares, predicted))
-        return Outcome(*result, batch.calibration)
+        return result
 
     def _options(self, lane: Lane, batch: Batch) -> dict[str, Any]:
-        dropout = lane.dropout if getattr(self.model, "has_dropout", False) else None
-        if (solver := self.method.solver(lane.steps, dropout)) is None:
+        if (solver := self.method.solver(lane.steps, lane.dropout)) is None:
             return {}
         options: dict[str, Any] = {
             "solver": solver,
@@ -94,6 +79,7 @@ class Program:
         }
         if self.method.shrinks:
             options |= {"shrinkage": lane.shrinkage, "unit_shrinkage": lane.unit_shrinkage if self.units else None}
+            options["smoothing"] = lane.smoothing
         if lane.start is not None:
             options["start"] = select(lane.resumes, lane.start, self.fresh(lane, batch))
         return options

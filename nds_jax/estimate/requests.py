@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import optax
 
+from nds_jax.data.calendar import YEAR
 from nds_jax.data.first_stage import FORMS
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.estimate.methods import OPTIMISERS, PAPER_SYMMETRY_FROM, SOLVERS, is_optax
@@ -63,6 +64,8 @@ def _as_given(model: Model | str, given: Mapping[str, Any]) -> Settings:
     model = model_named(model) if isinstance(model, str) else model
     check_model(model)
     values = {name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()}
+    if isinstance(season := values.get("season"), str) and season.isdecimal():
+        values["season"] = int(season)
     if not isinstance(values.get("solver"), str):
         values["solver"] = as_solver(values.get("solver"))
     return Settings(model, **values | {"penalties": _penalties(values.get("penalties", True))})
@@ -94,9 +97,16 @@ def _check_values(settings: Settings) -> None:
     for name in ("shrinkage", "unit_shrinkage", "learning_rate"):
         _check_number(name, getattr(settings, name), "a number above 0", lambda value: 0 < value < np.inf)
     _check_number("steps", settings.steps, "1 or more", lambda value: 1 <= value < np.inf)
-    for name in ("recent", "fixed_effects"):
+    for name in ("recent", "fixed_effects", "trend", "time_effects"):
         _check_number(name, getattr(settings, name), "True or False", lambda value: value in (0, 1))
-    for name in _WEIGHTS:
+    if settings.season not in (None, YEAR) and not (
+        isinstance(settings.season, int) and settings.season != 1 and settings.season >= 0
+    ):
+        raise InputError(
+            f"{option('season')} is {settings.season!r}. It must be the number of periods in a cycle, 2 or more; "
+            f'"{YEAR}", for dates; or 0 for none.'
+        )
+    for name in (*_WEIGHTS, "smoothing"):
         _check_number(name, getattr(settings, name), "a number, 0 or more", lambda value: 0 <= value < np.inf)
     _check_number("dropout", settings.dropout, "at least 0 and below 1", lambda value: 0 <= value < 1)
     _check_number(
@@ -123,7 +133,7 @@ def ignored(settings: Settings) -> dict[str, str]:
         (not settings.has_dropout, ("dropout",), f"The {model.name} model has no dropout."),
         (
             isinstance(model, SolvedModel),
-            ("solver", *_OF_OPTAX, *_WEIGHTS, "penalties", "loss", "shrinkage", "unit_shrinkage", "steps"),
+            ("solver", *_OF_OPTAX, *_WEIGHTS, "penalties", "loss", "smoothing", "shrinkage", "unit_shrinkage", "steps"),
             f"The {model.name} model has an estimator of its own.",
         ),
         (
@@ -144,11 +154,25 @@ def ignored(settings: Settings) -> dict[str, str]:
             ("learning_rate",),
             "An Optax transformation has its rate built in.",
         ),
-        (settings.recipe == "paper", ("shrinkage", "unit_shrinkage"), "The paper's recipe has a fixed weight decay."),
+        (
+            settings.recipe == "paper",
+            ("shrinkage", "unit_shrinkage", "smoothing"),
+            "The paper's recipe has a fixed weight decay.",
+        ),
         (settings.fixed_effects is False, ("unit_shrinkage",), "There are no unit effects."),
+        (bool(settings.time_effects), ("trend", "season"), "Time effects leave nothing for a trend or a season."),
     ]
     given = {name for name in NAMES if getattr(settings, name) is not None}
-    given -= {name for name, matters in (("penalties", own_penalties), ("dropout", settings.dropout)) if not matters}
+    given -= {
+        name
+        for name, matters in (
+            ("penalties", own_penalties),
+            ("dropout", settings.dropout),
+            ("trend", settings.trend),
+            ("season", settings.season),
+        )
+        if not matters
+    }
     return {name: reason for applies, names, reason in reversed(rules) if applies for name in names if name in given}
 
 

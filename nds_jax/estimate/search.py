@@ -22,7 +22,6 @@ class Search:
         self.given, self.data, self.trials = given, data, trials
         self.best = start
         self.before_state = start  # the best when the state was yet to be chosen
-        self.tried_recent = False
         self.losses: dict[Settings, np.ndarray] = {}  # each row's KL, filled in by whoever answers the requests
         self.lines: list[dict[str, Any]] = []
         self.held, self.validation = np.zeros(len(data), bool), ""
@@ -63,15 +62,16 @@ class Search:
         if floor is None or self.clearly_better(winner, self.best, floor):
             self.best = winner
 
-    def ladder(self, name: str, start: float, ratio: int, rungs: int) -> Requests:
-        """Steps a setting down or up from the start for as long as that clearly helps."""
-        if getattr(self.given, name) is not None or self.best_kl < EXACT_KL:
+    def ladder(self, name: str, start: float, ratios: Sequence[float], rungs: int) -> Requests:
+        """Multiplies a setting by each ratio, and by the winning one again, for as long as that clearly helps."""
+        if getattr(self.given, name) is not None:
             return
-        values = [start / ratio, start * ratio]
+        value = start
         for _ in range(rungs):
-            before, candidates = self.best, [self.best.but(**{name: type(start)(value)}) for value in values]
-            yield from self.offer(name.replace("_", " "), candidates, floor=0)
-            if self.best == before:
+            if self.best_kl < EXACT_KL:
                 return
-            value = getattr(self.best, name)
-            values = [value * ratio if value > start else value / ratio]
+            candidates = {self.best.but(**{name: type(start)(round(value * ratio, 9))}): ratio for ratio in ratios}
+            yield from self.offer(name.replace("_", " "), list(candidates), floor=0)
+            if self.best not in candidates:
+                return
+            value, ratios = getattr(self.best, name), [candidates[self.best]]

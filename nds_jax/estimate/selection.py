@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data.batch import check_context
+from nds_jax.data.calendar import on_offer
 from nds_jax.data.first_stage import FORMS
 from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
-from nds_jax.data.splits import without_late_goods
-from nds_jax.estimate.search import NOISY_KL, Requests, Search
+from nds_jax.data.splits import has_repeats, validation_rows, without_late_goods
+from nds_jax.estimate.search import Requests, Search
 from nds_jax.estimate.settings import Settings
-from nds_jax.estimate.stages import STAGES, START_DELTA, has_repeats
+from nds_jax.estimate.stages import SMOOTHING, STAGES, START_DELTA
 from nds_jax.estimate.trials import SHRINKAGE, Trial, Trials
 from nds_jax.habit.names import DEFAULT_STOCK
 
-_DROPOUT = 0.15
 _MOST_CELLS = 2_000_000  # rows × goods; a larger panel chooses its settings on a part of itself
 
 
@@ -25,7 +25,6 @@ class Choice(NamedTuple):
     settings: Settings
     validation: str  # which rows were used; empty if there was nothing to choose
     table: pd.DataFrame  # each candidate, with its validation KL
-    undecided: bool  # the recent past was tried beside the stock, and did not clearly win
 
 
 def starting_point(given: Settings, data: Panel) -> Settings:
@@ -36,7 +35,7 @@ def starting_point(given: Settings, data: Panel) -> Settings:
     repeated = has_repeats(data) and len(np.unique(data.unit)) > 1
     effects = given.is_tuned and repeated if given.fixed_effects is None else given.fixed_effects
     start = given.but(
-        model=given.model.sizes()[0],
+        model=given.model.sizes_for(len(data.goods))[0],
         state=state,
         fixed_effects=bool(effects),
         first_stage=(given.first_stage or FORMS[0]) if controlled else None,
@@ -45,6 +44,10 @@ def starting_point(given: Settings, data: Panel) -> Settings:
         # Rows of one period tend to share their prices and shocks, so the shrinkage counts periods rather than rows.
         periods = len(data) if data.period is None else len(np.unique(data.period))
         start = start.but(shrinkage=float(f"{SHRINKAGE * len(data) / periods:.1g}"))
+    # A user's own model may count on its covariates being those of the data.
+    if given.is_tuned and not given.time_effects and (given.season or not given.has_own_code):
+        trend, season = on_offer(data, given.season)
+        start = start.but(trend=(trend or None) if given.trend is None else given.trend, season=season or given.season)
     if start.has_stock:
         delta = START_DELTA if given.delta is None else given.delta
         start = start.but(stock=given.stock or DEFAULT_STOCK, delta=delta, recent=bool(given.recent))
@@ -53,8 +56,8 @@ def starting_point(given: Settings, data: Panel) -> Settings:
 
 def _start_search(given: Settings, data: Panel, trials: Trials) -> Search:
     start = starting_point(given, data)
-    if given.is_tuned and given.has_dropout and given.dropout is None and not given.shrinkage:
-        start = start.but(dropout=_DROPOUT)
+    if given.is_tuned and given.smoothing is None:
+        start = start.but(smoothing=SMOOTHING)
     return Search(given, start, data, trials)
 
 
@@ -64,9 +67,7 @@ def _all_stages(search: Search) -> Requests:
 
 
 def _choice(search: Search) -> Choice:
-    best = search.best
-    undecided = search.tried_recent and search.best_kl > NOISY_KL and best.has_stock and not best.recent
-    return Choice(search.trials.in_effect(best), search.validation, pd.DataFrame(search.lines), undecided)
+    return Choice(search.trials.in_effect(search.best), search.validation, pd.DataFrame(search.lines))
 
 
 def _part(data: Panel) -> Panel:
@@ -87,6 +88,10 @@ def choose(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Choice
         trials = Trials([_part(panel) for panel in trials.panels], trials.compute)
     if not all(panel.available.all() for panel in trials.panels):
         trials = Trials([without_late_goods(panel) for panel in trials.panels], trials.compute)
+    if given.time_effects and given.is_tuned:  # the validation periods get theirs as a forecast would
+        trials = Trials(
+            trials.panels, trials.compute, dated=trials.panels[0].take(~validation_rows(trials.panels[0])[0])
+        )
     searches = [_start_search(given, panel, trials) for panel in trials.panels]
     running = {dataset: _all_stages(search) for dataset, search in enumerate(searches)}
     while requests := {dataset: request for dataset, steps in running.items() if (request := next(steps, None))}:

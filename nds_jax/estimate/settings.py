@@ -36,6 +36,10 @@ class Options(TypedDict, total=False):
     monotonicity_weight: float | None
     symmetry_weight: float | None
     loss: Loss | None
+    smoothing: float | None
+    trend: bool | None
+    season: int | str | None
+    time_effects: bool | None
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,10 @@ class Settings:
     monotonicity_weight: float | None = None
     symmetry_weight: float | None = None
     loss: Loss | None = None
+    smoothing: float | None = None
+    trend: bool | None = None
+    season: int | str | None = None
+    time_effects: bool | None = None
 
     @property
     def kernel(self) -> HabitKernel:

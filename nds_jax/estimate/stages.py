@@ -1,9 +1,7 @@
 """The stages of selection. Each chooses one kind of setting that the user left out, and `STAGES` gives their order."""
 
-import numpy as np
-
 from nds_jax.data.first_stage import FORMS
-from nds_jax.data.panel import Panel
+from nds_jax.data.splits import has_repeats
 from nds_jax.estimate.search import NOISY_KL, Requests, Search
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.trials import SHRINKAGE, UNIT_SHRINKAGE
@@ -12,20 +10,22 @@ from nds_jax.training.descent import DESCENT_STEPS
 from nds_jax.training.losses import EXACT_KL
 
 START_DELTA = 0.7
+SMOOTHING = 5e5
 _DELTAS = (0.2, 0.5, 0.7, 0.85, 0.95)
 _IN_UNITS = [name for name, kernel in STOCKS.items() if kernel.in_units]
 _SCALE_FREE = [name for name, kernel in STOCKS.items() if not kernel.in_units]
-
-
-def has_repeats(data: Panel) -> bool:
-    """Whether units are followed over time, with two rows each on average."""
-    return data.period is not None and len(np.unique(data.unit)) <= len(data) / 2
 
 
 def first_stage(search: Search) -> Requests:
     given = search.given
     if search.best.first_stage and not given.first_stage and given.recipe == "fast":
         yield from search.offer("first stage", [search.best.but(first_stage=form) for form in FORMS])
+
+
+def smoothing(search: Search) -> Requests:
+    """A tie stays at the start, since more would begin to bias the elasticities of a demand that truly curves."""
+    if search.given.is_tuned:
+        yield from search.ladder("smoothing", SMOOTHING, ratios=[1 / 20, 20], rungs=3)
 
 
 def stock(search: Search) -> Requests:
@@ -45,9 +45,6 @@ def delta(search: Search) -> Requests:
     """A coarse grid, then halving the step for as long as the data tell the neighbours apart."""
     if not search.best.has_stock or search.given.delta is not None:
         return
-    if search.best in search.losses:
-        # A large bias would move δ; a small one is judged once the rest is set.
-        yield from dropout(search, floor=0.2 * search.best_kl)
     yield from search.offer("δ", [search.best.but(delta=value) for value in _DELTAS])
     for step in (0.1 / 2**halvings for halvings in range(6)):
         around = [round(float(search.best.delta or 0) + sign * step, 6) for sign in (-1, 1)]
@@ -62,28 +59,51 @@ def recent_past(search: Search) -> Requests:
     if given.recent is not None or not given.is_tuned:
         return
     if search.best.has_stock and search.best_kl > EXACT_KL:
-        yield from _offer_recent(search, search.best, [static.but(state="window")] if free else [])
+        # Usual prices move with today's, so on noisy data they need only win, and not clearly.
+        yield from _offer_recent(search, search.best, floor=None if search.best_kl > NOISY_KL else EXACT_KL)
+        if free:
+            yield from search.offer("state", [static.but(state="window")], floor=EXACT_KL)
     elif not search.best.has_stock and free and search.best_kl > NOISY_KL:
         # Promotions can blur a stock so much that it helps only beside the prices at which it was bought.
-        yield from _offer_recent(search, static.but(state="habit", stock=_SCALE_FREE[0], delta=START_DELTA), [])
+        habit = static.but(state="habit", stock=_SCALE_FREE[0], delta=START_DELTA)
+        yield from _offer_recent(search, habit, floor=EXACT_KL)
         yield from delta(search)
 
 
 def shrinkage(search: Search) -> Requests:
+    """Less must clearly win. More need only not clearly lose."""
+    start = search.best.shrinkage or SHRINKAGE
     if search.given.is_tuned:
-        yield from search.ladder("shrinkage", search.best.shrinkage or SHRINKAGE, ratio=8, rungs=3)
+        yield from search.ladder("shrinkage", start, ratios=[1 / 8, 8], rungs=3)
+    smoother = search.best.but(shrinkage=8 * start)
+    if (
+        search.best.shrinkage == start
+        and smoother in search.losses
+        and not search.clearly_better(search.best, smoother)
+    ):
+        search.best = smoother
+
+
+def calendar(search: Search) -> Requests:
+    """What may move with prices stays unless it clearly hurts, since prices could predict well in its place."""
+    for name, without in (("season", 0), ("trend", False)):
+        if getattr(search.best, name) and getattr(search.given, name) is None:
+            yield from search.offer(name, [search.best.but(**{name: without})], floor=0)
 
 
 def unit_effects(search: Search) -> Requests:
     if search.given.is_tuned and search.best.fixed_effects:
-        yield from search.ladder("unit_shrinkage", UNIT_SHRINKAGE, ratio=8, rungs=2)
+        yield from search.ladder("unit_shrinkage", UNIT_SHRINKAGE, ratios=[1 / 8, 8], rungs=2)
         if search.given.fixed_effects is None:
-            yield from search.offer("unit effects", [search.best.but(fixed_effects=False, unit_shrinkage=None)])
+            yield from search.offer(
+                "unit effects", [search.best.but(fixed_effects=False, unit_shrinkage=None)], floor=0
+            )
 
 
 def size(search: Search) -> Requests:
     if search.best_kl > EXACT_KL**2:
-        yield from search.offer("size", [search.best.but(model=model) for model in search.given.model.sizes()], floor=0)
+        models = search.given.model.sizes_for(len(search.data.goods))
+        yield from search.offer("size", [search.best.but(model=model) for model in models], floor=0)
 
 
 def state_again(search: Search) -> Requests:
@@ -94,18 +114,24 @@ def state_again(search: Search) -> Requests:
         yield from search.offer("state", [richer], floor=EXACT_KL)
 
 
-def dropout(search: Search, floor: float = 0) -> Requests:
-    """Unlike the shrinkage, dropout does not vanish on an exact fit. It goes if it clearly costs KL."""
-    if search.given.dropout is None and search.best.dropout and search.uses_descent(search.best):
-        yield from search.offer("dropout", [search.best.but(dropout=0.0)], floor=floor)
-
-
 def steps(search: Search) -> Requests:
     if search.given.is_tuned and search.uses_descent(search.best):
-        yield from search.ladder("steps", DESCENT_STEPS, ratio=3, rungs=1)
+        yield from search.ladder("steps", DESCENT_STEPS, ratios=[1 / 3, 3], rungs=1)
 
 
-STAGES = (first_stage, stock, delta, recent_past, shrinkage, unit_effects, size, state_again, dropout, steps)
+STAGES = (
+    first_stage,
+    smoothing,
+    stock,
+    delta,
+    recent_past,
+    shrinkage,
+    unit_effects,
+    calendar,
+    size,
+    state_again,
+    steps,
+)
 
 
 def _state_is_free(search: Search) -> bool:
@@ -113,10 +139,7 @@ def _state_is_free(search: Search) -> bool:
     return given.state is None and search.before_state.state == "none" and given.is_tuned and has_repeats(search.data)
 
 
-def _offer_recent(search: Search, habit: Settings, others: list[Settings]) -> Requests:
+def _offer_recent(search: Search, habit: Settings, floor: float | None) -> Requests:
     """The stock that is best alone need not be best beside the recent past, so those in logs are tried again."""
     stocks = dict.fromkeys([habit.stock, *(() if search.given.stock else _SCALE_FREE)])
-    yield from search.offer(
-        "state", [*(habit.but(stock=each, recent=True) for each in stocks), *others], floor=EXACT_KL
-    )
-    search.tried_recent = True
+    yield from search.offer("state", [habit.but(stock=each, recent=True) for each in stocks], floor=floor)

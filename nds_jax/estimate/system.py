@@ -9,8 +9,10 @@ import jax
 import numpy as np
 
 from nds_jax.data.arrays import to_arrays
+from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past, assemble, next_history
-from nds_jax.data.instruments import instrument_names, require_positive
+from nds_jax.data.instruments import instrument_names, require_positive, spending_instrument_name
+from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import DemandWarning, InputError, listing
@@ -44,6 +46,7 @@ class System:
     labels: Labels
     price_range: np.ndarray  # (2, G) over the training rows
     endings: tuple[Ending, ...] = ()  # after the training rows, and after all rows
+    calendar: Calendar = field(default_factory=Calendar)
     compute: Compute = field(default_factory=Compute)
     _rows: dict[Panel, Rows] | None = None
 
@@ -55,16 +58,25 @@ class System:
     def goods(self) -> tuple[str, ...]:
         return self.labels.goods
 
+    @property
+    def own_covariates(self) -> tuple[str, ...]:
+        """Those that the data bring, without the ones that the fit adds."""
+        added = len(self.calendar.names) + (self.calibration.spending_stage is not None)
+        return self.labels.covariates[: len(self.labels.covariates) - added]
+
     def remembering_rows(self) -> Self:
         """A copy for a burst of questions about the same panels, which builds their rows once."""
         return self if self._rows is not None else dataclasses.replace(self, _rows={})
 
     def _check(self, data: Panel) -> None:
-        mine, used = self.labels, self.calibration.first_stage is not None
+        mine, spending = self.labels, self.calibration.spending_stage is not None
+        used = spending or self.calibration.first_stage is not None
+        if spending and data.expenditure_instrument is None:
+            raise InputError("The model was fitted with an instrument for expenditure, so these data need it too.")
         for kind, fitted, given in (
             ("goods", mine.goods, data.goods),
             ("features", mine.features, data.feature_names),
-            ("covariates", mine.covariates, data.covariate_names),
+            ("covariates", self.own_covariates, data.covariate_names),
             ("instruments", mine.instruments, instrument_names(data) if used else mine.instruments),
         ):
             if fitted != given:
@@ -95,7 +107,12 @@ class System:
         if self._rows is not None and data in self._rows:
             return self._rows[data]
         self._check(data)
-        arrays = to_arrays(data, self.labels.units, self.compute.dtype)
+        arrays = to_arrays(data, self.labels.units, self.compute.dtype, self.calendar)
+        if stage := self.calibration.spending_stage:
+            values = np.hstack([arrays.spending_instrument, arrays.instruments])
+            require_positive(
+                data, values, np.asarray(stage.logged), (spending_instrument_name(data), *instrument_names(data))
+            )
         if stage := self.calibration.first_stage:
             require_positive(data, np.asarray(arrays.instruments), np.asarray(stage.logged))
         if self.labels.units and (unseen := np.unique(data.unit[arrays.effect < 0])).size:
@@ -143,6 +160,7 @@ class System:
             (3, 3)
         """
         check_row(row, len(data))
+        answering(data)
         # Only the unit's own rows bear on this one, unless its context is drawn from other units.
         if self.settings.kernel.follows_time and not instrument_names(data) and self._rows is None:
             own = np.flatnonzero(data.unit == data.unit[row])

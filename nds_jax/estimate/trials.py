@@ -11,23 +11,29 @@ import numpy as np
 
 from nds_jax.data.arrays import PanelArrays, effect_units, to_arrays
 from nds_jax.data.batch import Batch
+from nds_jax.data.calendar import Calendar, calendar_for
 from nds_jax.data.panel import Panel
 from nds_jax.estimate import methods
+from nds_jax.estimate.convergence import is_at_optimum
 from nds_jax.estimate.methods import Method, Purpose
-from nds_jax.estimate.program import Lane, Outcome, Program
+from nds_jax.estimate.program import Lane, Program
 from nds_jax.estimate.settings import Settings
+from nds_jax.estimate.standard_units import StandardUnits
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.names import DEFAULT_STOCK, STOCKS
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.training.compute import Compute
 from nds_jax.training.fisher import FisherScoring
 from nds_jax.training.losses import kl_divergence
+from nds_jax.training.result import Status, Trained
 from nds_jax.training.sweep import sweep
 from nds_jax.trees import as_type, entry, stack
 
 SHRINKAGE, UNIT_SHRINKAGE = 10.0, 30.0
 _FISHER_WORK = 4e9  # multiplications to form the normal equations once; above it, mini-batches are faster
 _DOUBLE_WORK = 5e8  # below it, float64 costs little more than float32
+_TOLERANCE = 0.3  # in twice the log-likelihood, where one standard error is worth 1
+_ROUGH_FISHER = FisherScoring(tolerance=2.0, passes=2, single=True)
 _SINGLE = np.dtype("float32")
 
 
@@ -38,7 +44,6 @@ class Trial(NamedTuple):
     seed: tuple[int, int] = (0, 0)
     purpose: Purpose = Purpose.CHOICE
     start: Params | None = None  # parameters to go on from
-    stock_only: bool = False  # the rest of the history is zeroed, so that the network learns to ignore it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,21 +59,25 @@ def _stocks(settings: Settings) -> list[str | HabitKernel | None]:
     return list(STOCKS) if settings.has_stock and not isinstance(settings.stock, HabitKernel) else [settings.stock]
 
 
+def _is_standardised(settings: Settings) -> bool:
+    """Whether it can be trained in standard units. A user's own loss, penalty or kernel must see the data's."""
+    return isinstance(settings.model, TrainedModel) and settings.model.is_standardised and not settings.has_own_code
+
+
 def as_lane(trial: Trial, plan: Plan) -> Lane:
     settings, stocks = trial.settings, _stocks(trial.settings)
-    seen = settings.but(recent=False) if trial.stock_only else settings
     numbers: dict[str, Any] = {
         "dataset": np.int32(trial.dataset),
         "key": np.array(trial.seed, np.uint32),
         "weight": np.asarray(trial.weight, float),
         "delta": float(settings.delta or 0),
         "kernel": np.int32(stocks.index(settings.stock or DEFAULT_STOCK)) if len(stocks) > 1 else None,
-        "channels": np.int32(len(seen.kernel.channels)),
         "levels": None if settings.first_stage is None else settings.first_stage == "levels",
         "steps": np.int32(plan.program.method.steps(trial.purpose, settings.steps)),
         "shrinkage": float(settings.shrinkage or SHRINKAGE),
         "unit_shrinkage": float(settings.unit_shrinkage or UNIT_SHRINKAGE),
-        "dropout": float(settings.dropout or 0),
+        "smoothing": float(settings.smoothing) if settings.smoothing else None,
+        "dropout": float(settings.dropout) if settings.dropout else None,
         "resumes": trial.start is not None,
         "start": plan.zeros if trial.start is None else trial.start,
     }
@@ -84,25 +93,59 @@ _jitted_batch = jax.jit(Program.batch, static_argnums=0)
 
 
 class Trials:
-    """Runs trials on one panel, or on several of the same shape. `rough` is for fits that are only compared."""
+    """Runs trials on one panel, or on several of the same shape.
 
-    def __init__(self, panels: Sequence[Panel], compute: Compute, *, rough: bool = False) -> None:
+    `rough` is for fits that are only compared. `dated` holds the periods that get a time effect, if not all do.
+    """
+
+    def __init__(
+        self, panels: Sequence[Panel], compute: Compute, *, rough: bool = False, dated: Panel | None = None
+    ) -> None:
+        self._dated = panels[0] if dated is None else dated
         self.panels, self.compute, self._rough = panels, compute, rough
         self.units = effect_units(panels[0])
-        self._arrays: dict[np.dtype, PanelArrays] = {}
+        self._standard = [StandardUnits.of(panel) for panel in panels]
+        self._arrays: dict[tuple[np.dtype, Calendar, bool], PanelArrays] = {}
+        self._calendars: dict[tuple[Any, ...], Calendar] = {}
         self._plans: dict[Settings, Plan] = {}
 
-    def arrays(self, dtype: np.dtype) -> PanelArrays:
-        """The panels, stacked on a first axis."""
-        if dtype not in self._arrays:
-            self._arrays[dtype] = stack([to_arrays(panel, self.units, dtype) for panel in self.panels])
-        return self._arrays[dtype]
+    def calendar(self, settings: Settings) -> Calendar:
+        asked = settings.trend, settings.season, settings.time_effects
+        if asked not in self._calendars:
+            self._calendars[asked] = calendar_for(self._dated, *asked)
+        return self._calendars[asked]
+
+    def _stacked(self, settings: Settings, dtype: np.dtype, standard: bool) -> PanelArrays:
+        """The panels' arrays, on a first axis."""
+        key = dtype, self.calendar(settings), standard
+        if key not in self._arrays:
+            panels = map(StandardUnits.applied_to, self._standard, self.panels) if standard else self.panels
+            self._arrays[key] = stack([to_arrays(panel, self.units, dtype, key[1]) for panel in panels])
+        return self._arrays[key]
+
+    def _converted(self, trial: Trial, params: Params, *, back: bool) -> Params:
+        """Parameters for standard units, if the trial runs in them, or `back` from those."""
+        if not _is_standardised(trial.settings):
+            return params
+        with self.compute.scope():
+            features = len(self.panels[0].feature_names)
+            return self._standard[trial.dataset].convert(params, trial.settings.kernel, features, back=back)
 
     def batch(self, trial: Trial) -> Batch:
-        """What this trial would train on."""
-        plan = self.plan(trial.settings)
+        """This trial's rows, in the data's own units."""
+        plan = dataclasses.replace(self.plan(trial.settings), dtype=self.compute.dtype, zeros=None)
+        arrays = self._stacked(trial.settings, plan.dtype, standard=False)
         with self.compute.scope():
-            return _jitted_batch(plan.program, as_lane(trial, plan), self.arrays(plan.dtype))
+            return _jitted_batch(plan.program, as_lane(trial, plan), arrays)
+
+    def converged(self, trial: Trial, result: Trained) -> bool:
+        """Fisher scoring stops by its Newton steps' gains, and a classic model has its own test. Others are checked."""
+        plan = dataclasses.replace(self.plan(trial.settings), dtype=self.compute.dtype)
+        if plan.program.method.tests_convergence:
+            return bool(result.status == Status.CONVERGED)
+        lane, batch = as_lane(trial._replace(start=result.params), plan), self.batch(trial)
+        with self.compute.scope():
+            return is_at_optimum(plan.program, lane, batch)
 
     def method(self, settings: Settings) -> Method:
         return self.plan(settings).program.method
@@ -113,7 +156,7 @@ class Trials:
 
     def plan(self, settings: Settings) -> Plan:
         """The program for these settings. Unless they name a solver, it has the one that suits the problem's size."""
-        numbers: dict[str, Any] = dict.fromkeys(("delta", "shrinkage", "unit_shrinkage", "dropout"))
+        numbers: dict[str, Any] = dict.fromkeys(("delta", "shrinkage", "unit_shrinkage", "smoothing", "dropout"))
         shape = settings.but(
             **numbers,
             stock=_stocks(settings)[0],
@@ -137,7 +180,9 @@ class Trials:
         )
         # The bytes of a lane are rough, and only set how many run at once. Asking the compiler would take seconds.
         channels = 3 + len(data.feature_names) + len(settings.kernel.channels)
-        row_bytes = 4 * size * (goods * channels + len(data.covariate_names))  # one copy of the rows, in float32
+        row_bytes = (
+            4 * size * (goods * channels + len(data.covariate_names) + len(self.calendar(settings).names))
+        )  # in float32
         if not isinstance(settings.model, TrainedModel):
             return Plan(program, self.compute.dtype, 16 * row_bytes + 32 * size * program.units + 2**20)
 
@@ -164,9 +209,7 @@ class Trials:
         solver: Any = settings.solver
         if solver in (None, "fisher"):
             single = self._rough or work > _DOUBLE_WORK
-            solver = (
-                FisherScoring(tolerance=2.0, passes=2, single=True) if self._rough else FisherScoring(single=single)
-            )
+            solver = _ROUGH_FISHER if self._rough else FisherScoring(_TOLERANCE, single=single)
             dtype = _SINGLE if single and not self.compute.precision else dtype
         lane_bytes = 24 * weights * (residuals + weights) + 8 * row_bytes
         return Plan(dataclasses.replace(program, method=methods.Iterated(solver)), dtype, lane_bytes, zeros)
@@ -179,25 +222,30 @@ class Trials:
 
         lane = as_lane(Trial(settings, self.panels[0].weight), Plan(program, _SINGLE, 0))
         with self.compute.scope():
-            shapes = jax.eval_shape(fresh, lane, self.arrays(_SINGLE))
+            shapes = jax.eval_shape(fresh, lane, self._stacked(settings, _SINGLE, _is_standardised(settings)))
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def run(self, trials: Sequence[Trial], label: str) -> list[Outcome]:
-        groups: dict[Plan, list[int]] = defaultdict(list)
+    def run(self, trials: Sequence[Trial], label: str) -> list[Trained]:
+        groups: dict[Any, dict[int, Lane]] = defaultdict(dict)
         for position, trial in enumerate(trials):
-            groups[self.plan(trial.settings)].append(position)
-        outcomes: dict[int, Outcome] = {}
-        for plan, positions in groups.items():
-            lanes = stack([as_lane(trials[position], plan) for position in positions])
+            plan = self.plan(trial.settings)
+            start = trial.start and self._converted(trial, trial.start, back=False)
+            lane = as_lane(trial._replace(start=start), plan)
+            groups[plan, self.calendar(trial.settings), jax.tree.structure(lane)][position] = lane
+        outcomes: dict[int, Trained] = {}
+        for (plan, *_), lanes in groups.items():
+            settings = trials[min(lanes)].settings
             with self.compute.scope():
                 results = sweep(
                     _jitted_fit(plan.program),
-                    lanes,
-                    self.arrays(plan.dtype),
+                    stack(list(lanes.values())),
+                    self._stacked(settings, plan.dtype, _is_standardised(settings)),
                     compute=self.compute,
                     lane_bytes=plan.lane_bytes,
                     label=label,
                 )
-            results = as_type(results, self.compute.dtype)
-            outcomes |= {position: entry(results, np.s_[at, ...]) for at, position in enumerate(positions)}
+            for at, position in enumerate(lanes):
+                result = entry(results, np.s_[at, ...])
+                params = self._converted(trials[position], result.params, back=True)
+                outcomes[position] = as_type(result._replace(params=params), self.compute.dtype)
         return [outcomes[position] for position in range(len(trials))]

@@ -35,6 +35,7 @@ class Columns:
     weight: str | None = None
     instruments: tuple[str, ...] = ()
     cluster: str | None = None
+    expenditure_instrument: str | None = None
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Columns":
@@ -70,7 +71,7 @@ class Columns:
     def numeric(self) -> tuple[str, ...]:
         """The columns that may hold numbers."""
         context = (self.expenditure, self.weight, *self.features, *self.covariates, *self.instruments)
-        return _names([*self.price_columns, *self.sales_columns, *context])
+        return _names([*self.price_columns, *self.sales_columns, *context, self.expenditure_instrument])
 
     @property
     def flags(self) -> dict[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import numpy as np
 from jax import Array
 
 from nds_jax.data.rows import Context, Rows
@@ -51,6 +52,10 @@ class Model(ABC):
         """Versions of this model, simplest first, to choose from on validation rows."""
         return (self,)
 
+    def sizes_for(self, goods: int) -> Sequence[Self]:
+        """The same, for a model whose sizes depend on the number of goods."""
+        return self.sizes()
+
     def as_in_paper(self) -> Self:
         """This model with the options that `--recipe=paper` calls for."""
         return self
@@ -70,6 +75,11 @@ class TrainedModel(Model):
 
     has_dropout: ClassVar[bool] = False  # true if it writes `predict_with_dropout`
 
+    @property
+    def is_standardised(self) -> bool:
+        """Whether the units of prices and money matter to it only through `params["scaling"]`."""
+        return False
+
     @abstractmethod
     def init(self, key: Array, rows: Rows, weight: Array, units: int) -> Params:
         """Starting parameters. `weight` (N,) is 0 for rows that must not be looked at; `units` is 0 for no effects."""
@@ -81,6 +91,13 @@ class TrainedModel(Model):
     def precision(self, path: tuple[str, ...]) -> float:
         """How hard the weights at `path` are pulled to zero, relative to the chosen shrinkage."""
         return 1.0
+
+    def sets_slopes(self, path: tuple[str, ...], context: Context) -> bool | np.ndarray:
+        """Whether these weights set how demand moves with price, or with what moves with it. They are barely shrunk.
+
+        An array marks their last axis. `context` is given for its shapes.
+        """
+        return False
 
     def pool(self, members: Params) -> Params | None:
         """One set of parameters from several seeds' stacked on a first axis, or None if they cannot combine."""

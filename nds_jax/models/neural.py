@@ -17,6 +17,7 @@ from nds_jax.models.layers import DemandModule, Scorer, redraw, unit_line
 from nds_jax.models.softmax_network import SoftmaxNetwork
 
 _EMBEDDING = 8
+_LINEAR = (("linear",), ("scorer", "output", "bias"))
 _SIZES = ((10,), (14, 14))
 
 
@@ -85,6 +86,10 @@ class Neural(SoftmaxNetwork):
     def as_in_paper(self) -> Self:
         return dataclasses.replace(self, hidden=self.hidden or (128, 128, 64), plain=True)
 
+    @property
+    def is_standardised(self) -> bool:
+        return not self.plain
+
     def network(self, units: int) -> nn.Module:
         hidden = _SIZES[0] if self.hidden is None else self.hidden
         return _PaperScores(units, hidden) if self.plain else _Scores(units, hidden)
@@ -97,4 +102,7 @@ class Neural(SoftmaxNetwork):
         return params | {"weights": weights | {"scorer": redraw(key, weights["scorer"])}}
 
     def precision(self, path: tuple[str, ...]) -> float:
-        return 0.01 if path in (("linear",), ("scorer", "output", "bias")) else 1.0
+        return 0.01 if path in _LINEAR else 1.0
+
+    def sets_slopes(self, path: tuple[str, ...], context: Context) -> bool:
+        return path in _LINEAR

@@ -41,7 +41,7 @@ def _start(nests: int) -> tuple[float, tuple[float, float]]:
 
 
 class _Tastes(DemandModule):
-    """One row's context to its preferences. `channels` and `neurons` are dropout's factors."""
+    """One row's context to its preferences. `neurons` are dropout's factors."""
 
     nests: int
     hidden: int
@@ -52,7 +52,6 @@ class _Tastes(DemandModule):
         scaling: inputs.Scaling,
         leaning: Array,
         context: Context,
-        channels: Array | float = 1.0,
         neurons: Array | float = 1.0,
     ) -> Preferences:
         goods, dtype = context.basket.size, scaling["shares"].dtype
@@ -66,8 +65,12 @@ class _Tastes(DemandModule):
         nest_taste = leaning + zeros("nest_taste", self.nests, goods)
         log_budget = scaling["row_centre"][0]
 
-        by_good = channels * seen.by_good
-        values = jnp.concatenate([by_good, jnp.tile(seen.by_row, (goods, 1))], axis=1)
+        by_good = seen.by_good
+        # The calendar and the residual of expenditure only shift tastes, so that a trend goes on as a straight line.
+        covariates, added = jnp.split(seen.by_row, [seen.by_row.size - len(context.added)])
+        if added.size:
+            taste += zeros("added", goods, added.size) @ added
+        values = jnp.concatenate([by_good, jnp.tile(covariates, (goods, 1))], axis=1)
         if width := values.shape[1]:
             shared = jnp.sum(by_good * zeros("shared", by_good.shape[1])[None], axis=1)
             taste += shared + jnp.sum(values * zeros("own", goods, width), axis=1) / 4
@@ -135,8 +138,17 @@ class Rational(TrainedModel):
                 raise InputError(f"The rational option {name} is {size!r}. It must be a whole number above 0.")
 
     def sizes(self) -> Sequence[Self]:
-        sizes = dict.fromkeys((self.nests or k, self.hidden or h) for k, h in _SIZES)
+        return self.sizes_for(goods=0)
+
+    def sizes_for(self, goods: int) -> Sequence[Self]:
+        """With fewer nests than goods, the seed decides which goods get an elasticity of their own."""
+        fewest = min(goods + 1, _FEW_NESTS - 1)
+        sizes = dict.fromkeys((self.nests or max(k, fewest), self.hidden or h) for k, h in _SIZES)
         return [dataclasses.replace(self, nests=k, hidden=h) for k, h in sizes]
+
+    @property
+    def is_standardised(self) -> bool:
+        return True
 
     def _network(self, units: int) -> _Tastes:
         nests, hidden = _SIZES[0]
@@ -146,6 +158,7 @@ class Rational(TrainedModel):
         network, scaling = self._network(units), inputs.measure(rows, weight)
         shape = (network.nests + _EMBEDDING, rows.prices.shape[1])
         draws = jax.random.normal(jax.random.fold_in(key, 1), shape, jnp.float32).astype(rows.prices.dtype)
+        draws = draws[:, jnp.argsort(jnp.argsort(scaling["shares"]))]  # by size, so that the goods' order is no matter
         # Nests that were alike would sit on a saddle, so each is shrunk towards a leaning of its own.
         leaning = _start(network.nests)[0] * draws[: network.nests]
         leaning -= jax.nn.logsumexp(leaning + jnp.log(scaling["shares"])[None], axis=1, keepdims=True)
@@ -167,24 +180,28 @@ class Rational(TrainedModel):
         return roy_shares(self.preferences(params, context), prices, expenditure)
 
     def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: Array) -> Array:
-        """A row loses the same inputs and hidden units for all of its goods. Prices and the habitual bundle stay."""
+        """A row loses the same hidden units for all goods. It loses no input, since prices would take its place."""
         weights = params["weights"]
         if "network" not in weights:
             return self.predict(params, rows)
-        channels, neurons = weights["shared"].size, weights["network"]["hidden_0"]["bias"].size
-        draws = jax.random.uniform(key, (len(rows.prices), channels + neurons), jnp.float32)
-        keep = (draws >= rate).astype(rows.prices.dtype) / (1 - rate)
-        if rows.context.residuals.shape[-1]:
-            keep = keep.at[:, channels - 1].set(1)  # a row without its first-stage residuals is endogenous again
+        shape = len(rows.prices), weights["network"]["hidden_0"]["bias"].size
+        keep = (jax.random.uniform(key, shape, jnp.float32) >= rate).astype(rows.prices.dtype) / (1 - rate)
 
         def one(row: Rows, keep: Array) -> Array:
-            tastes = self._member(params, row.context, keep[None, :channels], keep[None, channels:])
+            tastes = self._member(params, row.context, keep[None])
             return roy_shares(tastes, row.prices, row.expenditure)
 
         return jax.vmap(one)(rows, keep)
 
     def precision(self, path: tuple[str, ...]) -> float:
         return _PRECISION.get(path[0], 1.0)
+
+    def sets_slopes(self, path: tuple[str, ...], context: Context) -> bool | np.ndarray:
+        """All but the taste network, and how one good's response to its history differs from the others'."""
+        if path[0] != "own":
+            return path[0] not in ("network", "embedding")
+        rest = bool(context.residuals.shape[-1]) + context.covariates.shape[-1] - len(context.added)
+        return np.repeat([True, False, True], [context.features.shape[-1], context.history.shape[-1], rest])
 
     def pool(self, members: Params) -> Params:
         return Ensemble(members=members)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import welfare
+from nds_jax.analysis import elasticities, welfare
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.groups import group_rows, training_groups
 from nds_jax.analysis.intervals import Interval
@@ -26,6 +26,8 @@ _MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × resamples
 _MOST_HISTORY = 1500  # goods × the numbers remembered about each
 _MOST_RESAMPLED_HISTORY = 15_000  # that × resamples
 _MOST_TESTED_GOODS = 40
+_MOST_AGGREGATED = 20_000_000  # rows × goods²
+_MOST_RESAMPLED_AGGREGATE = 40_000_000  # that × resamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,15 @@ class Findings:
     fit: Fit
     data: Panel
     shares: pd.Series  # mean training shares, largest first
-    elasticities: Interval  # of `ElasticityTables`, at the means
+    focus: str  # the good that the sentences are about
+    diagnostics: pd.DataFrame
+    aggregate: Interval  # of `ElasticityTables`
+    elasticities: Interval  # the same, at the means
     comparison: pd.DataFrame | None
     welfare: pd.DataFrame | None
     regularity: pd.Series | None
     dynamics: Interval | None  # of `Dynamics`
-    shock: Shock  # the one given, or else a rise in the price of the largest good
+    shock: Shock  # the one given, or else a rise in the price of the focus
     response: pd.DataFrame | None  # to that shock
     estimation: dict[str, pd.DataFrame]  # coefficients, restriction_tests, first_stage, exogeneity: those that apply
     caveats: tuple[str, ...]
@@ -48,6 +53,8 @@ class Findings:
     def tables(self) -> dict[str, pd.DataFrame | pd.Series]:
         """Each part as a table, under the name of its file."""
         parts = {
+            "diagnostics": self.diagnostics,
+            "aggregate_elasticities": _elasticity_lines(self.aggregate),
             "elasticities": _elasticity_lines(self.elasticities),
             "benchmarks": self.comparison,
             "welfare": self.welfare,
@@ -125,14 +132,16 @@ def _optional(what: str, compute: Callable[[], Part]) -> Part | None:
         return None
 
 
-def check_question(data: Panel, shock: Shock | None, by: Any) -> None:
-    """Refuses a shock or a grouping that these data cannot answer, before any time is spent on a fit."""
+def check_question(data: Panel, shock: Shock | None, by: Any, focus: Any = None) -> None:
+    """Refuses a shock, a grouping or a focus that these data cannot answer, before any time is spent on a fit."""
     if by is not None and not shock:
         raise InputError(
             f"{option('by')} splits the cost of a price change into groups, so it needs a {option('shock')}."
         )
     price_factors(data, shock or {})
     group_rows(data, by)
+    if focus is not None:
+        data.position(focus)
 
 
 def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = None) -> pd.DataFrame:
@@ -167,6 +176,19 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
+def _aggregate(fit: Fit, data: Panel) -> Interval:
+    """The width of an interval hardly depends on the rows that are added up, so it is found on fewer."""
+    goods, size = len(data.goods), np.count_nonzero(training_groups(data).weight)
+    most = elasticities.affordable_rows(goods, _MOST_AGGREGATED)
+    estimate = elasticities.elasticities(fit, data, "aggregate", None, None, most)
+    for table in estimate if size > most else ():
+        table.attrs["at"] += f", for {most:,} rows drawn at random"
+    count = len(fit.resamples.grouping) if fit.resamples else 1
+    few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), 1024)
+    centre, *bounds = _bounded(fit, lambda fit: elasticities.elasticities(fit, data, "aggregate", None, None, few))
+    return Interval(estimate, *(jax.tree.map(lambda a, b, c: a + (b - c), estimate, bound, centre) for bound in bounds))
+
+
 def _dynamics(fit: Fit, data: Panel) -> Interval:
     size = len(data.goods) * len(fit.settings.kernel.channels)
     if size > _MOST_HISTORY:
@@ -192,12 +214,13 @@ def _estimation(fit: Fit, data: Panel) -> dict[str, pd.DataFrame]:
     return {name: table for name, table in tables.items() if table is not None}
 
 
-def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None) -> Findings:
+def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None, focus: Any = None) -> Findings:
     """Asks a fit every standard question about the panel it was made from. A part that fails becomes a caveat."""
-    check_question(data, shock, by)
+    check_question(data, shock, by, focus)
     fit = fit.remembering_rows()
     shares = pd.Series(training_groups(data).mean(data.shares)[0], data.goods).sort_values(ascending=False)
-    change = shock or {shares.index[0]: welfare.STANDARD_RISE}
+    focus = shares.index[0] if focus is None else str(focus)
+    change = shock or {focus: welfare.STANDARD_RISE}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
         dynamics = response = None
@@ -205,17 +228,21 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None)
             dynamics = _optional("the long run", lambda: _dynamics(fit, data))
         if dynamics is not None and dynamics.estimate.stable:
             response = _optional("the path after a price change", lambda: fit.response(data, change))
+        diagnostics = fit.diagnostics(data)
         parts = (
+            _aggregate(fit, data),
             _bounded(fit, lambda fit: fit.elasticities(data)),
             _optional("the comparison with benchmarks", lambda: fit.compare(data)),
             _optional("welfare", lambda: welfare_table(fit, data, shock, by)),
             _optional("regularity", lambda: fit.regularity(data)),
         )
         estimation = _estimation(fit, data)
-    caveats = dict.fromkeys(fit.caveats)
+    caveats = dict.fromkeys([*fit.caveats, *diagnostics.query("~passed")["message"]])
     for each in raised:
         if str(each.message) not in caveats:
             warnings.warn(each.message, stacklevel=2)
         if issubclass(each.category, DemandWarning):
             caveats[str(each.message)] = None
-    return Findings(fit, data, shares, *parts, dynamics, change, response, estimation, tuple(caveats))
+    return Findings(
+        fit, data, shares, focus, diagnostics, *parts, dynamics, change, response, estimation, tuple(caveats)
+    )

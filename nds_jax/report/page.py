@@ -48,6 +48,7 @@ def render(found: Findings, *, command: str | None = None, caveats: Sequence[str
     """The page. `command` reproduces the fit, and `caveats` are shown beside those of the findings."""
     data, caveats = found.data, list(dict.fromkeys([*caveats, *found.caveats]))
     parts = {
+        "Checks": sections.checks(found),
         "Findings": _findings(found, caveats),
         "Accuracy": sections.accuracy(found),
         "Elasticities": sections.elasticities(found),
@@ -75,7 +76,13 @@ def render(found: Findings, *, command: str | None = None, caveats: Sequence[str
 
 
 def write_report(
-    fit: Fit, data: Panel, path: str | os.PathLike[str], *, shock: Shock | None = None, by: Any = None
+    fit: Fit,
+    data: Panel,
+    path: str | os.PathLike[str],
+    *,
+    shock: Shock | None = None,
+    by: Any = None,
+    focus: Any = None,
 ) -> Findings:
     """Writes one HTML page with a fit's findings, figures and tables.
 
@@ -85,6 +92,7 @@ def write_report(
         path: The HTML file. The write is atomic.
         shock: A price change to cost, such as "tea:+10%". By default a 10% rise in each price alone.
         by: Groups to split its cost by, as in `Fit`.
+        focus: The good that the sentences are about. By default the largest.
 
     Returns:
         The findings that the page shows.
@@ -92,7 +100,7 @@ def write_report(
     Examples:
         >>> findings = nds.write_report(fit, data, "report.html")
     """
-    found = gather(fit, data, shock=shock, by=by)
+    found = gather(fit, data, shock=shock, by=by, focus=focus)
     with atomic_write(path) as file:
         file.write(render(found).encode())
     return found

@@ -14,7 +14,7 @@ from nds_jax.report.markup import MOST_LINES, Html, figure, folded, table, tag, 
 _MOST_CURVES = 12
 _MOST_CURVE_CELLS = 2_000_000  # rows × goods; each curve takes a pass over them
 _TITLES = {
-    "first_stage": "First stage: how well the instruments predict each price",
+    "first_stage": "First stage: how well the instruments predict what they stand in for",
     "exogeneity": "Test that prices are exogenous",
     "restriction_tests": "Tests of homogeneity and symmetry",
     "coefficients": "Coefficients",
@@ -28,14 +28,31 @@ _CONDITIONS = {
 
 
 def _largest(found: Findings, most: int) -> tuple[list[str], str]:
-    """The goods with most spending, and words that say so if some were left out."""
-    return list(found.shares.index[:most]), f" for the {most} largest goods" if len(found.shares) > most else ""
+    """The goods with most spending, the focus among them, and words that say so if some were left out."""
+    goods = list(found.shares.index[:most])
+    if found.focus not in goods:
+        return [*goods[:-1], found.focus], f" for “{found.focus}” and the {most - 1} largest goods"
+    return goods, f" for the {most} largest goods" if len(found.shares) > most else ""
+
+
+def checks(found: Findings) -> list[Html]:
+    lines = [
+        tag(
+            "li",
+            tag("strong", "Passed" if passed else "Failed"),
+            " ",
+            tag("span", tag("code", check), " ", message),
+            class_="passed" if passed else "failed",
+        )
+        for check, passed, message in found.diagnostics.sort_values("passed", kind="stable").to_numpy()
+    ]
+    return [tag("ul", *lines, class_="checks")]
 
 
 def accuracy(found: Findings) -> list[Html]:
     if found.comparison is None:
         return [table(found.fit.metrics)]
-    about = "The benchmarks are least-squares fits to the same training rows, the regressions with the same inputs."
+    about = "The benchmarks learn from the same training rows and inputs. The share logit adds loyalty."
     return [
         tag("p", words.verdict(found)),
         figure(plots.comparison(found.comparison), about),
@@ -45,26 +62,25 @@ def accuracy(found: Findings) -> list[Html]:
 
 def elasticities(found: Findings) -> list[Html]:
     (goods, which), order = _largest(found, plots.MOST_NUMBERED), found.shares.index
-    resamples, estimate = found.fit.resamples, found.elasticities.estimate
+    resamples, estimate = found.fit.resamples, found.aggregate.estimate
 
     def heatmap(kind: str, names: list[str], about: str) -> Html:
-        return figure(
-            plots.elasticities(*(getattr(part, kind).loc[names, names] for part in found.elasticities)), about
-        )
+        return figure(plots.elasticities(*(getattr(part, kind).loc[names, names] for part in found.aggregate)), about)
 
     intervals = f"95% intervals come from {resamples.describe()}." if resamples else "This fit has no intervals."
     bold = " Under each is its interval; bold means that it excludes 0." if resamples else ""
     parts = [
-        tag("p", f"From fitted shares, {estimate.marshallian.attrs['at']} of the training rows. {intervals}"),
+        tag("p", f"These are elasticities {estimate.marshallian.attrs['at']}, over the training rows. {intervals}"),
         heatmap("marshallian", goods, f"Marshallian elasticities{which}, with total spending fixed.{bold}"),
     ]
     if which:
         white = " A cell whose interval includes 0 is white." if resamples else ""
         parts.append(heatmap("marshallian", list(order), f"All {len(order):,} goods, the largest first.{white}"))
     columns = {
-        "Own price": [words.own(part.marshallian) for part in found.elasticities],
-        "Own price, compensated": [words.own(part.hicksian) for part in found.elasticities],
-        "Expenditure": [part.expenditure for part in found.elasticities],
+        "Own price": [words.own(part.marshallian) for part in found.aggregate],
+        "Own price, at the means": [words.own(part.marshallian) for part in found.elasticities],
+        "Own price, compensated": [words.own(part.hicksian) for part in found.aggregate],
+        "Expenditure": [part.expenditure for part in found.aggregate],
     }
     lines = {"Share (%)": 100 * found.shares}
     lines |= {name: with_bounds(parts, decimals) for name, parts in columns.items()}
@@ -124,7 +140,7 @@ def welfare(found: Findings) -> list[Html]:
         "substitution term for what switching saves."
     )
     about += " Habits are held where they were, so this is a short-run cost." * bool(found.fit.settings.kernel.channels)
-    parts = [tag("p", words.cost(found.welfare)), tag("p", about)]
+    parts = [tag("p", words.loss(found)), tag("p", about)]
     if len(bars := lines if each_good else lines.iloc[1:]):
         some = f" The {MOST_LINES} largest of {len(bars):,} are shown." if len(bars) > MOST_LINES else ""
         bars = bars.nlargest(MOST_LINES, "cv") if some else bars

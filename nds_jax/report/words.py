@@ -66,12 +66,27 @@ def verdict(found: "Findings") -> str:
     return " ".join(lines + [ONE_STEP] * bool(found.fit.settings.kernel.channels))
 
 
+def doubt(found: "Findings") -> str:
+    """What to add to a finding that rests on the checks, if some failed."""
+    failed = found.diagnostics.query("~passed")["check"]
+    if failed.empty:
+        return ""
+    return f" Do not rely on this: it rests on the failed check{'s' * (len(failed) > 1)} {listing(failed)}."
+
+
+def checklist(diagnostics: pd.DataFrame) -> list[str]:
+    return [
+        f"{'passed' if passed else 'FAILED'}  {check}: {message}" for check, passed, message in diagnostics.to_numpy()
+    ]
+
+
 def prices(found: "Findings") -> str:
-    estimate, lower, upper = (own(part.marshallian) for part in found.elasticities)
-    largest, sold = found.shares.index[0], estimate[found.shares.index[found.shares > 0]]
+    estimate, lower, upper = (own(part.marshallian) for part in found.aggregate)
+    focus, sold = found.focus, estimate[found.shares.index[found.shares > 0]]
+    which = "the largest good with" if focus == found.shares.index[0] else "which has"
     text = (
-        f"A 1% rise in the price of “{largest}”, the largest good with {found.shares.iloc[0]:.0%} of spending, changes "
-        f"its quantity by {decimals(estimate[largest])}%{_within(lower[largest], upper[largest], decimals)}. "
+        f"A 1% rise in the price of “{focus}”, {which} {found.shares[focus]:.0%} of spending, changes its total "
+        f"quantity by {decimals(estimate[focus])}%{_within(lower[focus], upper[focus], decimals)}. "
         f"{_substitutes(found)} Own-price elasticities run from {decimals(sold.min())} for “{sold.idxmin()}” to "
         f"{decimals(sold.max())} for “{sold.idxmax()}”."
     )
@@ -81,10 +96,9 @@ def prices(found: "Findings") -> str:
 
 
 def _substitutes(found: "Findings") -> str:
-    largest = found.shares.index[0]
-    estimate, lower, upper = (part.marshallian[largest].drop(largest) for part in found.elasticities)
+    estimate, lower, upper = (part.marshallian[found.focus].drop(found.focus) for part in found.aggregate)
     if not estimate.max() > 0:
-        return f"No other good sells more when the price of “{largest}” rises, with total spending fixed."
+        return f"No other good sells more when the price of “{found.focus}” rises, with total spending fixed."
     gainer = estimate.idxmax()
     return (
         f"The good that gains most from that rise, for its size, is “{gainer}”: {decimals(estimate[gainer])}%"
@@ -105,19 +119,19 @@ def habit(found: "Findings") -> str:
         text = f"Past purchases enter through a habit stock that keeps {settings.delta:.0%} of itself each period (δ)."
     if found.dynamics is None:
         return text
-    dynamics, largest = found.dynamics.estimate, found.shares.index[0]
+    dynamics, focus = found.dynamics.estimate, found.focus
     if not dynamics.stable:
         return f"{text} Purchases never settle, so there is no long run."
-    short, long = (decimals(own(table)[largest]) for table in (dynamics.short_run, dynamics.long_run))
+    short, long = (decimals(own(table)[focus]) for table in (dynamics.short_run, dynamics.long_run))
     return (
-        f"{text} The own-price elasticity of “{largest}” is {short} at once and {long} in the long run; the slowest "
-        f"adjustment halves in {dynamics.half_life:.1f} periods."
+        f"{text} The own-price elasticity of “{focus}” is {short} at once and {long} in the long run; the slowest "
+        f"adjustment halves in {dynamics.half_life:.1f} periods.{doubt(found)}"
     )
 
 
-def cost(welfare: pd.DataFrame) -> str:
-    """The largest loss in a `welfare_table`, or its total if it has one shock."""
-    line = welfare.iloc[welfare["cv"].fillna(-np.inf).argmax() if welfare["shock"].nunique() > 1 else 0]
+def cost(welfare: pd.DataFrame, position: int = 0) -> str:
+    """The total in a `welfare_table` or, if it has a line for each good, the line at `position`."""
+    line = welfare.iloc[position if welfare["shock"].nunique() > 1 else 0]
     change = f"A price change of {changes(line['shock'])}"
     if not np.isfinite(line["cv"]):
         return f"{change} has no finite cost in this model."
@@ -127,6 +141,10 @@ def cost(welfare: pd.DataFrame) -> str:
         f"{_within(*bounds)} {'over all rows' if line['at'] == 'total' else 'on the mean budget'}, or "
         f"{size / line['expenditure']:.2%} of spending (compensating variation, in the units of the data)."
     )
+
+
+def loss(found: "Findings") -> str:
+    return "" if found.welfare is None else cost(found.welfare, found.data.position(found.focus)) + doubt(found)
 
 
 def rationality(found: "Findings") -> str:
@@ -149,10 +167,10 @@ def rationality(found: "Findings") -> str:
 def headlines(found: "Findings") -> dict[str, str]:
     """Each finding under its topic, the most useful first."""
     lines = {
-        "Prices": prices(found),
+        "Prices": prices(found) + doubt(found),
         "Accuracy": verdict(found),
         "Habit": habit(found),
-        "Welfare": "" if found.welfare is None else cost(found.welfare),
+        "Welfare": loss(found),
         "Theory": rationality(found),
     }
     return {topic: text for topic, text in lines.items() if text}

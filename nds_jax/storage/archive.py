@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from nds_jax.analysis.fitted import Fit
+from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past
 from nds_jax.data.first_stage import FirstStage
 from nds_jax.errors import InputError
@@ -132,13 +133,16 @@ def _loaded_settings(saved: Fields, model: str, given: dict[str, Any], name: str
 def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
     calibration = fields["calibration"]
     compute = compute_for(fields["settings"], compute or Compute(precision=calibration["basket"].dtype.name))
-    if stage := calibration.get("first_stage"):
-        calibration["first_stage"] = FirstStage(**stage)
+    for name in ("first_stage", "spending_stage"):
+        if stage := calibration.get(name):
+            calibration[name] = FirstStage(**stage)
     if saved := fields["resamples"]:
         fields["resamples"] = Resamples(**saved | {"params": as_type(saved["params"], compute.dtype)})
     typed = {
         "params": as_type(fields["params"], compute.dtype),
         "calibration": as_type(Calibration(**calibration), compute.dtype),
+        "calendar": Calendar(**fields["calendar"]),
+        "seeds": as_type(fields["seeds"], compute.dtype),
         "labels": Labels(**fields["labels"]),
         "endings": tuple(Ending(**ending | {"past": Past(**ending["past"])}) for ending in fields["endings"]),
     }

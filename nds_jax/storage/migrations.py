@@ -24,8 +24,10 @@ def _from_format_1(model: str, fields: Fields) -> None:
 
 
 def _from_format_2(model: str, fields: Fields) -> None:
-    """Format 2 has no record of the solver, numbers the stock, and keeps ensembles and endings as flat dicts."""
-    fields["solver"] = ""
+    """Format 2 has no solver, calendar or seeds, numbers the stock, and keeps ensembles and endings as flat dicts."""
+    fields |= {"solver": "", "calendar": {}, "seeds": None}
+    if stage := fields["calibration"].get("first_stage"):
+        stage["scale"] = np.ones_like(stage["slopes"][0])
     del fields["calibration"]["stock"]
     if model in ("rational", "neural") and "members" in fields["params"]:
         fields["params"] = Ensemble(fields["params"])

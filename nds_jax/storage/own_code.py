@@ -108,13 +108,15 @@ def probe(system: System) -> np.ndarray:
         "shares": (spending / spending.sum(axis=1, keepdims=True)).astype(dtype),
         "available": np.ones((size, goods), bool),
         "features": np.repeat(position[..., None], len(labels.features), axis=2).astype(dtype),
-        "covariates": np.repeat(position[:, :1], len(labels.covariates), axis=1).astype(dtype),
+        "covariates": np.repeat(position[:, :1], len(system.own_covariates), axis=1).astype(dtype),
         "instruments": np.ones((size, len(labels.instruments)), dtype),
         "effect": np.full(size, -1, np.int32),
         "unit": 0 * periods,
         "age": periods,
         "grid": periods[:, None],
         "shuffle": periods,
+        "calendar": np.zeros((size, len(system.calendar.names)), dtype),
+        "spending_instrument": np.ones((size, int(system.calibration.spending_stage is not None)), dtype),
     }
     with system.compute.scope():
         rows = jax.jit(assemble)(Memory((system.settings.kernel,)), PanelArrays(**numbers), system.calibration)

@@ -71,7 +71,7 @@ def check_options(model: Model, batch: Batch, given: dict[str, Any]) -> None:
         raise InputError(f"{kind} has an estimator of its own, which would ignore `{next(iter(given))}`. Leave it out.")
     for name in ("steps", "batch_size"):
         _check_count(name, given.get(name, 1), may_be_traced=name == "steps")
-    for name in ("shrinkage", "unit_shrinkage", "dropout"):
+    for name in ("shrinkage", "unit_shrinkage", "smoothing", "dropout"):
         check_strength(given.get(name, 0), f"`{name}`")
 
     if "unit_shrinkage" in given and not batch.units:

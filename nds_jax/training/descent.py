@@ -75,33 +75,33 @@ class Descent:
         if self.batch_size is not None:
             objective = objective.sample(key, self.batch_size)
 
-        total = partial(self._total, objective, jax.random.fold_in(key, 1), step)
-        value, gradient = jax.value_and_grad(total)(running.weights)
+        parts = partial(self._parts, objective, jax.random.fold_in(key, 1), step)
+        (total, shrunk), pull_back = jax.vjp(parts, running.weights)
         # The gradient of the objective, times L.
-        noise = jnp.maximum(value, 0)
-        gradient = jax.tree.map(
-            lambda slope, precision, weight: _differentiable(slope + 2 * noise * precision * weight),
-            gradient,
-            objective.precision,
-            running.weights,
-        )
+        noise = jnp.maximum(total, 0)
+        gradient = jax.tree.map(_differentiable, pull_back((jnp.ones_like(total), noise))[0])
+
+        def value_fn(weights: Params) -> Array:
+            total, shrunk = parts(weights)
+            return total + noise * shrunk
+
         updates, state = optax.with_extra_args_support(self.optimiser).update(
             gradient,
             running.optimiser,
             running.weights,
             # For line searches, such as that of `optax.lbfgs`.
-            value=value + noise * objective.shrunk(running.weights),
+            value=total + noise * shrunk,
             grad=gradient,
-            value_fn=lambda weights: total(weights) + noise * objective.shrunk(weights),
+            value_fn=value_fn,
         )
         return select(step < last, _Running(optax.apply_updates(running.weights, updates), state), running)
 
-    def _total(self, objective: Objective, key: Array, step: Array, weights: Params) -> Array:
-        """L of `objective`, with any dropout."""
+    def _parts(self, objective: Objective, key: Array, step: Array, weights: Params) -> tuple[Array, Array]:
+        """L of `objective`, with any dropout, and its priors."""
         if self.dropout is None:
-            return objective.total(weights, step)
+            return objective.parts(weights, step)
         predicted = objective.model.predict_with_dropout(objective.params(weights), objective.rows, key, self.dropout)
-        return objective.total(weights, step, predicted)
+        return objective.parts(weights, step, predicted)
 
 
 def _differentiable(gradient: Array) -> Array:

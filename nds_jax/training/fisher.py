@@ -17,6 +17,7 @@ from nds_jax.models.prediction import row_shares
 from nds_jax.training.objective import Objective, row_losses
 from nds_jax.training.penalties import check_strength
 from nds_jax.training.whitening import Whitening, whitening
+from nds_jax.training.wiggles import third_differences
 from nds_jax.trees import as_type, select
 
 _STALLS = 3  # this many gains in a row below the tolerance end the training
@@ -38,6 +39,7 @@ class _Position(NamedTuple):
     losses: Array  # (N,)
     predicted: Array  # (N, G)
     violations: Array  # the penalties' residuals, times their signs
+    along: Array  # (4M, G) the shares along the chords
 
 
 class _Linear(NamedTuple):
@@ -47,6 +49,7 @@ class _Linear(NamedTuple):
     jacobian: Array  # (residuals, W)
     information: Array  # (W, W)
     ridge: Array  # (W,)
+    stiff: Array  # () what the wiggles are multiplied by, as residuals
 
 
 class FisherState(NamedTuple):
@@ -164,13 +167,14 @@ def _violations(objective: Objective, weights: Params, row: Rows, parts: Array) 
 
 def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) -> _Position:
     weights = ravel_pytree(like)[1](flat)
-    predicted = objective.predict(weights)
+    predicted, along = objective.outputs(weights)
     losses = row_losses(objective.loss, objective.rows.shares, predicted)
     residuals = signs = jnp.zeros(0, flat.dtype)
     if probes:
         residuals, signs = jax.vmap(partial(_violations, objective, weights))(*probes)
     total = objective.misfit(losses) + jnp.sum(signs * residuals**2) / 2
-    return _Position(flat, objective.with_prior(total, weights), total, losses, predicted, (signs * residuals).ravel())
+    value = objective.with_priors(total, objective.shrunk(weights, objective.wiggles(along)))
+    return _Position(flat, value, total, losses, predicted, (signs * residuals).ravel(), along)
 
 
 def _jacobian(residuals: Callable[..., Array], weights: Params, *by_row: Any) -> Array:
@@ -182,7 +186,8 @@ def _jacobian(residuals: Callable[..., Array], weights: Params, *by_row: Any) ->
 def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _Linear:
     point, probes = state.point, state.probes
     whitenings = jax.vmap(partial(whitening, objective.loss))(objective.rows.shares, point.predicted)
-    ridge = 2 * jnp.maximum(point.total, 0) * ravel_pytree(objective.precision)[0]
+    noise = 2 * jnp.maximum(point.total, 0)
+    ridge = noise * ravel_pytree(objective.precision)[0]
     narrow, weights = as_type((objective, state.weights), dtype)
 
     def fit(weights: Params, row: Rows, whitening: Whitening, part: Array) -> Array:
@@ -191,11 +196,18 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
     def violations(weights: Params, row: Rows, parts: Array) -> Array:
         return _violations(narrow, weights, row, parts)[0]
 
-    blocks = [_jacobian(fit, weights, narrow.rows, as_type(whitenings, dtype), narrow.part)]
+    every, parts, stiff = whitenings, objective.part, jnp.zeros_like(noise)
+    if objective.chords is not None and objective.stiffness is not None:
+        stiff, count = jnp.sqrt(noise * objective.stiffness), objective.chords.size
+        every = jax.tree.map(lambda *each: jnp.concatenate(each), every, objective.chords.whitenings(point.along))
+        parts = jnp.concatenate([parts, jnp.full(len(point.along), stiff**2 / count)])
+    lines = _jacobian(fit, weights, narrow.every_row(), *as_type((every, parts), dtype))
+    size = point.predicted[:, 1:].size
+    blocks = [lines] if objective.chords is None else [lines[:size], third_differences(lines[size:])]
     if probes:
         blocks.append(_jacobian(violations, weights, *as_type(probes, dtype)))
     jacobian = jnp.concatenate(blocks)
-    return _Linear(whitenings, jacobian, jacobian.T @ jacobian, ridge)
+    return _Linear(whitenings, jacobian, jacobian.T @ jacobian, ridge, stiff)
 
 
 def _descend(objective: Objective, state: FisherState, linear: _Linear, damping: Array, passes: int) -> _Position:
@@ -209,7 +221,8 @@ def _descend(objective: Objective, state: FisherState, linear: _Linear, damping:
         last, best = pair
         moved = jax.vmap(Whitening.whiten)(linear.whitenings, last.predicted - point.predicted)
         misfit = jnp.sqrt(objective.part)[:, None] * (linear.whitenings.misfit + moved)
-        gradient = jnp.concatenate([misfit.ravel(), last.violations]).astype(dtype) @ linear.jacobian
+        residuals = [misfit.ravel(), linear.stiff * objective.wiggles(last.along), last.violations]
+        gradient = jnp.concatenate(residuals).astype(dtype) @ linear.jacobian
         gradient += (linear.ridge * last.flat + damping * (last.flat - point.flat)).astype(dtype)
         move = jax.scipy.linalg.cho_solve((factor, True), gradient)
         flat = last.flat - move * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max())

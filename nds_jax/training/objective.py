@@ -2,10 +2,10 @@
 
 With L the weighted mean loss above that of a perfect fit, plus the penalties, the objective is
 
-    ln L + Σ precision · weight².
+    ln L + Σ precision · weight² + stiffness · mean wiggle².
 
-Taking the log makes the pull on the weights proportional to the noise that is left, so an exact fit is not shrunk.
-Without shrinkage, the minimum is that of L.
+Taking the log makes the pull of the two priors proportional to the noise that is left, so an exact fit is not shrunk.
+Without them, the minimum is that of L.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nds_jax.data.rows import Rows
@@ -23,7 +24,12 @@ from nds_jax.models.prediction import all_shares, counterfactual
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.training.losses import Loss, kl_divergence
 from nds_jax.training.penalties import Penalty, name_of, share_fns
+from nds_jax.training.wiggles import Chords, chords, spread_pairs
 from nds_jax.trees import entry, with_shape
+
+SLOPE_SHRINKAGE = 5.0  # the most, for the weights that set slopes
+CHORDS = 64
+_ROWS_FOR_A_CHORD = 16  # in a mini-batch
 
 
 def row_losses(loss: Loss, observed: Array, predicted: Array) -> Array:
@@ -43,14 +49,21 @@ def perfect_loss(loss: Loss, shares: Array, part: Array) -> Array:
     return jax.lax.stop_gradient(jnp.sum(part * jnp.where(jnp.isfinite(losses), losses, 0)))
 
 
+def free_shares(rows: Rows, part: Array) -> Array:
+    """How many numbers the rows with weight hold, given that shares add up."""
+    return jnp.sum((part > 0) * (rows.context.available.sum(axis=1) - 1)).astype(part.dtype)
+
+
 def prior(model: TrainedModel, weights: Params, rows: Rows, part: Array, shrinkage: Array, units: Array) -> Params:
     """Each weight's precision, in the shape of the weights. `units` is the shrinkage of the unit effects."""
-    free_shares = jnp.sum((part > 0) * (rows.context.available.sum(axis=1) - 1)).astype(part.dtype)
+    count = free_shares(rows, part)
 
     def one(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
         names = tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
-        precision = units if names[:1] == ("units",) else shrinkage * model.precision(names)
-        return jnp.full_like(leaf, precision / free_shares)
+        slopes = np.broadcast_to(model.sets_slopes(names, rows.context), leaf.shape)
+        pull = jnp.where(slopes, jnp.minimum(shrinkage, SLOPE_SHRINKAGE), shrinkage)
+        precision = units if names[:1] == ("units",) else pull * model.precision(names)
+        return jnp.full_like(leaf, precision / count)
 
     return jax.tree.map_with_path(one, weights)
 
@@ -78,9 +91,24 @@ class Objective:
     perfect: Array  # see `perfect_loss`
     penalties: tuple[Penalty, ...]
     precision: Params
+    stiffness: Array | None = None  # None for no prior on the wiggles
+    chords: Chords | None = None
+
+    def smoothed(self, smoothing: Array) -> Self:
+        """With a prior on the wiggles. The chords ignore the sizes of the weights, so that resamples share them."""
+        pairs = spread_pairs(self.part > 0, CHORDS)
+        lines = chords(self.rows, *pairs, self.part @ self.rows.shares)
+        return dataclasses.replace(self, stiffness=smoothing / free_shares(self.rows, self.part), chords=lines)
 
     def __call__(self, weights: Params) -> Array:
-        return self.with_prior(self.total(weights), weights)
+        return self.with_priors(*self.parts(weights))
+
+    def parts(self, weights: Params, step: Array | int = 0, predicted: Array | None = None) -> tuple[Array, Array]:
+        """L, and the two priors' part of the objective. `predicted` is as in `total`."""
+        shares, along = self.outputs(weights)
+        if predicted is None and self.chords is not None:
+            predicted = shares
+        return self.total(weights, step, predicted), self.shrunk(weights, self.wiggles(along))
 
     def params(self, weights: Params) -> Params:
         return self.fixed | {"weights": weights}
@@ -88,6 +116,23 @@ class Objective:
     def predict(self, weights: Params) -> Array:
         """Shares, shape (N, G)."""
         return all_shares(self.model, self.params(weights), self.rows)
+
+    def every_row(self) -> Rows:
+        """The N rows, and then those of the chords."""
+        if self.chords is None:
+            return self.rows
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self.rows, self.chords.rows)
+
+    def outputs(self, weights: Params) -> tuple[Array, Array]:
+        """Shares of the rows (N, G) and of the chords' rows (4M, G), from one pass of the model."""
+        shares, size = all_shares(self.model, self.params(weights), self.every_row()), len(self.part)
+        return shares[:size], shares[size:]
+
+    def wiggles(self, along: Array) -> Array:
+        """From the shares of the chords' rows, a vector whose sum of squares is the mean wiggle²."""
+        if self.chords is None or self.stiffness is None:
+            return jnp.zeros(0, along.dtype)
+        return self.chords.wiggles(along).ravel() / self.chords.size**0.5
 
     def losses(self, weights: Params) -> Array:
         """Each row's loss, shape (N,)."""
@@ -105,7 +150,11 @@ class Objective:
             values, shares = jax.vmap(partial(self._penalties_of_row, weights))(rows)
             strengths = jnp.stack([each.strength_at(step) for each in self.penalties])
             penalty = jnp.sum(strengths[None] * parts * values)
-            if predicted is None and rows is self.rows and not rows.context.residuals.size:
+            if (
+                predicted is None
+                and rows is self.rows
+                and not (rows.context.residuals.size or rows.context.added.spending)
+            ):
                 predicted = shares  # the penalties' pass has found them already
         predicted = self.predict(weights) if predicted is None else predicted
         return self.misfit(row_losses(self.loss, self.rows.shares, predicted)) + penalty
@@ -137,13 +186,18 @@ class Objective:
         """The objective of a mini-batch: rows drawn in proportion to their weights, which then count equally."""
         rows = entry(self.rows, _at_quantiles(self.part, jax.random.uniform(key, (size,), jnp.float32)))
         part = jnp.full(size, 1 / size, self.part.dtype)
-        return dataclasses.replace(self, rows=rows, part=part, perfect=perfect_loss(self.loss, rows.shares, part))
+        lines = None
+        if self.chords is not None:
+            starts = jnp.arange(-(-size // _ROWS_FOR_A_CHORD))
+            lines = chords(rows, starts, size - 1 - starts, self.part @ self.rows.shares)
+        perfect = perfect_loss(self.loss, rows.shares, part)
+        return dataclasses.replace(self, rows=rows, part=part, perfect=perfect, chords=lines)
 
-    def shrunk(self, weights: Params) -> Array:
-        """Σ precision · weight²."""
+    def shrunk(self, weights: Params, wiggles: Array) -> Array:
+        """The two priors' part of the objective."""
         terms = jax.tree.map(lambda precision, weight: jnp.sum(precision * weight**2), self.precision, weights)
-        return sum(jax.tree.leaves(terms), jnp.zeros((), self.part.dtype))
+        return sum(jax.tree.leaves(terms), jnp.sum(wiggles**2) * (0 if self.stiffness is None else self.stiffness))
 
-    def with_prior(self, total: Array, weights: Params) -> Array:
+    def with_priors(self, total: Array, shrunk: Array) -> Array:
         """The objective, given L. Below zero, where a penalty that rewards can take it, L itself goes on falling."""
-        return jnp.log(jnp.maximum(total, 0) + 1e-30) + jnp.minimum(total, 0) + self.shrunk(weights)
+        return jnp.log(jnp.maximum(total, 0) + 1e-30) + jnp.minimum(total, 0) + shrunk

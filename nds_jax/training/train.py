@@ -36,6 +36,7 @@ def train(
     batch_size: int | None = None,
     shrinkage: ArrayLike | None = None,
     unit_shrinkage: ArrayLike | None = None,
+    smoothing: ArrayLike | None = None,
     dropout: ArrayLike | None = None,
     start: Params | None = None,
 ) -> Trained:
@@ -58,6 +59,7 @@ def train(
         batch_size: With Optax, the rows drawn for each step, in proportion to their weights. By default all rows.
         shrinkage: The prior precision of the weights, as in `fit`. By default none.
         unit_shrinkage: The same for the unit effects.
+        smoothing: The prior precision of the wiggles in log shares, as in `fit`. By default none.
         dropout: With Optax and `Rational`, the part of the network that is left out of each row.
         start: The `.params` of an earlier result, to go on from.
 
@@ -84,6 +86,7 @@ def train(
         "batch_size": batch_size,
         "shrinkage": shrinkage,
         "unit_shrinkage": unit_shrinkage,
+        "smoothing": smoothing,
         "dropout": dropout,
         "start": start,
     }
@@ -96,8 +99,8 @@ def train(
             return jax.jit(partial(_solve, model, loss))(batch, weight)
         assert isinstance(model, TrainedModel)
         pulls = [0.0 if pull is None else pull for pull in (shrinkage, unit_shrinkage)]
-        prepare = jax.jit(partial(_prepare, model, loss))
-        objective, weights = prepare(batch, weight, key, start, options["penalties"] or (), *pulls)
+        prepared = jax.jit(partial(prepare, model, loss))
+        objective, weights = prepared(batch, weight, key, start, options["penalties"] or (), *pulls, smoothing)
         if isinstance(solver, optax.GradientTransformation):
             solver = Descent(solver, batch_size, None if dropout is None else jnp.asarray(dropout, weight.dtype))
         if isinstance(solver, Descent):
@@ -113,7 +116,7 @@ def _solve(model: SolvedModel, loss: Loss, batch: Batch, weight: Array) -> Train
     return Trained(params, status(losses, converged), losses, jnp.asarray(steps, jnp.int32), jnp.zeros(0, losses.dtype))
 
 
-def _prepare(
+def prepare(
     model: TrainedModel,
     loss: Loss,
     batch: Batch,
@@ -123,6 +126,7 @@ def _prepare(
     penalties: tuple[Penalty, ...],
     shrinkage: Array,
     unit_shrinkage: Array,
+    smoothing: Array | None,
 ) -> tuple[Objective, Params]:
     """The objective, and the weights to start from."""
     params = model.init(key, batch.rows, weight, batch.units) if start is None else start
@@ -137,4 +141,4 @@ def _prepare(
         penalties=penalties,
         precision=prior(model, weights, batch.rows, part, shrinkage, unit_shrinkage),
     )
-    return objective, weights
+    return objective if smoothing is None else objective.smoothed(smoothing), weights

@@ -17,7 +17,8 @@ class Whitening(NamedTuple):
     misfit: Array  # (G − 1,)
 
     def whiten(self, change: Array) -> Array:
-        return _reflect(self.axis, self.root * change)
+        scaled = self.root * change
+        return _reflect(self.axis, scaled - self.axis * jnp.sum(self.axis * scaled))
 
 
 def _reflect(axis: Array, vector: Array) -> Array:

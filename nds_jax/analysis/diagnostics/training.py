@@ -1,0 +1,46 @@
+"""Whether training found its optimum, and the same one from each seed."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from nds_jax.analysis.diagnostics.check import Check
+from nds_jax.analysis.elasticities import own_in_aggregate
+from nds_jax.data.panel import Panel
+from nds_jax.errors import option
+from nds_jax.estimate.estimation import Estimate
+from nds_jax.models.base import TrainedModel
+from nds_jax.trees import entry
+
+_LEEWAY = 0.05  # for the standard error of the seeds' mean: a part of the elasticity, or of 1 if that is smaller
+
+
+def convergence(fit: Estimate) -> Check:
+    if fit.converged:
+        return Check("convergence", True, "Training converged.")
+    advice = f" Allow more {option('steps')}." if isinstance(fit.model, TrainedModel) else ""
+    return Check(
+        "convergence", False, f"The {fit.model.name} fit did not converge, so it may be far from its best.{advice}"
+    )
+
+
+def seeds_agree(fit: Estimate, data: Panel) -> Check | None:
+    """Only for a fit of two seeds or more."""
+    if fit.seeds is None:
+        return None
+    count = len(jax.tree.leaves(fit.seeds)[0])
+    own = np.array(
+        [own_in_aggregate(dataclasses.replace(fit, params=entry(fit.seeds, at)), data) for at in range(count)]
+    )
+    doubt = own.std(axis=0, ddof=1) / np.sqrt(count) / np.maximum(np.abs(own.mean(axis=0)), 1)
+    worst = int(np.argmax(np.nan_to_num(doubt, nan=np.inf)))
+    lowest, highest = own[:, worst].min(), own[:, worst].max()
+    span = f"the own-price elasticity of {data.goods[worst]} runs from {lowest:.2f} to {highest:.2f}"
+    if doubt[worst] <= _LEEWAY:
+        return Check("seeds_agree", True, f"The {count} seeds agree. Where they differ most, {span}.")
+    return Check(
+        "seeds_agree",
+        False,
+        f"The {count} seeds disagree: {span}. The data may not settle it; more {option('seeds')} may help.",
+    )

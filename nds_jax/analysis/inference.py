@@ -1,0 +1,110 @@
+"""The methods of `Fit` that say how far its answers can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from nds_jax.analysis import coefficients, intervals
+from nds_jax.analysis.diagnostics.checklist import checklist
+from nds_jax.analysis.exogeneity import exogeneity_test
+from nds_jax.analysis.intervals import Interval
+from nds_jax.data.panel import Panel
+from nds_jax.errors import InputError, option
+from nds_jax.estimate.bootstrap import Resamples
+from nds_jax.estimate.bounds import across_identified_set
+from nds_jax.estimate.estimation import Estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Inference(Estimate):
+    resamples: Resamples | None
+    first_stage: pd.DataFrame | None  # the strength of the instruments
+
+    def diagnostics(self, data: Panel) -> pd.DataFrame:
+        """Checks of whether the training rows, and the training, can support the elasticities.
+
+        Args:
+            data: The panel that the fit was made with.
+
+        Returns:
+            A line for each check that applies, with the columns `check`, `passed` and `message`.
+
+        Examples:
+            >>> fit.diagnostics(data)["check"].tolist()[:2]
+            ['price_variation', 'price_outliers']
+        """
+        return checklist(self, data.train)
+
+    def interval(self, function: Callable[[Self], Any], *, level: float = 0.95) -> Interval:
+        """A confidence interval for any function of a fit, from its resamples.
+
+        Args:
+            function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
+            level: Between 0 and 1.
+
+        Returns:
+            `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
+
+        Examples:
+            >>> lower = fit.interval(lambda fit: fit.elasticities(data).marshallian).lower
+        """
+        return intervals.confidence(function, *intervals.refits(self, self.resamples), level)
+
+    def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
+        """The least and greatest value of any function of a fit, over refits across the identified set of δ.
+
+        Args:
+            function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
+            data: The panel that the fit was made with.
+            seed: Of the refits.
+
+        Returns:
+            `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
+
+        Examples:
+            >>> bounds = fit.delta_bounds(lambda fit: fit.dynamics(data).half_life, data)  # doctest: +SKIP
+        """
+        return intervals.extremes(function, self, across_identified_set(self, data, seed))
+
+    def exogeneity_test(self, data: Panel) -> pd.DataFrame:
+        """Whether each share moves with its own first-stage residual, as it would not if prices were exogenous.
+
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            `effect`, `se` and `p_value` for each good, and for all together by Bonferroni's bound.
+
+        Examples:
+            >>> table = fit.exogeneity_test(data)  # doctest: +SKIP
+        """
+        if self.calibration.first_stage is None:
+            raise InputError(f"The test of exogeneity needs a control function. Fit with {option('instruments')}.")
+        return exogeneity_test(data, *intervals.refits(self, self.resamples))
+
+    def coefficients(self) -> pd.DataFrame:
+        """The coefficients of LA-AIDS, AIDS or QUAIDS, with standard errors.
+
+        Returns:
+            A line for each coefficient.
+
+        Examples:
+            >>> table = fit.coefficients()
+        """
+        return coefficients.coefficients(self)
+
+    def restriction_tests(self, data: Panel) -> pd.DataFrame:
+        """Wald and likelihood-ratio tests of homogeneity and symmetry, for LA-AIDS, AIDS or QUAIDS.
+
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            A line for each test.
+
+        Examples:
+            >>> table = fit.restriction_tests(data)
+        """
+        return coefficients.restriction_tests(self, data)
