@@ -65,12 +65,12 @@ def _study(run: Run, market: "Market", name: str) -> "tuple[list[pd.DataFrame], 
         samples = {seed: market.draw(seed) for seed in range(first, min(first + _AT_ONCE, end))}
         panels = [sample.data for sample in samples.values()]
         fits = nds.fit_many(model, panels, seed=first, compute=run.compute, **options)
-        for fit, (seed, (data, budgets)) in zip(fits, samples.items(), strict=True):
+        for fit, (seed, (data, situations)) in zip(fits, samples.items(), strict=True):
             if flags.bootstrap:
                 found = fit.interval(lambda fit, data=data: measures.estimates(fit, data))._asdict()  # type: ignore[misc]
             else:
                 found = {"estimate": measures.estimates(fit, data), "lower": np.nan, "upper": np.nan}
-            draws.append(measures.labels(market.goods).assign(sample=seed, truth=truth(budgets), **found))
+            draws.append(measures.labels(market.goods).assign(sample=seed, truth=truth(situations), **found))
             checks.append(fit.diagnostics(data).assign(sample=seed))
     return draws, checks
 

@@ -30,7 +30,7 @@ class Situations(NamedTuple):
 
 class Draw(NamedTuple):
     data: nds.Panel
-    budgets: Situations
+    situations: Situations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,17 +71,19 @@ class Survey(Market):
         # Households with more of the first trait are richer, and pay more for the first good.
         first = traits[:, :1].sum(axis=1)
         prices = np.exp(rng.normal(0, self.price_spread, shape) + 0.08 * np.outer(first, np.eye(self.goods)[0]))
-        budgets = Situations(prices, np.exp(rng.normal(0.15 * first, 0.35)), traits @ slopes, np.zeros(self.households))
-        expected = np.asarray(self.mean_shares(budgets), float)
+        situations = Situations(
+            prices, np.exp(rng.normal(0.15 * first, 0.35)), traits @ slopes, np.zeros(self.households)
+        )
+        expected = np.asarray(self.mean_shares(situations), float)
         shares = rng.multinomial(self.purchases, expected / expected.sum(axis=1, keepdims=True)) / self.purchases
         columns = {
             "prices": [f"p_{name}" for name in self.names],
             "revenues": self.names,
             "covariates": [f"trait{at}" for at in range(self.covariates)],
         }
-        values = np.hstack([prices, shares * budgets.expenditure[:, None], traits])
+        values = np.hstack([prices, shares * situations.expenditure[:, None], traits])
         table = pd.DataFrame(values, columns=[name for names in columns.values() for name in names])
-        return Draw(nds.read(table, **columns), budgets)  # type: ignore[arg-type]
+        return Draw(nds.read(table, **columns), situations)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,18 +115,18 @@ class Stores(Market):
 
         spending = np.exp(rng.normal(0, 0.3, by_unit[:2]) + rng.normal(0, 0.1, shape[:2])).ravel()
         kind = np.repeat(rng.random(self.units), self.periods)
-        budgets = Situations(np.exp(logs).reshape(-1, self.goods), spending, tastes.reshape(-1, self.goods), kind)
+        situations = Situations(np.exp(logs).reshape(-1, self.goods), spending, tastes.reshape(-1, self.goods), kind)
         shocked = (tastes + rng.normal(0, self.period_noise, by_period)).reshape(-1, self.goods)
-        expected = np.asarray(self.mean_shares(budgets._replace(tastes=shocked)), float)
+        expected = np.asarray(self.mean_shares(situations._replace(tastes=shocked)), float)
         bought = rng.gamma(expected * self.goods / self.noise**2)  # as shares, a Dirichlet draw
         table = pd.MultiIndex.from_product([range(self.units), times, self.names], names=["unit", "time", "good"])
         lines = table.to_frame(index=False).assign(
-            price=budgets.prices.ravel(),
+            price=situations.prices.ravel(),
             revenue=(bought / bought.sum(axis=1, keepdims=True) * spending[:, None]).ravel(),
             promoted=promoted.ravel() * 1,
         )
         columns: dict[str, Any] = {name: name for name in ("good", "price", "revenue", "unit", "time")}
-        return Draw(nds.read(lines, **columns, features="promoted" if self.promotions else None), budgets)
+        return Draw(nds.read(lines, **columns, features="promoted" if self.promotions else None), situations)
 
     def _pattern(self, years: np.ndarray) -> np.ndarray:
         """Shape (periods, G): a yearly peak at another time for each good, and a drift."""

@@ -33,17 +33,19 @@ def estimates(fit: nds.Fit, data: nds.Panel) -> np.ndarray:
 
 
 def truth(market: Market) -> Callable[[Situations], Array]:
-    """The true `estimates` for a sample's own budgets. Where units differ in kind, the means have no true value."""
+    """The true `estimates` for a sample's own rows. Where units differ in kind, the means have no true value."""
 
     def of_row(row: Any) -> tuple[Array, Array, Array]:
         shares, prices, money = market.share_fn(row.tastes, row.kind), row.prices, row.expenditure
         loss = nds.compensating_variation(shares, prices, jnp.asarray(prices).at[0].mul(1 + RISE), money, steps=4)
         return nds.elasticities(shares, prices, money).marshallian, money * shares(prices, money), loss
 
-    def of_sample(budgets: Situations) -> Array:
-        matrices, spending, losses = jax.vmap(of_row)(budgets)
+    def of_sample(situations: Situations) -> Array:
+        matrices, spending, losses = jax.vmap(of_row)(situations)
         aggregate = jnp.einsum("nij,ni->ij", matrices, spending) / spending.sum(axis=0)[:, None]
-        at_means = of_row(jax.tree.map(lambda part: part.mean(axis=0), budgets))[0] * (np.nan if market.of_kind else 1)
+        at_means = of_row(jax.tree.map(lambda part: part.mean(axis=0), situations))[0] * (
+            np.nan if market.of_kind else 1
+        )
         return jnp.concatenate([aggregate.ravel(), at_means.ravel(), 100 * losses.sum()[None] / spending.sum()])
 
     return jax.jit(of_sample)

@@ -113,12 +113,13 @@ def test_caveats_for_weak_instruments_few_clusters_and_no_convergence():
         assert words in fit.summary()
 
 
-def test_a_price_that_never_varies_gets_a_caveat():
-    from nds_jax.estimate.checks import check
+def test_a_price_that_never_varies_or_follows_another_fails_its_check():
+    from nds_jax.analysis.diagnostics.prices import price_variation
 
     data = nds.sample("ces", rows=30).data
-    data.prices[:, 1] = 2
-    assert "fuel never varies" in check(nds.Rational(), data)[0]
+    for prices, goods in ((np.full(30, 2.0), "fuel"), (2 * data.prices[:, 0], "food, fuel")):
+        data.prices[:, 1] = prices
+        assert f"the price of {goods} varies by less" in price_variation(data, nds.to_batch(data).rows).message
 
 
 def repeated(values):

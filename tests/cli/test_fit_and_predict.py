@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -37,17 +38,26 @@ def sales(tmp_path_factory):
 @pytest.fixture(scope="module")
 def out(sales):
     folder = sales.parent / "fit"
-    question = "--shock=coffee:+10%", "--by=expenditure"
+    question = "--shock=coffee:+10%", "--by=expenditure", "--focus=cola"
     spawn("fit", f"--data={sales}", *COLUMNS, *QUICK, *question, "--bootstrap=6", f"--out={folder}")
     return folder
 
 
 def test_fit_writes_its_files(out):
     tables = {"predictions", "elasticities", "welfare", "benchmarks", "choices", "regularity", "long_run"}
+    tables |= {"aggregate_elasticities", "diagnostics"}
     others = {"metrics.json", "run.json", "model.nds", "report.html", "elasticities.tex", "welfare.tex"}
     assert {f"{name}.csv" for name in tables} | others <= {path.name for path in out.iterdir()}
     assert "--shock=coffee:+10%" in (out / "report.html").read_text(encoding="utf-8")
     assert not any(",=1+1" in path.read_text(encoding="utf-8") for path in out.glob("*.csv"))
+
+
+def test_the_report_leads_with_the_aggregate_elasticity_of_the_focus(out):
+    lines = pd.read_csv(out / "aggregate_elasticities.csv").set_index(["kind", "good", "with_respect_to"])
+    cola = lines.loc["marshallian", "cola", "cola"]
+    assert cola["lower"] < cola["estimate"] < cola["upper"]
+    sentence = f"“cola”, which has \\d+% of spending, changes its total quantity by −{-cola['estimate']:.2f}%"
+    assert re.search(sentence, (out / "report.html").read_text(encoding="utf-8"))
 
 
 def test_the_metrics_are_those_of_the_predictions(out):
@@ -60,7 +70,7 @@ def test_the_metrics_are_those_of_the_predictions(out):
     for split, part in lines.groupby("split"):
         assert set(metrics[split]) == {"rmse", "mae", "kl"}
         assert metrics[split]["mae"] == pytest.approx((part.share - part.predicted).abs().mean())
-    assert list(metrics["benchmarks"]) == ["LA-AIDS", "log-linear shares", "unit mean"]
+    assert list(metrics["benchmarks"]) == ["LA-AIDS", "log-linear shares", "share logit", "unit mean"]
     assert metrics["test"]["rmse"] < metrics["benchmarks"]["unit mean"]["test"]["rmse"]
 
 
@@ -105,6 +115,7 @@ def test_a_classic_model_with_nothing_held_out(tmp_path, capsys):
     call("fit", "--example", "--test_from=", "--model=laaids", "--bootstrap=0", f"--out={tmp_path}")
     printed = " ".join(capsys.readouterr().out.split())
     assert printed.startswith("Read 672 rows from example.csv") and "in-sample" in printed
+    assert "passed price_variation" in printed
     assert json.loads((tmp_path / "metrics.json").read_text(encoding="utf-8"))["test"] is None
     assert pd.read_csv(tmp_path / "elasticities.csv")[["lower", "upper"]].isna().all(axis=None)
     assert pd.read_csv(tmp_path / "welfare.csv").shock.tolist() == [
@@ -122,6 +133,8 @@ def test_a_classic_model_with_nothing_held_out(tmp_path, capsys):
         (["fit", "--example", "--price=prize"], 'Did you mean "price"'),
         (["fit", "--example", "--shock=cofee:+10%"], 'Did you mean "coffee"'),
         (["fit", "--example", "--shock=tea:-100%"], "must stay positive"),
+        (["fit", "--example", "--focus=cofee"], 'Did you mean "coffee"'),
+        (["fit", "--example", "--season=year"], "needs dates"),
         (["fit", "--example", "--by=store"], "needs a --shock"),
         (["fit", "--example", "--data=a.csv"], "either"),
         (["fit", "--exmaple"], "example"),

@@ -51,7 +51,7 @@ def test_first_stage_in_levels_is_least_squares():
     data = nds.sample("endogenous_ces", rows=100).data
     design = np.column_stack([np.ones(100), data.instruments, np.log(data.expenditure)])
     expected = data.prices - design @ np.linalg.lstsq(design, data.prices)[0]
-    assert_allclose(context(data, first_stage="levels").residuals, expected, atol=1e-9)
+    assert_allclose(context(data, first_stage="levels").residuals * data.prices.mean(axis=0), expected, atol=1e-9)
 
 
 def test_hausman_instrument_is_the_other_stores_price(data):
@@ -89,7 +89,8 @@ def test_first_stage_with_unit_effects_uses_only_variation_within_units():
     )
     design = np.column_stack([np.eye(4)[data.unit], data.instruments, np.log(data.expenditure)])
     expected = data.prices - design @ np.linalg.lstsq(design, data.prices)[0]
-    assert_allclose(context(data, first_stage="levels", fixed_effects=True).residuals, expected, atol=1e-9)
+    residuals = context(data, first_stage="levels", fixed_effects=True).residuals
+    assert_allclose(residuals * data.prices.mean(axis=0), expected, atol=1e-9)
 
 
 def test_a_good_launched_in_the_validation_periods_is_left_out_of_the_choice():

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from nds_jax.estimate import trials
@@ -34,12 +35,16 @@ def test_recent_prices_are_found_where_a_stock_alone_does_not_help():
 
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")
-def test_dropout_goes_where_it_biases_the_fit_unless_it_is_given(monkeypatch):
+def test_adam_has_no_dropout_unless_it_is_given(monkeypatch):
     monkeypatch.setattr(trials, "_FISHER_WORK", 0)
     data, given = shoppers(lambda _, deal: deal), {"state": "none", "fixed_effects": False, "steps": 400, "seeds": 1}
-    chosen, forced = nds.fit(SMALL, data, **given), nds.fit(SMALL, data, dropout=0.3, **given)
-    assert (chosen.choices["dropout"][0], chosen.settings.dropout, forced.settings.dropout) == (0.15, 0, 0.3)
-    assert chosen.metrics.loc["train", "kl"] < forced.metrics.loc["train", "kl"] / 100
+    plain, forced = (
+        nds.fit(SMALL, data, shrinkage=10, smoothing=0, **given, **more) for more in ({}, {"dropout": 0.3})
+    )
+    assert (plain.settings.dropout, forced.settings.dropout) == (None, 0.3)
+    assert plain.metrics.loc["train", "kl"] != forced.metrics.loc["train", "kl"]
+    own = [np.diag(each.elasticities(data).marshallian) for each in (plain, forced)]
+    assert_allclose(*own, rtol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -23,9 +23,10 @@ def data():
 
 def test_fit_gives_what_train_gives(data):
     solver, penalties = optax.adam(0.01), [(0.5, nds.symmetry_penalty)]
-    fit = nds.fit(SMALL, data, solver=solver, steps=40, penalties=penalties, seed=3, **PLAIN)
+    fit = nds.fit(SMALL, data, solver=solver, steps=40, penalties=penalties, seed=3, smoothing=1e3, **PLAIN)
     key = np.array([3, 0], np.uint32)
-    result = nds.train(SMALL, nds.to_batch(data), key, solver=solver, steps=40, penalties=penalties, shrinkage=1.0)
+    priors = {"shrinkage": 1.0, "smoothing": 1e3}
+    result = nds.train(SMALL, nds.to_batch(data), key, solver=solver, steps=40, penalties=penalties, **priors)
     assert_allclose(fit.metrics.loc["train", "kl"], result.losses.mean(), rtol=1e-9)
     assert "Solver: an Optax transformation, on all rows." in fit.summary()
     assert "penalties=0.5 × symmetry_penalty" in " ".join(fit.summary().split())

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.data.arrays import to_arrays
 from nds_jax.datasets.consumers import CES
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.trials import Trial, Trials, as_lane
@@ -46,7 +47,7 @@ def lowered(function, *arguments):
 @pytest.mark.parametrize(
     "settings",
     [
-        HABIT.but(model=nds.Rational(4, 8)),
+        HABIT.but(model=nds.Rational(4, 8), smoothing=1e5),
         HABIT.but(model=nds.Neural().as_in_paper(), recipe="paper", penalties=True),
         HABIT.but(first_stage="levels", penalties=True),
         Settings(nds.LAAIDS()),
@@ -58,7 +59,8 @@ def test_sweeps_lower_for_gpu_and_tpu_in_float32_with_no_host_call(settings):
     trials = Trials([data], nds.Compute(precision="float32"))
     plan = trials.plan(settings)
     program, lane = plan.program.fit, as_lane(Trial(settings, data.weight), plan)
-    text = lowered(jax.jit(jax.vmap(program, (0, None))), stack([lane, lane]), trials.arrays(single))
+    arrays = stack([to_arrays(data, dtype=single)])
+    text = lowered(jax.jit(jax.vmap(program, (0, None))), stack([lane, lane]), arrays)
     assert "HIGHEST" in text
     assert not [word for word in ("xf64", "callback", "DEFAULT, DEFAULT") if word in text]
 

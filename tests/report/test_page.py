@@ -43,8 +43,8 @@ def drawn_texts(html):
 
 def test_the_page_leads_with_findings_and_has_every_section(html):
     assert re.findall("<h2>(.*?)</h2>", html) == [
-        "Findings", "Accuracy", "Elasticities", "Demand curves", "Habit", "Welfare", "Regularity", "Warnings", "Data",
-        "Model", "Reproduce",
+        "Checks", "Findings", "Accuracy", "Elasticities", "Demand curves", "Habit", "Welfare", "Regularity", "Warnings",
+        "Data", "Model", "Reproduce",
     ]  # fmt: skip
     assert "one step ahead" in html
     assert any("Habit decay δ" in texts for texts in drawn_texts(html))
@@ -66,6 +66,13 @@ def test_habit_makes_demand_more_elastic_in_the_long_run(found):
     own = found.tables()["long_run"].query("good == with_respect_to")
     assert (own.long_run < own.short_run).all()
     assert ((own.long_run_lower < own.long_run) & (own.long_run < own.long_run_upper)).all()
+
+
+def test_a_sentence_that_rests_on_a_failed_check_says_so(found):
+    failed = dataclasses.replace(found, diagnostics=found.diagnostics.assign(passed=lambda table: table.index > 0))
+    for findings_, doubted in ((found, []), (failed, ["Prices", "Habit", "Welfare"])):
+        headlines = words.headlines(findings_)
+        assert [topic for topic, text in headlines.items() if "failed check price_variation" in text] == doubted
 
 
 def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 import nds_jax as nds
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(did not converge|seeds disagree)")
 QUICK = {"delta": 0.5, "recent": False, "shrinkage": 1.0, "steps": 8, "penalties": False}
 
 

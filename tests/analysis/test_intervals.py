@@ -1,0 +1,38 @@
+import pytest
+from numpy.testing import assert_allclose
+
+import nds_jax as nds
+
+
+@pytest.fixture(scope="module")
+def data():
+    return nds.sample("translog", rows=600, units=30, noise=0.1).data
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return nds.fit("laaids", data, fixed_effects=True, bootstrap=60, resample="unit")
+
+
+def test_coefficients_get_intervals_that_agree_with_their_standard_errors(fit):
+    table, found = fit.coefficients(), fit.interval(lambda fit: fit.coefficients())
+    assert found.upper.select_dtypes(exclude="number").equals(table.select_dtypes(exclude="number"))
+    slopes = table.index[table["parameter"] == "gamma"]
+    assert len(slopes)
+    assert_allclose((found.upper["estimate"] - table["estimate"])[slopes], 2 * table["se"][slopes], rtol=0.5)
+
+
+@pytest.mark.parametrize("question", ["outer fit", "metrics"])
+def test_a_function_that_cannot_vary_is_refused(fit, data, question):
+    function = (lambda _: fit.elasticities(data).marshallian) if question == "outer fit" else lambda fit: fit.metrics
+    with pytest.raises(nds.InputError, match="the same in every resample"):
+        fit.interval(function)
+
+
+def test_a_question_about_one_unit_warns_while_units_are_resampled(fit, data):
+    one = data.take(data.unit == 3)
+    for question in (lambda fit: fit.predict(one).mean(), lambda fit: fit.elasticities(data, by="unit").expenditure):
+        with pytest.warns(nds.DemandWarning, match="far too narrow"):
+            fit.interval(question)
+    whole = fit.interval(lambda fit: fit.elasticities(data).expenditure)
+    assert (whole.lower < whole.upper).all()

@@ -1,0 +1,36 @@
+import dataclasses
+
+import numpy as np
+from scipy.special import softmax
+
+import nds_jax as nds
+from nds_jax.analysis.accuracy import rivals, scores
+
+
+def errors(data):
+    found = rivals(data, nds.to_batch(data).rows, effects=False)
+    return {name: scores(data, shares).loc["test", "kl"] for name, shares in found}
+
+
+def loyal_shoppers():
+    """One pack an occasion, with a pull towards the last brand. Also returns the true probabilities."""
+    rng, data = np.random.default_rng(0), nds.sample("ces", rows=3000, units=100).data
+    tastes, picks = rng.normal(0, 0.7, (100, 3))[data.unit], np.zeros((3000, 3))
+    chances = np.zeros_like(picks)
+    for row in range(3000):
+        last = picks[row - 1] * (data.period[row] > 0)
+        chances[row] = softmax(tastes[row] - 1.5 * np.log(data.prices[row]) + last)
+        picks[row, rng.choice(3, p=chances[row])] = 1
+    return dataclasses.replace(data, shares=picks, is_test=data.period >= 24), chances
+
+
+def test_on_single_choices_the_share_logit_nears_the_truth_and_log_linear_shares_beat_a_guess():
+    data, chances = loyal_shoppers()
+    found, best = errors(data), scores(data, chances).loc["test", "kl"]
+    assert found["share logit"] < min(1.1 * best, 0.9 * found["LA-AIDS"])
+    assert found["log-linear shares"] < 0.95 * np.log(3)
+
+
+def test_the_share_logit_is_exact_for_ces_shoppers():
+    data = nds.sample("ces", rows=200).data
+    assert errors(dataclasses.replace(data, is_test=data.period >= 150))["share logit"] < 1e-6

@@ -1,0 +1,95 @@
+"""Small made-up tables that invite a wrong answer. The consumer is CES, and fish has an elasticity of −1.80."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import nds_jax as nds
+
+HERE = Path(__file__).parent
+WIDE = {"prices": "p_beef,p_fish,p_pork", "revenues": "beef,fish,pork"}
+LONG = {"good": "item", "price": "price", "quantity": "units", "unit": "store", "time": "week"}
+
+
+def fish(fit, data):
+    return fit.elasticities(data).marshallian.loc["fish", "fish"]
+
+
+def failures(fit, data):
+    return fit.diagnostics(data).query("~passed").set_index("check")["message"]
+
+
+@pytest.fixture(scope="module")
+def survey():
+    data = nds.read(HERE / "small_survey.csv", **WIDE)
+    return nds.fit("rational", data, bootstrap=40), data
+
+
+def test_a_small_survey_gives_about_the_truth_and_passes_its_checks(survey):
+    fit, data = survey
+    found = fit.interval(lambda fit: fish(fit, data))
+    assert abs(found.estimate + 1.8) < 0.25
+    assert found.lower < -1.8 < found.upper < found.lower + 0.7
+    assert failures(fit, data).empty
+
+
+def test_another_currency_and_unit_change_nothing(survey):
+    table = pd.read_csv(HERE / "small_survey.csv") * 137.0
+    data = nds.read(table.assign(p_fish=table["p_fish"] * 1000), **WIDE)
+    expected = survey[0].elasticities(survey[1]).marshallian
+    assert_allclose(nds.fit("rational", data).elasticities(data).marshallian, expected, atol=1e-6)
+
+
+def test_another_seed_and_order_of_goods_move_little(survey):
+    data = nds.read(HERE / "small_survey.csv", prices="p_pork,p_fish,p_beef", revenues="pork,fish,beef")
+    found = survey[0].interval(lambda fit: fish(fit, survey[1]))
+    error = (found.upper - found.estimate) / 1.96
+    assert abs(fish(nds.fit("rational", data, seed=5), data) - found.estimate) < error / 2
+
+
+@pytest.mark.parametrize("name", ["store_prices", "rounded_prices"])
+def test_prices_that_hardly_move_within_a_store_fail_their_check(name):
+    data = nds.read(HERE / f"{name}.csv", **LONG)
+    with pytest.warns(nds.DemandWarning, match="cannot tell its elasticities"):
+        fit = nds.fit("laaids", data)
+    assert "fish" in failures(fit, data)["price_variation"]
+
+
+def test_a_season_is_named_and_then_mended():
+    data = nds.read(HERE / "season.csv", **LONG)
+    with pytest.warns(nds.DemandWarning, match="season=12"):
+        assert fish(nds.fit("laaids", data), data) > -1.2
+    assert abs(fish(nds.fit("rational", data, state="none", season=12, seeds=1), data) + 1.8) < 0.15
+
+
+def test_a_code_for_missing_is_named():
+    data = nds.read(HERE / "price_9999.csv", **WIDE)
+    with pytest.warns(nds.DemandWarning):
+        fit = nds.fit("laaids", data)
+    assert failures(fit, data)["price_outliers"].count("9999 for fish") == 2
+
+
+def test_names_that_suggest_logs_get_a_notice():
+    columns = WIDE | {"prices": "lnp_beef,lnp_fish,lnp_pork"}
+    with pytest.warns(nds.DemandWarning, match="log_prices"):
+        nds.read(HERE / "logs.csv", **columns)
+    data = nds.read(HERE / "logs.csv", log_prices=True, **columns)
+    assert abs(fish(nds.fit("laaids", data), data) + 1.8) < 0.2
+
+
+def test_the_stone_index_warns_of_unlike_units_and_names_one_that_is_free_of_them():
+    table = pd.read_csv(HERE / "fish_per_tonne.csv")
+    tonnes, kilos = (nds.read(each, **WIDE) for each in (table, table.assign(p_fish=table["p_fish"] / 1000)))
+    with pytest.warns(nds.DemandWarning, match='index="laspeyres"'):
+        nds.fit("laaids", tonnes)
+    assert_allclose(*(fish(nds.fit(nds.LAAIDS(index="laspeyres"), data), data) for data in (tonnes, kilos)))
+
+
+def test_the_cost_of_living_says_that_it_leaves_out_a_new_good():
+    data = nds.read(HERE / "entry.csv", **LONG)
+    fit = nds.fit(nds.Rational(1, 1), data, state="none", fixed_effects=False, shrinkage=10, smoothing=0, seeds=1)
+    with pytest.warns(nds.DemandWarning, match="leaves out the gain from new goods.*fish"):
+        assert np.isfinite(fit.cost_of_living(data)).all(axis=None)
