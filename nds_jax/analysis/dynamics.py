@@ -101,9 +101,13 @@ def _run(model: Model, consumer: _Consumer, rows: Rows, free: Array) -> Array:
     return jax.lax.scan(step, (rows.context.history[0], rows.context.basket[0]), (rows, free))[1]
 
 
-def _parts(system: System) -> tuple[Model, _Consumer]:
+def _is_static(system: System) -> bool:
     kernel = system.settings.kernel
-    if not (kernel.channels and kernel.follows_time):
+    return not (kernel.channels and kernel.follows_time)
+
+
+def _parts(system: System) -> tuple[Model, _Consumer]:
+    if _is_static(system):
         raise InputError(
             "This model is static, so it has no dynamics: its short and long run are the same. Fit it with "
             f"{option('state', 'habit')} or {option('state', 'window')}."
@@ -171,10 +175,14 @@ def response(system: System, data: Panel, shock: Shock, periods: int, duration: 
 
 def forecast(system: System, data: Panel) -> pd.DataFrame:
     answering(data)
-    parts, rows, source = _parts(system), system.rows(data), to_arrays(data)
-    ahead = data.is_test | ~data.is_test.any()
-    free = ahead & np.roll(ahead, 1) & (source.age > 0)  # a unit's first such row still knows its true past
-    rows = entry(rows._replace(context=without_residuals(rows.context)), source.grid)
-    with system.compute.scope():
-        shares = np.asarray(_run(*parts, rows, free[source.grid]))[source.age, source.unit]
+    rows, ahead = system.rows(data), data.is_test | ~data.is_test.any()
+    rows = rows._replace(context=without_residuals(rows.context))
+    if _is_static(system):
+        shares = system.shares(rows)
+    else:
+        source = to_arrays(data)
+        free = ahead & np.roll(ahead, 1) & (source.age > 0)  # a unit's first such row still knows its true past
+        with system.compute.scope():
+            paths = _run(*_parts(system), entry(rows, source.grid), free[source.grid])
+        shares = np.asarray(paths)[source.age, source.unit]
     return pd.DataFrame(shares, data.index, pd.Index(data.goods, name="good"))[ahead]

@@ -24,11 +24,11 @@ def loyal_shoppers():
     return dataclasses.replace(data, shares=picks, is_test=data.period >= 24), chances
 
 
-def test_on_single_choices_the_share_logit_nears_the_truth_and_log_linear_shares_beat_a_guess():
+def test_on_single_choices_the_share_logit_nears_the_truth_and_log_linear_shares_keep_up_with_laaids():
     data, chances = loyal_shoppers()
     found, best = errors(data), scores(data, chances).loc["test", "kl"]
     assert found["share logit"] < min(1.1 * best, 0.9 * found["LA-AIDS"])
-    assert found["log-linear shares"] < 0.95 * np.log(3)
+    assert found["log-linear shares"] < min(1.02 * found["LA-AIDS"], np.log(3))
 
 
 def test_the_share_logit_is_exact_for_ces_shoppers():

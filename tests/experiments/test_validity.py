@@ -46,8 +46,8 @@ def test_the_study_reports_held_out_designs_apart(python, tmp_path):
 def test_unlike_goods_keep_their_own_elasticities():
     market = DESIGNS["unlike_goods"]
     data, situations = market.draw(0)
-    fit = nds.fit(nds.Rational(hidden=8), data, state="none", seeds=1)
+    fit = nds.fit(nds.Rational(hidden=8), data, state="none", shrinkage=2000, unit_shrinkage=30, seeds=1)
     own = (measures.labels(market.goods)["quantity"] == "own, aggregate").to_numpy()
     truth = np.asarray(measures.truth(market)(situations))[own]
     assert truth.min() < 5 * truth.max()
-    assert_allclose(np.diag(fit.elasticities(data, at="aggregate").marshallian), truth, rtol=0.1)
+    assert_allclose(np.diag(fit.elasticities(data, at="aggregate").marshallian), truth, atol=0.12)  # 3 s.e.
