@@ -1,7 +1,7 @@
 """`Fit`: a fitted model, and every question that it answers. The work is done in the modules beside this one."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -46,7 +46,6 @@ class Fit(Inference):
     """
 
     metrics: pd.DataFrame
-    layout: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Fit({self.model.name}, {len(self.goods)} goods, state={self.settings.state})"

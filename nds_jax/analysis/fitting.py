@@ -63,7 +63,7 @@ def _finish(
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
     fields: dict[str, Any] = vars(found) | {"endings": tuple(system.ending(part) for part in parts), "caveats": caveats}
-    return Fit(**fields, metrics=metrics, resamples=resamples, first_stage=first_stage, layout=data.layout)
+    return Fit(**fields, metrics=metrics, resamples=resamples, first_stage=first_stage)
 
 
 def fit_many(

@@ -81,7 +81,9 @@ class Inference(Estimate):
             >>> table = fit.exogeneity_test(data)  # doctest: +SKIP
         """
         if self.calibration.first_stage is None:
-            raise InputError(f"The test of exogeneity needs a control function. Fit with {option('instruments')}.")
+            raise InputError(
+                f"The test of exogeneity needs a control function for prices. Fit with {option('instruments')}."
+            )
         return exogeneity_test(data, *intervals.refits(self, self.resamples))
 
     def coefficients(self) -> pd.DataFrame:

@@ -100,8 +100,8 @@ def confidence(
         estimate = function(fit)
     if fit.labels.units and any(_keeps_units_whole(resamples, data) for data in single_units):
         warnings.warn(
-            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect, and an "
-            f"interval for one unit or row is far too narrow. For that, fit with {option('resample', 'both')}.",
+            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect. If this "
+            f"is about one unit or row, its interval is far too narrow: fit with {option('resample', 'both')}.",
             DemandWarning,
             3,
         )

@@ -1,4 +1,4 @@
-"""How each good's price has moved since the first period, in the units that sold it both then and now."""
+"""How each good's price has moved since the first period, free of changes in which units sell it."""
 
 import warnings
 
@@ -9,52 +9,39 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, listing
 
 
-def _link(data: Panel, before: np.ndarray, after: np.ndarray, *, matched: bool) -> np.ndarray:
-    """The ratio (G,) of mean prices between two sets of rows, or NaN for a good that cannot be compared."""
-    prices = data.prices
-    if matched:
-        _, first, second = np.intersect1d(data.unit[before], data.unit[after], return_indices=True)
-        before, after = before[first], after[second]
-        both = data.weight[before, None] * ~np.isnan(prices[before] * prices[after])
-        weights = [both, both]
-    else:
-        weights = [data.weight[rows, None] * ~np.isnan(prices[rows]) for rows in (before, after)]
+def _mean(values: np.ndarray, weight: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """For each good, over the rows that `counted` (N, G) marks; NaN where there are none."""
+    weight = weight[:, None] * counted
     with np.errstate(invalid="ignore", divide="ignore"):
-        then, now = (
-            np.nansum(weight * prices[rows], axis=0) / weight.sum(axis=0)
-            for weight, rows in zip(weights, (before, after), strict=True)
-        )
-    return now / then
+        return np.sum(weight * np.where(counted, values, 0), axis=0) / weight.sum(axis=0)
 
 
 def price_relatives(data: Panel, periods: Groups) -> np.ndarray:
     """Each period's prices over the first's, shape (T, G). It is 1 for a good that is absent in either.
 
-    Where no unit links a period to the first, it is linked through the latest period that one does link it to. Where
-    there is none, as in repeated surveys, all units' means are compared.
+    Each unit's price is set against its own base: its first price, deflated by the index of that time. So a unit
+    moves the index only by changing its prices. Where no unit has a base, as in repeated surveys, means are compared.
     """
-    order = np.argsort(periods.member, kind="stable")
-    rows = np.split(order, np.cumsum(np.bincount(periods.member))[:-1])
-    on_sale = periods.total(data.available * 1.0) > 0
-    relatives, unmatched = np.full(on_sale.shape, np.nan), 0
-    relatives[0, on_sale[0]] = 1
-    for now in range(1, len(rows)):
-        wanted = on_sale[0] & on_sale[now]
-        for then in (0, *range(now - 1, 0, -1)):
-            if not (open_ := wanted & np.isnan(relatives[now])).any():
-                break
-            relatives[now, open_] = (relatives[then] * _link(data, rows[then], rows[now], matched=True))[open_]
-        if (open_ := wanted & np.isnan(relatives[now])).any():
-            relatives[now, open_] = _link(data, rows[0], rows[now], matched=False)[open_]
-            unmatched += 1
+    order, available = np.argsort(periods.member, kind="stable"), data.available
+    by_period = np.split(order, np.cumsum(np.bincount(periods.member))[:-1])
+    first = _mean(data.prices[by_period[0]], data.weight[by_period[0]], available[by_period[0]])
+    bases, relatives, unmatched = np.full((data.unit.max() + 1, len(data.goods)), np.nan), [], -1
+    for rows in by_period:
+        prices, weight, base = data.prices[rows], data.weight[rows], bases[data.unit[rows]]
+        both = ~np.isnan(prices * base)
+        matched = _mean(prices, weight, both) / _mean(base, weight, both)
+        relative = np.where(np.isnan(matched), _mean(prices, weight, available[rows]) / first, matched)
+        unmatched += bool(np.any(np.isnan(matched) & ~np.isnan(relative)))
+        bases[data.unit[rows]] = np.where(np.isnan(base), prices / relative, base)
+        relatives.append(relative)
 
-    _warn(np.array(data.goods), on_sale, unmatched)
+    _warn(np.array(data.goods), periods.total(available * 1.0) > 0, unmatched)
     return np.nan_to_num(relatives, nan=1.0)
 
 
 def _warn(goods: np.ndarray, on_sale: np.ndarray, unmatched: int) -> None:
     caveats = []
-    if unmatched:
+    if unmatched > 0:
         caveats.append(f"compares different units in {unmatched:,} periods, where none has an earlier price to match.")
     if (new := ~on_sale[0] & on_sale.any(axis=0)).any():
         caveats.append(

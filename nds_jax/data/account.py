@@ -12,6 +12,10 @@ def account(panel: Panel) -> list[str]:
     """Sentences on the goods, units, periods, gaps, zeros, absent goods and held-out rows, then the panel's notes."""
     source = f" from {panel.layout['source']}" if "source" in panel.layout else ""
     lines = [f"Read {count(len(panel), 'row')}{source}, with {len(panel.goods):,} goods: {listing(panel.goods)}."]
+    if prices := panel.layout.get("columns", {}).get("prices"):
+        lines.append(
+            f"Prices: {listing(f'{price} for {good}' for price, good in zip(prices, panel.goods, strict=True))}."
+        )
     if panel.units:
         lines.append(f"{count(len(np.unique(panel.unit)), 'unit')} ({panel.keys.columns[0]}).")
     if panel.period is not None and len(panel):

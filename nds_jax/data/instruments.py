@@ -9,6 +9,8 @@ from nds_jax.data.collinearity import collinear
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, listing, option
 
+_ALIKE = 0.999  # the correlation at which two columns differ by little more than rounding
+
 
 def usual_revenue(data: Panel) -> dict[str, list[float]]:
     """Each unit's mean revenue from each good over its training rows, by the unit's label."""
@@ -104,11 +106,9 @@ def check_spending_instrument(data: Panel) -> None:
         **dict(zip(data.covariate_names, data.covariates.T, strict=True)),
     }
     for other, column in others.items():
-        if np.ptp(column) and any(
-            collinear(np.column_stack([form, column]), np.array([name, other])) for form in forms
-        ):
+        if np.ptp(column) and any(abs(np.corrcoef(form, column)[0, 1]) > _ALIKE for form in forms):
             raise InputError(
-                f"{option('expenditure_instrument', name)} is the same as {other}, so it adds nothing. "
+                f"{option('expenditure_instrument', name)} is nearly the same as {other}, so it adds nothing. "
                 "An instrument must be left out of the model, and must not fix expenditure exactly."
             )
 

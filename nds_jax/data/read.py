@@ -122,6 +122,8 @@ def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Pane
 
 def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | None) -> Panel:
     parts = Columns.from_options(options)
+    if fitted is None:
+        parts.check_order()
     conventions = _conventions(parts, options, fitted or {})
     table = read_table(source, parts, _optional(parts, fitted), options.get("encoding") or None, options.get("sheet"))
     budgets = long_budgets(table, conventions) if parts.good else wide_budgets(table, conventions)
@@ -172,8 +174,7 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
     )
     if not layout["hausman"]:
         return panel
-    sizes = usual_revenue(panel) if fitted is None else fitted.get("hausman_weights")
-    return dataclasses.replace(panel, layout=layout | {"hausman_weights": sizes})
+    return dataclasses.replace(panel, layout=layout | {"hausman_weights": usual_revenue(panel)})
 
 
 def _conventions(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, Any]) -> Conventions:

@@ -80,7 +80,8 @@ def _conclude(
     ranked = sorted(finite, key=lambda outcome: float(outcome.losses @ data.weight))
     best, labels = ranked[0], _labels(settings, data, trials)
     calibration, calendar = jax.device_get(trials.batch(final[0]).calibration), trials.calendar(settings)
-    system = System(settings, best.params, calibration, labels, checks.price_range(data), (), calendar, trials.compute)
+    prices = checks.price_range(data)
+    system = System(settings, best.params, calibration, labels, prices, (), calendar, trials.compute, data.layout)
     system = _pooled(system, ranked, data)
 
     caveats = []

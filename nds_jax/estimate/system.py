@@ -2,12 +2,14 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 
+from nds_jax.data.alignment import as_fitted
 from nds_jax.data.arrays import to_arrays
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past, assemble, next_history
@@ -48,6 +50,7 @@ class System:
     endings: tuple[Ending, ...] = ()  # after the training rows, and after all rows
     calendar: Calendar = field(default_factory=Calendar)
     compute: Compute = field(default_factory=Compute)
+    layout: Mapping[str, Any] = field(default_factory=dict)  # of the fitted panel
     _rows: dict[Panel, Rows] | None = None
 
     @property
@@ -104,9 +107,16 @@ class System:
 
     def rows(self, data: Panel) -> Rows:
         """The panel with its context. History comes from observed purchases, so predictions are one step ahead."""
-        if self._rows is not None and data in self._rows:
-            return self._rows[data]
+        if self._rows is None:
+            return self._assembled(data)
+        if data not in self._rows:
+            self._rows[data] = self._assembled(data)
+        return self._rows[data]
+
+    def _assembled(self, data: Panel) -> Rows:
         self._check(data)
+        data = as_fitted(data, self.layout, needs_time=bool(self.calendar.names))
+        doubts = self.calendar.doubts(data)
         arrays = to_arrays(data, self.labels.units, self.compute.dtype, self.calendar)
         if stage := self.calibration.spending_stage:
             values = np.hstack([arrays.spending_instrument, arrays.instruments])
@@ -117,14 +127,12 @@ class System:
             require_positive(data, np.asarray(arrays.instruments), np.asarray(stage.logged))
         if self.labels.units and (unseen := np.unique(data.unit[arrays.effect < 0])).size:
             names = listing(data.units[unit] for unit in unseen) if data.units else "all rows"
-            message = f"Units not seen in training get the pooled prediction: {names}."
-            warnings.warn(message, DemandWarning, stacklevel=3)
+            doubts.append(f"Units not seen in training get the pooled prediction: {names}.")
+        for doubt in doubts:
+            warnings.warn(doubt, DemandWarning, stacklevel=4)
         with self.compute.scope():
             rows = _assemble(Memory((self.settings.kernel,)), arrays, self.calibration, self._past(data))
-        rows = jax.tree.map(np.asarray, rows)
-        if self._rows is not None:
-            self._rows[data] = rows
-        return rows
+        return jax.tree.map(np.asarray, rows)
 
     def ending(self, data: Panel) -> Ending:
         """Where each unit stands after its last row."""

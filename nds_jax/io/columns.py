@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
+from itertools import takewhile
 from typing import Any
 
 from nds_jax.errors import InputError, listing, option, unknown
@@ -82,6 +83,16 @@ class Columns:
                 flags.setdefault(name, part.name)
         return flags
 
+    def check_order(self) -> None:
+        """Refuses wide columns whose names clearly pair them in another order."""
+        stems, named = _stems(self.prices), _stems(self.sales_columns)
+        if stems != named and sorted(stems) == sorted(set(named)):
+            in_order = ",".join(self.prices[stems.index(stem)] for stem in named)
+            raise InputError(
+                f"By their names, the prices are not in the order of {listing(self.sales_columns)}. "
+                f"Give {option('prices', in_order)}."
+            )
+
     def _check_layout(self) -> None:
         long, wide = ([option(part) for part in parts if getattr(self, part)] for parts in (_LONG, _WIDE))
         if long and wide:
@@ -142,6 +153,15 @@ def _layouts() -> str:
         f"For a column for each good, give {option('prices')}, and {option('shares')} with {option('expenditure')}, "
         f"or {option('quantities')}, or {option('revenues')}."
     )
+
+
+def _stems(names: Sequence[str]) -> list[str]:
+    """The names without the start and the end that they all share: p_beef and p_fish give beef and fish."""
+    stems = [plain(name) for name in names]
+    for _ in ("start", "end"):
+        shared = sum(1 for _ in takewhile(lambda letters: len(set(letters)) == 1, zip(*stems, strict=False)))
+        stems = [stem[shared:][::-1] for stem in stems]
+    return stems
 
 
 def _names(value: Any) -> tuple[str, ...]:

@@ -52,7 +52,7 @@ def checks(found: Findings) -> list[Html]:
 def accuracy(found: Findings) -> list[Html]:
     if found.comparison is None:
         return [table(found.fit.metrics)]
-    about = "The benchmarks learn from the same training rows and inputs. The share logit adds loyalty."
+    about = "The benchmarks learn from the same training rows. The regressions have the same inputs as the fit."
     return [
         tag("p", words.verdict(found)),
         figure(plots.comparison(found.comparison), about),

@@ -26,6 +26,8 @@ def _from_format_1(model: str, fields: Fields) -> None:
 def _from_format_2(model: str, fields: Fields) -> None:
     """Format 2 has no solver, calendar or seeds, numbers the stock, and keeps ensembles and endings as flat dicts."""
     fields |= {"solver": "", "calendar": {}, "seeds": None}
+    if fields["layout"].get("hausman"):
+        fields["layout"]["hausman_weights"] = None  # each period's own revenue
     if stage := fields["calibration"].get("first_stage"):
         stage["scale"] = np.ones_like(stage["slopes"][0])
     del fields["calibration"]["stock"]

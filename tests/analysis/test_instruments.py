@@ -70,3 +70,15 @@ def test_sales_in_test_periods_do_not_reach_hausman_instruments():
     table = pd.read_csv(options.pop("data"))
     boom = table.assign(units=table["units"] * np.where((table["week"] >= 49) & (table["store"] == 1), 100, 1))
     assert_allclose(*(hausman_instruments(nds.read(each, **options)) for each in (table, boom)))
+
+
+def test_hausman_weights_are_the_fits_however_new_rows_were_read():
+    from nds_jax.cli.fit import EXAMPLE
+
+    options = dict(EXAMPLE, instruments="hausman", test_from=None)
+    table = pd.read_csv(options.pop("data"))
+    with pytest.warns(nds.DemandWarning, match="weak"):
+        fit = nds.fit("laaids", nds.read(table.query("week < 49"), **options))
+    later = table.query("week >= 49")
+    whole = fit.predict(fit.read(table)).query("week >= 49")
+    assert_allclose(fit.predict(nds.read(later, **options)), whole, rtol=1e-10)

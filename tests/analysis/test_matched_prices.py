@@ -27,6 +27,10 @@ def test_a_period_without_the_first_stores_is_linked_through_another(fit):
     assert_allclose(index(fit, [("a", 1, 1), ("a", 2, 1.1), ("b", 2, 1.2), ("b", 3, 1.32)]), [1, 1.1, 1.21])
 
 
+def test_a_store_that_has_opened_counts_from_then_on(fit):
+    assert_allclose(index(fit, [("a", 1, 1), ("a", 2, 1), ("b", 2, 1), ("a", 3, 1), ("b", 3, 1.5)]), [1, 1, 1.25])
+
+
 def test_repeated_surveys_say_that_they_compare_different_units(fit):
     with pytest.warns(nds.DemandWarning, match="compares different units in 1 period"):
         assert_allclose(index(fit, [("a", 1, 1), ("b", 2, 1.2)]), np.array([1, 1.2]))

@@ -72,6 +72,11 @@ def test_a_code_for_missing_is_named():
     assert failures(fit, data)["price_outliers"].count("9999 for fish") == 2
 
 
+def test_wide_columns_in_another_order_are_refused():
+    with pytest.raises(nds.InputError, match='`prices="p_beef,p_fish,p_pork"`'):
+        nds.read(HERE / "small_survey.csv", **WIDE | {"prices": "p_beef,p_pork,p_fish"})
+
+
 def test_names_that_suggest_logs_get_a_notice():
     columns = WIDE | {"prices": "lnp_beef,lnp_fish,lnp_pork"}
     with pytest.warns(nds.DemandWarning, match="log_prices"):

@@ -47,9 +47,67 @@ def test_time_effects_take_out_any_common_shock():
     assert_allclose(fit.forecast(data).sum(axis=1), 1)
 
 
+def test_one_later_month_read_by_itself_is_counted_as_the_fit_counts():
+    data = stores(MONTHS, np.arange(48) / 24, test_from="2022-12-01")
+    fit = nds.fit("laaids", data, trend=True)
+    alone = stores(MONTHS[-1:], np.array([47 / 24]))
+    assert alone.layout["time_kind"] != data.layout["time_kind"]
+    assert_allclose(fit.predict(alone), alone.shares, atol=1e-4)
+    with pytest.raises(nds.InputError, match="fitted to dates, but these data have numbered periods"):
+        fit.predict(stores([49], 0))
+    with pytest.warns(nds.DemandWarning, match="trend is carried further"):
+        fit.predict(stores(pd.to_datetime(["2030-01-01"]), 0))
+
+
+@pytest.mark.parametrize(("days", "season"), [(60, 5), (60, 7), (300, "year")])
+def test_a_shop_that_closes_at_weekends_has_a_weekly_season(days, season):
+    times = pd.bdate_range("2020-01-01", periods=days)
+    data = stores(times, 2.0 * (times.day_of_week == 4))
+    assert slope(nds.fit("laaids", data, season=season), data) == pytest.approx(-0.1, abs=1e-3)
+
+
+def test_a_part_of_the_year_that_was_never_seen_gets_a_warning_and_sane_shares():
+    weeks = pd.date_range("2020-01-01", "2021-10-31", freq="W")
+    weeks = weeks[weeks.month.isin(range(5, 9)) | (weeks >= "2021-09-01")]
+    data = stores(weeks, np.random.default_rng(1).normal(size=len(weeks)), test_from="2021-09-01")
+    with pytest.warns(nds.DemandWarning, match="never saw the part of the season"):
+        forecast = nds.fit("laaids", data, season="year").forecast(data)
+    assert_allclose(forecast, 0.5, atol=0.3)
+
+
+def test_hausman_instruments_are_refused_beside_time_effects():
+    with pytest.raises(nds.InputError, match="Hausman instruments correct nothing"):
+        nds.fit("laaids", stores(range(20), 0, instruments="hausman"), time_effects=True)
+
+
+def test_quaids_adds_the_calendar_to_its_intercepts():
+    data = stores(range(24), 2.0 * (np.arange(24) % 4 == 0))
+    fit = nds.fit("quaids", data, season=4)
+    assert set(fit.coefficients()["parameter"]) == {"alpha", "gamma", "beta", "lambda", "delta"}
+    assert slope(fit, data) == pytest.approx(-0.1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "same_prices", "check", "remedy"),
+    [
+        (np.arange(40) / 13, False, "trend", {"trend": True}),
+        (3.0 * (np.arange(40) % 12 == 11), False, "seasons", {"season": 12}),
+        (2 * np.sin(np.arange(40) * np.pi / 6), True, "seasons", {"season": 12}),
+    ],
+    ids=["drift", "spike", "chain-wide wave"],
+)
+def test_a_pattern_that_passes_for_price_fails_a_check_that_names_its_remedy(pattern, same_prices, check, remedy):
+    data, ((name, value),) = stores(range(40), pattern, same_prices=same_prices), remedy.items()
+    with pytest.warns(nds.DemandWarning, match=f"`{name}={value}`"):
+        fit = nds.fit("laaids", data)
+    assert fit.diagnostics(data).query("~passed")["check"].tolist() == [check]
+    assert nds.fit("laaids", data, **remedy).diagnostics(data)["passed"].all()
+
+
 def test_dates_offer_what_they_are_long_enough_for():
     offers = [on_offer(stores(times, 0), None) for times in (MONTHS, MONTHS[:12], MONTHS[:6], range(48))]
     assert offers == [(True, "year"), (True, 0), (False, 0), (False, 0)]
+    assert on_offer(stores(pd.date_range("2020", periods=60), 0), None) == (True, 7)
 
 
 def test_selection_keeps_a_season_that_it_was_not_told_of():
@@ -66,6 +124,7 @@ def test_selection_keeps_a_season_that_it_was_not_told_of():
         (range(20), {"time_effects": True}, "absorb the price of a, b, which moves alike in all units"),
         (range(20), {"season": "year"}, "needs dates"),
         (range(20), {"season": 52}, "past one whole cycle"),
+        ([202001 + at // 12 * 100 + at % 12 for at in range(30)], {"season": 12}, "jump at each year's end"),
         (range(20), {"season": 1}, "2 or more"),
         (range(20), {"season": 4, "time_effects": True}, "Leave out `season`"),
         (pd.date_range("2000", periods=9, freq="YS"), {"season": "year"}, "two periods or more in a year"),

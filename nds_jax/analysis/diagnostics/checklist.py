@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from nds_jax.analysis.diagnostics import instruments, prices, seasons, training
+from nds_jax.analysis.diagnostics import instruments, prices, training
 from nds_jax.analysis.diagnostics.check import Check
+from nds_jax.analysis.diagnostics.time_patterns import time_patterns
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError
 from nds_jax.estimate.estimation import Estimate
@@ -19,7 +20,7 @@ def checklist(fit: Estimate, train: Panel, strength: pd.DataFrame | None = None)
         prices.price_variation(train, rows),
         prices.price_outliers(train),
         prices.price_index(fit.model, train),
-        seasons.seasons(train, fit.shares(rows)),
+        *time_patterns(fit, train, fit.shares(rows)),
         instruments.instruments(instruments.strength(fit, train) if strength is None else strength),
         training.convergence(fit),
         training.seeds_agree(fit, train),

@@ -14,7 +14,7 @@ from nds_jax.models.classic.laaids import INDICES, LAAIDS
 _LEAST_VARIATION = 0.01  # in log price; rounding to the cent can give half of that
 _MOST_RIVALS = 40  # with more goods than this, a price need not move apart from all the others
 # A wild price is both this many times above or below its good's median, and this many standard deviations off.
-_WILD_FACTOR, _WILD_SPREADS = 8, 10
+_WILD_FACTOR, _WILD_SPREADS = 5, 10
 _UNLIKE_UNITS = 3  # the ratio of two goods' usual prices at which an index of raw prices is mostly noise
 
 

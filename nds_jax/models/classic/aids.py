@@ -64,9 +64,6 @@ class AIDS(AIDSFamily):
     def _scaled(self) -> bool:
         return self.scaling and self.estimator == "ml"
 
-    def _scalers(self, context: Context) -> Array:
-        return context.covariates if self._scaled else context.covariates[..., :0]
-
     def _indices(self, own: Point, alpha0: Array, prices: Array, expenditure: Array, context: Context) -> Array:
         """Log real expenditure and, for the quadratic term, ln b(p). `own` has a line for each of the G goods."""
         logs, scalers, shifters = jnp.log(prices), self._scalers(context), self._shifters(context)
@@ -87,7 +84,7 @@ class AIDS(AIDSFamily):
 
     def _check(self, data: Weighted, labels: Labels) -> list[str]:
         notes = super()._check(data, labels)
-        if labels.covariates and self.scaling and not self._scaled:
+        if len(labels.covariates) > len(data.rows.context.added) and self.scaling and not self._scaled:
             notes.append("Covariates shift the intercepts: Ray's scaling needs the estimator ml.")
         return notes
 

@@ -67,8 +67,13 @@ class AIDSFamily(ClassicModel):
         logs = jnp.log(prices)
         return logs[..., :-1] - logs[..., -1:] if self.homogeneity else logs
 
+    def _scalers(self, context: Context) -> Array:
+        """The user's covariates, under scaling. The calendar and the residual of expenditure always shift."""
+        count = context.covariates.shape[-1] - len(context.added) if self._scaled else 0
+        return context.covariates[..., :count]
+
     def _shifters(self, context: Context) -> Array:
-        return shifters(context, covariates=not self._scaled)
+        return shifters(context, skip=self._scalers(context).size)
 
     def _regressors(self, prices: Array, terms: Array, context: Context) -> Array:
         """One row's x as it is estimated, with relative prices under homogeneity."""
@@ -114,18 +119,18 @@ class AIDSFamily(ClassicModel):
         return {name: jnp.sqrt(jnp.maximum(variance, 0)) for name, variance in variances.items()}
 
     def _check(self, data: Weighted, labels: Labels) -> list[str]:
-        rows, covariates = data.rows, data.rows.context.covariates
+        rows, scalers = data.rows, self._scalers(data.rows.context)
         names = [*price_names(labels, relative=self.homogeneity), "real expenditure"]
         columns = len(names) + self.quadratic + data.shifters().shape[1]
         check_memory(self.name, data, columns, self.holds_jacobian)
         # The residuals of G − 1 equations need as many spare rows to have a covariance of full rank.
         check_rows(self.name, data, columns, spare=len(labels.goods) - 1)
-        notes = []
-        if self._scaled and labels.covariates:
-            notes += check_columns(data.pooled(), Regressors(covariates, labels.covariates, len(labels.covariates)), 0)
+        notes, scaled = [], labels.covariates[: scalers.shape[1]]
+        if scaled:
+            notes += check_columns(data.pooled(), Regressors(scalers, scaled, len(scaled)), 0)
         real = jnp.log(rows.expenditure) - jnp.log(rows.prices) @ data.mean(rows.shares)
         leading = jnp.column_stack([self._price_columns(rows.prices), real])
-        notes += self._check_regressors(data, labels, leading, names, covariates=not self._scaled)
+        notes += self._check_regressors(data, labels, leading, names, skip=len(scaled))
         if self.symmetry and not self.homogeneity:
             notes.append("Symmetry is not imposed either, since with adding-up it would imply homogeneity.")
         return notes
@@ -135,12 +140,13 @@ class AIDSFamily(ClassicModel):
 
         The errors treat rows as independent and weights as precisions. α belongs to the average unit.
         """
+        scaled = labels.covariates[: len(params["rho"])]
         terms = [("gamma", good) for good in labels.goods] + [("beta", "")]
-        terms += [("eta", name) for name in labels.covariates if self._scaled] + [("lambda", "")] * self.quadratic
-        shifted = shifter_names(labels, params["slopes"].shape[1] - len(terms), covariates=not self._scaled)
+        terms += [("eta", name) for name in scaled] + [("lambda", "")] * self.quadratic
+        shifted = shifter_names(labels, params["slopes"].shape[1] - len(terms), skip=len(scaled))
         terms += [("delta", name) for name in shifted]
         keys = [(parameter, good, other) for parameter, other in [("alpha", ""), *terms] for good in labels.goods]
-        keys += [("rho", "", name) for name in labels.covariates if self._scaled]
+        keys += [("rho", "", name) for name in scaled]
 
         def flat(part: Params) -> np.ndarray:
             return np.concatenate([part["alpha"], np.asarray(part["slopes"]).T.ravel(), part["rho"]])

@@ -45,12 +45,12 @@ class ClassicModel(SolvedModel):
         return self._check(self._prepared(rows, weight, len(labels.units)), labels)
 
     def _check_regressors(
-        self, data: Weighted, labels: Labels, leading: Array, names: Sequence[str], covariates: bool = True
+        self, data: Weighted, labels: Labels, leading: Array, names: Sequence[str], skip: int = 0
     ) -> list[str]:
         """Checks the `leading` columns, which must all vary, together with the context."""
-        context = data.shifters(covariates)
-        every = [*names, *shifter_names(labels, context.shape[1], covariates)]
-        columns = Regressors(jnp.hstack([leading, context]), every, len(names) + covariates * len(labels.covariates))
+        context = data.shifters(skip)
+        every = [*names, *shifter_names(labels, context.shape[1], skip)]
+        columns = Regressors(jnp.hstack([leading, context]), every, len(names) + len(labels.covariates) - skip)
         return check_columns(data, columns, first_context=len(names))
 
     def _require_choice(self, option: str, choices: Sequence[str]) -> None:

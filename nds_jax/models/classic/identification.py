@@ -30,11 +30,11 @@ def price_names(labels: Labels, relative: bool = False) -> list[str]:
     return [f'the price of "{good}"' for good in labels.goods]
 
 
-def shifter_names(labels: Labels, count: int, covariates: bool = True) -> list[str]:
+def shifter_names(labels: Labels, count: int, skip: int = 0) -> list[str]:
     """Names for the `count` columns of `regression.shifters`, which may stop before the residuals."""
     parts = labels.features, labels.history, ("residual",)
     by_good = [f"{name}[{good}]" for part in parts for good in labels.goods for name in part]
-    return [*(labels.covariates if covariates else ()), *by_good][:count]
+    return [*labels.covariates[skip:], *by_good][:count]
 
 
 def check_rows(model: str, data: Weighted, columns: int, spare: int = 1) -> None:

@@ -35,8 +35,8 @@ class Weighted(NamedTuple):
         """The position of the first row that counts."""
         return jnp.argmax(self.weight > 0)
 
-    def shifters(self, covariates: bool = True) -> Array:
-        return jax.vmap(lambda context: shifters(context, covariates))(self.rows.context)
+    def shifters(self, skip: int = 0) -> Array:
+        return jax.vmap(lambda context: shifters(context, skip))(self.rows.context)
 
     def weigh(self, values: Array) -> Array:
         return jnp.expand_dims(self.weight, range(1, values.ndim)) * values
@@ -97,10 +97,10 @@ def unit_effect(effects: Array, context: Context) -> Array:
     return jnp.pad(effects, ((0, 1), (0, 0)))[_group(context.unit, len(effects))]
 
 
-def shifters(context: Context, covariates: bool = True) -> Array:
-    """One row's context as regressors."""
-    parts = [context.covariates] if covariates else []
-    return jnp.concatenate([*parts, context.features.ravel(), context.history.ravel(), context.residuals])
+def shifters(context: Context, skip: int = 0) -> Array:
+    """One row's context as regressors, but for the first `skip` covariates."""
+    by_good = context.features.ravel(), context.history.ravel(), context.residuals
+    return jnp.concatenate([context.covariates[skip:], *by_good])
 
 
 def add_up(values: Array, total: float = 0.0) -> Array:

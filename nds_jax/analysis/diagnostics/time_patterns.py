@@ -1,0 +1,152 @@
+"""Whether a trend or a season that the model was not told of passes for an effect of price.
+
+Each check asks two things. Do the unexplained sales clearly have the pattern? And would allowing for it move an
+own-price elasticity? A pattern that prices do not share does no harm.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from nds_jax.analysis.diagnostics.check import Check
+from nds_jax.analysis.elasticities import own_in_aggregate
+from nds_jax.data import calendar
+from nds_jax.data.panel import Panel
+from nds_jax.data.within import group_totals, left_by, within
+from nds_jax.errors import option
+from nds_jax.estimate.system import System
+
+_FEWEST_PERIODS, _FEWEST_CYCLES, _LONGEST_CYCLE = 16, 2, 400
+_LEVEL = 0.02  # after Bonferroni's correction for the patterns and goods tried
+_LEEWAY = 0.1  # a part of the elasticity, or of 1 if that is smaller
+_MOST_SUSPECTS = 10
+
+
+class _Pattern(NamedTuple):
+    cycle: int  # 0 for a trend
+    columns: np.ndarray  # (T, K)
+
+
+class _Finding(NamedTuple):
+    cycle: int
+    good: str
+    shift: float  # in its own-price elasticity
+
+
+def _seasons(time: np.ndarray) -> Iterator[_Pattern]:
+    """For each cycle one wave, which finds a smooth season, and many, which find a spike."""
+    for cycle in range(2, min(int((time[-1] + 1) / _FEWEST_CYCLES), _LONGEST_CYCLE) + 1):
+        waves = calendar.wave_columns(calendar.waves_of(cycle, step=1), time)
+        yield _Pattern(cycle, waves[:, :2])
+        if 2 < waves.shape[1] <= len(time) / 3:
+            yield _Pattern(cycle, waves)
+
+
+def _errors(sales: np.ndarray, own: np.ndarray, shared: np.ndarray) -> tuple[np.ndarray, int]:
+    """Sums of squares left of `sales` (T, G) by `shared` (T, K) and by each good's `own` (J, T, G); and their rank."""
+    vectors, values, _ = np.linalg.svd(shared, full_matrices=False)
+    basis = vectors[:, values > 1e-6 * values[0]]
+    sales, *rest = (part - basis @ (basis.T @ part) for part in (sales, *own))
+    while rest:
+        column = rest.pop()
+        column = column / np.sqrt(np.sum(column**2, axis=0) + 1e-20)
+        sales, *rest = (part - column * np.sum(column * part, axis=0) for part in (sales, *rest))
+    return np.sum(sales**2, axis=0) + 1e-12, basis.shape[1] + len(own)
+
+
+def _p_values(sales: np.ndarray, prices: np.ndarray, plain: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    """For each good, an F test of the pattern in its period means, beside `plain` and their last value.
+
+    The fit has put a part of the pattern down to price, so the test is also made beside the price.
+    """
+    found = []
+    for own in (np.stack([sales[:-1]]), np.stack([sales[:-1], prices[1:]])):
+        before, fewer = _errors(sales[1:], own, plain[1:])
+        after, more = _errors(sales[1:], own, np.hstack([plain, pattern])[1:])
+        added, spare = max(more - fewer, 1), len(sales) - 1 - more
+        found.append(fdtrc(added, spare, np.maximum(before / after - 1, 0) * spare / added))
+    return 2 * np.min(found, axis=0)
+
+
+class _Unexplained:
+    """Each good's residual share and its log price relative to the other goods', by row."""
+
+    def __init__(self, fit: System, data: Panel, fitted: np.ndarray) -> None:
+        assert data.period is not None
+        self.fit, self.data, self.position = fit, data, np.unique(data.period, return_inverse=True)[1]
+        self.usual = data.weight @ data.shares / data.weight.sum()
+        known = np.ma.masked_invalid(np.log(data.prices))
+        logs = np.ma.filled(known - known.mean(axis=0), 0)
+        self.prices = (logs - (logs @ self.usual)[:, None]) / np.maximum(1 - self.usual, 1e-9)
+        self.sales = data.shares - fitted
+
+    def _by_period(self, values: np.ndarray) -> np.ndarray:
+        weight = self.data.weight
+        totals = group_totals(weight[:, None] * within(values, weight, self.data.unit), self.position)
+        return totals / np.maximum(np.bincount(self.position, weight), 1e-300)[:, None]
+
+    def _slope(self, good: int, controls: np.ndarray) -> float:
+        """Of the residual share in price, as an elasticity, net of units, features and `controls` (T, K)."""
+        data = self.data
+        weight = data.weight * data.available[:, good]
+        columns = [self.sales[:, good], self.prices[:, good], data.features[:, good], controls[self.position]]
+        net = within(np.column_stack(columns), weight, data.unit)
+        sales, price = left_by(net[:, 2:], net[:, :2], weight)[0].T
+        return float(weight @ (sales * price) / (weight @ price**2 + 1e-12) / self.usual[good])
+
+    def harmful(self, plain: np.ndarray, patterns: list[_Pattern]) -> _Finding | None:
+        """The clearest of the patterns that would move an elasticity."""
+        sales, prices = self._by_period(self.sales), self._by_period(self.prices)
+        p_values = np.array([_p_values(sales, prices, plain, pattern.columns) for pattern in patterns])
+        lowest = p_values.min(axis=0)
+        suspects = [good for good in np.argsort(lowest) if lowest[good] * p_values.size < _LEVEL and self.usual[good]]
+        own = own_in_aggregate(self.fit, self.data) if suspects else np.zeros(0)
+        for good in suspects[:_MOST_SUSPECTS]:
+            cycle, columns = patterns[p_values[:, good].argmin()]
+            shift = self._slope(good, np.hstack([plain, columns])) - self._slope(good, plain)
+            if abs(shift) > _LEEWAY * max(abs(own[good]), 1):
+                return _Finding(cycle, self.data.goods[good], shift)
+        return None
+
+
+def _trend(found: _Finding | None) -> Check:
+    if found is None:
+        return Check("trend", True, "No trend was found that would move an elasticity.")
+    return Check(
+        "trend",
+        False,
+        f"The price of {found.good} and its sales both drift, and allowing for that would move its elasticity by "
+        f"about {found.shift:+.2f}. Fit with {option('trend', True)}.",
+    )
+
+
+def _season(found: _Finding | None, fit: System, data: Panel) -> Check:
+    if found is None:
+        return Check("seasons", True, "No season was found that would move an elasticity.")
+    length = found.cycle * calendar.usual_step(data)
+    is_year = calendar.is_dated(data) and abs(length / calendar.periods_in_a_year(data) - 1) < 0.1
+    advice = f"Fit with {option('season', calendar.YEAR if is_year else found.cycle)}."
+    if fit.calendar.waves and not is_year:
+        advice = f"The fit has a season already, so give this one as {option('covariates')}."
+    return Check(
+        "seasons",
+        False,
+        f"The price of {found.good} and its sales both repeat about every {found.cycle} periods, and allowing for "
+        f"that would move its elasticity by about {found.shift:+.2f}. {advice}",
+    )
+
+
+def time_patterns(fit: System, data: Panel, fitted: np.ndarray) -> list[Check]:
+    """`data` are the training rows, and `fitted` their shares. Short data have no such checks."""
+    if data.period is None or len(distinct := np.unique(data.period)) < _FEWEST_PERIODS:
+        return []
+    time = (distinct - distinct[0]) / calendar.usual_step(data)
+    if calendar.is_coded(data):
+        time = np.arange(len(distinct), dtype=float)
+    level, line, left = np.ones((len(time), 1)), time[:, None] / time[-1], _Unexplained(fit, data, fitted)
+    return [
+        _trend(left.harmful(level, [_Pattern(0, line)])),
+        _season(left.harmful(np.hstack([level, line]), list(_seasons(time))), fit, data),
+    ]
