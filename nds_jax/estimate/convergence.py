@@ -17,7 +17,7 @@ from nds_jax.training.penalties import as_penalties
 from nds_jax.training.train import prepare
 
 _STEPS = 12
-_NEGLIGIBLE = 0.01  # of the loss
+_NEGLIGIBLE = 0.03  # of the loss; on store panels, a gain below it moves an elasticity by about 1%
 
 
 @partial(jax.jit, static_argnums=0)

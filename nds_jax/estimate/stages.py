@@ -122,12 +122,12 @@ def steps(search: Search) -> Requests:
 STAGES = (
     first_stage,
     smoothing,
+    calendar,  # before the state, which could stand in for a season, or be misjudged beside a needless one
     stock,
     delta,
     recent_past,
     shrinkage,
     unit_effects,
-    calendar,
     size,
     state_again,
     steps,
