@@ -66,6 +66,12 @@ HELD_OUT: dict[str, Market] = {
         promotions=0.1,
         period_noise=0.03,
     ),
+    "survey_unlike": Survey(
+        consumer=single_aggregator(_FOUR, (1.3, 3.5, 2.2, 1.6)), goods=4, households=250, purchases=30, covariates=1
+    ),
+    "small_chain": Stores(
+        consumer=addilog(_FOUR, (0.3, 2.5, 1.2, -0.4)), goods=4, units=10, periods=30, promotions=0.15, noise=0.3
+    ),
 }
 
 DESIGNS = TUNING | HELD_OUT

@@ -27,8 +27,9 @@ def exogeneity_test(data: Panel, system: System, refits: Iterable[System], resam
         up, down = np.split(system.shares(probes), 2)
         return np.diag(up - down) / 2
 
-    error = sampling_error(effect, refits, resamples)
-    table = pd.DataFrame({"effect": effect(system), "se": error.se}, pd.Index(system.goods, name="good"))
+    found = effect(system)
+    error = sampling_error(effect, found, refits, resamples)
+    table = pd.DataFrame({"effect": found, "se": error.se}, pd.Index(system.goods, name="good"))
     table["p_value"] = 2 * stdtr(error.freedom, -(table["effect"] / table["se"]).abs())
     joint = pd.DataFrame({"p_value": min(1, goods * table["p_value"].min())}, pd.Index(["all goods"], name="good"))
     return pd.concat([table, joint])

@@ -74,8 +74,10 @@ def _quietly(function: Callable[[Any], Any], fits: Iterable[Any]) -> Iterable[np
         yield values
 
 
-def sampling_error(function: Callable[[Any], Any], refits: Iterable[Any], resamples: Resamples) -> Spread:
-    return spread(resamples, _quietly(function, refits))
+def sampling_error(
+    function: Callable[[Any], Any], centre: np.ndarray, refits: Iterable[Any], resamples: Resamples
+) -> Spread:
+    return spread(resamples, centre, _quietly(function, refits))
 
 
 def _keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
@@ -105,7 +107,8 @@ def confidence(
             DemandWarning,
             3,
         )
-    centre, margin = _flatten(estimate), sampling_error(function, refits, resamples).margin(level)
+    centre = _flatten(estimate)
+    margin = sampling_error(function, centre, refits, resamples).margin(level)
     if not np.any(margin > 0) and _ignores_the_fit(function, fit, centre):
         raise InputError(
             "The function gives the same in every resample, so it has no interval. It must put a question to the fit "

@@ -32,6 +32,7 @@ class Resamples(NamedTuple):
     groupings: tuple[str, ...]  # one; or units, blocks of periods and their cells, for two-way clustering
     clusters: tuple[int, ...]  # how many each grouping has
     failed: int
+    is_less_shrunk: bool = False  # so that their mean's distance from the estimate shows the shrinkage's bias
 
     def describe(self) -> str:
         over = " and ".join(
@@ -91,7 +92,7 @@ def resample(
     if len(kept) < count:
         caveats.append(f"{count - len(kept)} of {count} resamples failed and were left out of the intervals.")
     params = stack([outcomes[position].params for position in kept])
-    return Resamples(params, which[kept], tuple(clusters), sizes, count - len(kept)), caveats
+    return Resamples(params, which[kept], tuple(clusters), sizes, count - len(kept), method.shrinks), caveats
 
 
 class Spread(NamedTuple):
@@ -103,17 +104,16 @@ class Spread(NamedTuple):
         return stdtrit(values, (1 + level) / 2)[positions] * self.se
 
 
-def spread(resamples: Resamples, draws: Iterable[np.ndarray]) -> Spread:
-    """Standard errors from a vector's value in each resample.
+def spread(resamples: Resamples, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> Spread:
+    """Standard errors from a vector's value in each resample, with the bias of the shrinkage where that can be seen.
 
     Two-way clustering adds the variances by unit and by period and takes off that of their cells, which both count.
     One set of product weights would count it three times.
     """
     counts = np.bincount(resamples.grouping)[:, None]
-    for position, (grouping, draw) in enumerate(zip(resamples.grouping, draws, strict=True)):
-        if position == 0:
-            first, sums = draw, np.zeros((2, len(counts), draw.size))
-        sums[:, grouping] += draw - first, (draw - first) ** 2
+    sums = np.zeros((2, len(counts), estimate.size))
+    for grouping, draw in zip(resamples.grouping, draws, strict=True):
+        sums[:, grouping] += draw - estimate, (draw - estimate) ** 2
     clusters = np.array(resamples.clusters)
     # With n clusters, exponential weights give a mean (n − 1)/(n + 1) of its usual estimated variance.
     variances = (
@@ -122,4 +122,5 @@ def spread(resamples: Resamples, draws: Iterable[np.ndarray]) -> Spread:
     variance = variances[0]
     if len(clusters) > 1:
         variance = np.maximum(variances[0] + variances[1] - variances[2], variances[:2].max(axis=0))
-    return Spread(np.sqrt(variance), clusters[variances[:2].argmax(axis=0)] - 1)
+    bias = sums[0].sum(axis=0) / counts.sum() if resamples.is_less_shrunk else 0
+    return Spread(np.sqrt(variance + bias**2), clusters[variances[:2].argmax(axis=0)] - 1)

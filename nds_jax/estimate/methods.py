@@ -74,6 +74,7 @@ class Method(ABC):
 
 @dataclass(frozen=True)
 class OwnEstimator(Method):
+    shrinks: ClassVar[bool] = False
     resumes: ClassVar[bool] = False
     worst_resample: ClassVar[Status] = Status.CONVERGED
 

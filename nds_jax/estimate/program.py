@@ -33,6 +33,7 @@ class Lane(NamedTuple):
     shrinkage: Array
     unit_shrinkage: Array
     smoothing: Array | None  # None for a program without that prior
+    shrinkage_scale: Array
     dropout: Array | None
     resumes: Array  # whether it goes on from `start`, rather than from fresh weights
     start: Params | None  # zeros if it does not, so that a fit and its resamples share a program
@@ -79,7 +80,7 @@ class Program:
         }
         if self.method.shrinks:
             options |= {"shrinkage": lane.shrinkage, "unit_shrinkage": lane.unit_shrinkage if self.units else None}
-            options["smoothing"] = lane.smoothing
+            options |= {"smoothing": lane.smoothing, "shrinkage_scale": lane.shrinkage_scale}
         if lane.start is not None:
             options["start"] = select(lane.resumes, lane.start, self.fresh(lane, batch))
         return options

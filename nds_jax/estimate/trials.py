@@ -30,6 +30,7 @@ from nds_jax.training.sweep import sweep
 from nds_jax.trees import as_type, entry, stack
 
 SHRINKAGE, UNIT_SHRINKAGE = 10.0, 30.0
+_RESAMPLE_SHRINKAGE = 0.1  # of the estimate's: it holds resamples together, and would hide its own error
 _FISHER_WORK = 4e9  # multiplications to form the normal equations once; above it, mini-batches are faster
 _DOUBLE_WORK = 5e8  # below it, float64 costs little more than float32
 _TOLERANCE = 0.3  # in twice the log-likelihood, where one standard error is worth 1
@@ -77,6 +78,7 @@ def as_lane(trial: Trial, plan: Plan) -> Lane:
         "shrinkage": float(settings.shrinkage or SHRINKAGE),
         "unit_shrinkage": float(settings.unit_shrinkage or UNIT_SHRINKAGE),
         "smoothing": float(settings.smoothing) if settings.smoothing else None,
+        "shrinkage_scale": _RESAMPLE_SHRINKAGE if trial.purpose is Purpose.RESAMPLE else 1.0,
         "dropout": float(settings.dropout) if settings.dropout else None,
         "resumes": trial.start is not None,
         "start": plan.zeros if trial.start is None else trial.start,

@@ -71,11 +71,13 @@ def check_options(model: Model, batch: Batch, given: dict[str, Any]) -> None:
         raise InputError(f"{kind} has an estimator of its own, which would ignore `{next(iter(given))}`. Leave it out.")
     for name in ("steps", "batch_size"):
         _check_count(name, given.get(name, 1), may_be_traced=name == "steps")
-    for name in ("shrinkage", "unit_shrinkage", "smoothing", "dropout"):
+    for name in ("shrinkage", "unit_shrinkage", "smoothing", "shrinkage_scale", "dropout"):
         check_strength(given.get(name, 0), f"`{name}`")
 
     if "unit_shrinkage" in given and not batch.units:
         raise InputError("`unit_shrinkage` is for unit effects. Leave it out, or use `to_batch(fixed_effects=True)`.")
+    if "shrinkage_scale" in given and not given.keys() & {"shrinkage", "unit_shrinkage"}:
+        raise InputError("`shrinkage_scale` has nothing to scale. Leave it out, or give `shrinkage`.")
     if "dropout" in given:
         if not getattr(model, "has_dropout", False):
             raise InputError(f"{kind} has no dropout. Leave out `dropout`.")

@@ -36,6 +36,7 @@ def train(
     batch_size: int | None = None,
     shrinkage: ArrayLike | None = None,
     unit_shrinkage: ArrayLike | None = None,
+    shrinkage_scale: ArrayLike | None = None,
     smoothing: ArrayLike | None = None,
     dropout: ArrayLike | None = None,
     start: Params | None = None,
@@ -59,6 +60,7 @@ def train(
         batch_size: With Optax, the rows drawn for each step, in proportion to their weights. By default all rows.
         shrinkage: The prior precision of the weights, as in `fit`. By default none.
         unit_shrinkage: The same for the unit effects.
+        shrinkage_scale: A factor on both, applied after the cap for the weights that set slopes. By default 1.
         smoothing: The prior precision of the wiggles in log shares, as in `fit`. By default none.
         dropout: With Optax and `Rational`, the part of the network that is left out of each row.
         start: The `.params` of an earlier result, to go on from.
@@ -86,6 +88,7 @@ def train(
         "batch_size": batch_size,
         "shrinkage": shrinkage,
         "unit_shrinkage": unit_shrinkage,
+        "shrinkage_scale": shrinkage_scale,
         "smoothing": smoothing,
         "dropout": dropout,
         "start": start,
@@ -99,8 +102,9 @@ def train(
             return jax.jit(partial(_solve, model, loss))(batch, weight)
         assert isinstance(model, TrainedModel)
         pulls = [0.0 if pull is None else pull for pull in (shrinkage, unit_shrinkage)]
+        priors = *pulls, smoothing, 1.0 if shrinkage_scale is None else shrinkage_scale
         prepared = jax.jit(partial(prepare, model, loss))
-        objective, weights = prepared(batch, weight, key, start, options["penalties"] or (), *pulls, smoothing)
+        objective, weights = prepared(batch, weight, key, start, options["penalties"] or (), *priors)
         if isinstance(solver, optax.GradientTransformation):
             solver = Descent(solver, batch_size, None if dropout is None else jnp.asarray(dropout, weight.dtype))
         if isinstance(solver, Descent):
@@ -127,10 +131,12 @@ def prepare(
     shrinkage: Array,
     unit_shrinkage: Array,
     smoothing: Array | None,
+    shrinkage_scale: ArrayLike = 1.0,
 ) -> tuple[Objective, Params]:
     """The objective, and the weights to start from."""
     params = model.init(key, batch.rows, weight, batch.units) if start is None else start
     weights, part = arguments.trainable(model, params), weight / weight.sum()
+    precision = prior(model, weights, batch.rows, part, shrinkage, unit_shrinkage)
     objective = Objective(
         model,
         loss,
@@ -139,6 +145,6 @@ def prepare(
         part=part,
         perfect=perfect_loss(loss, batch.shares, part),
         penalties=penalties,
-        precision=prior(model, weights, batch.rows, part, shrinkage, unit_shrinkage),
+        precision=jax.tree.map(lambda each: jnp.asarray(shrinkage_scale, each.dtype) * each, precision),
     )
     return objective if smoothing is None else objective.smoothed(smoothing), weights

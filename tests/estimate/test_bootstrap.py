@@ -1,3 +1,4 @@
+import flax.linen as nn
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,7 +16,23 @@ def test_two_way_error_of_a_mean_is_right_whichever_way_rows_move_together(by_un
     values = rng.normal(size=(len(data), 300)) + by_unit * rng.normal(size=(30, 300))[data.unit]
     values += by_period * rng.normal(size=(60, 300))[data.period]
     draws = (np.average(values, 0, rng.exponential(size=ids[at].max() + 1)[ids[at]]) for at in which)
-    assert_allclose(spread(resamples, draws).se.mean(), (1 / 1800 + by_unit / 30 + by_period / 60) ** 0.5, rtol=0.2)
+    found = spread(resamples, values.mean(axis=0), draws)
+    assert_allclose(found.se.mean(), (1 / 1800 + by_unit / 30 + by_period / 60) ** 0.5, rtol=0.2)
+
+
+@pytest.mark.parametrize(("is_less_shrunk", "expected"), [(False, 3), (True, 5)])
+def test_resamples_with_less_shrinkage_add_their_distance_from_the_estimate(is_less_shrunk, expected):
+    resamples = Resamples({}, np.zeros(3, int), ("row",), (10**9,), 0, is_less_shrunk)
+    assert_allclose(spread(resamples, np.array([6.0]), np.array([[7.0], [10.0], [13.0]])).se, expected)
+
+
+def test_an_interval_allows_for_the_bias_of_a_strong_prior():
+    data, model = nds.sample("ces", rows=100, noise=0.1).data, nds.FlaxModel(nn.Dense(3))
+    given = {"state": "none", "smoothing": 0, "penalties": False, "seeds": 1}
+    free, shrunk = (nds.fit(model, data, shrinkage=pull, bootstrap=12, **given) for pull in (1e-3, 3e3))
+    target, found = (fit.interval(lambda fit: np.diag(fit.elasticities(data).marshallian)) for fit in (free, shrunk))
+    assert np.all(found.estimate - target.estimate > 5 * (target.upper - target.estimate))
+    assert np.all(found.lower < target.estimate)
 
 
 def test_a_scheme_that_the_data_cannot_serve_is_refused():

@@ -252,6 +252,7 @@ def test_the_optimisers_step_is_at_most_four_calls_from_train(batch):
         (LINEAR, {"steps": 0}, "`steps` is 0"),
         (LINEAR, {"weight": np.ones(5)}, r"`weight` has shape \(5,\)"),
         (LINEAR, {"unit_shrinkage": 1.0}, "`unit_shrinkage` is for unit effects"),
+        (LINEAR, {"shrinkage_scale": 0.1}, "`shrinkage_scale` has nothing to scale"),
         (nds.FlaxModel(nn.Sequential([nn.Dense(5000), nn.Dense(3)])), {}, "for small problems"),
         (nds.LAAIDS(), {"solver": optax.adam(0.1)}, "would ignore `solver`"),
     ],
