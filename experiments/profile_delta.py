@@ -1,8 +1,13 @@
 """Finds the habit decay δ: fits the model at each δ and seed, and compares them on later periods.
 
+It also tests, from past prices, whether what the stock predicts is habit or only tastes that last.
+
 Give a simulated consumer (--dgp=habit) or a table (--data, with its columns).
 """
 
+import dataclasses
+import math
+import textwrap
 from typing import Any
 
 from absl import flags as absl
@@ -43,11 +48,17 @@ def main(run: Run) -> None:
     found = nds.profile_delta(model, data, seed=flags.seed, seeds=flags.seeds, compute=run.compute, **given)
 
     seeds = found.seeds
+    tests = found.tests * (len(seeds) // len(found.tests))  # a table has one test, whatever the seed
     run.out.table("profile", found.table)
     run.out.json(
         "summary.json",
         {
             "summary": found.summary(),
+            "verdict": found.verdict,
+            "verdicts": [test.verdict for test in tests],
+            "price_driven_delta": [test.delta for test in tests],
+            "delta_interval": [None if math.isnan(test.delta) else test.delta_interval for test in tests],
+            "tests": [dataclasses.asdict(test) for test in found.tests],
             "habit_helps": found.habit_helps,
             "seeds": seeds["seed"],
             "delta_hat": seeds["delta_hat"],
@@ -59,10 +70,14 @@ def main(run: Run) -> None:
             "settings": found.settings.describe(),
         },
     )
-    axes = plots.profile(found, truth=flags.true_delta if flags.dgp == "habit" else None)
+    axes = plots.profile(found, truth=flags.true_delta if flags.dgp in ("habit", "stockpiling") else None)
     if figure := axes.get_figure(root=True):
         run.out.figure("profile", figure)
-    run.say("", seeds.to_string(index=False, float_format="{:.4g}".format, na_rep="-"), "", found.summary())
+    shown = seeds.rename(columns={"habit_helps": "stock_helps"}).assign(
+        verdict=[test.verdict for test in tests], price_driven_delta=[test.delta for test in tests]
+    )
+    table = shown.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
+    run.say("", table, "", textwrap.fill(found.summary(), 110, break_on_hyphens=False))
 
 
 if __name__ == "__main__":

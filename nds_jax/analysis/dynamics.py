@@ -1,188 +1,136 @@
-"""What happens in the periods after a price change, when the history is fed by predicted purchases."""
+"""What a price change sets in motion: the model's response in each row, and then the carry-over that it feeds.
+
+The model's history stays as it was, since part of what it predicts is lasting taste, which no price moves.
+"""
 
 import warnings
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from nds_jax.analysis.groups import mean_rows, training_groups
+from nds_jax.analysis import elasticities, feedback
+from nds_jax.analysis.feedback import Dynamics
+from nds_jax.analysis.groups import Groups, training_groups
 from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
-from nds_jax.data.arrays import to_arrays
-from nds_jax.data.context import next_history, without_residuals
-from nds_jax.data.one_unit import answering
+from nds_jax.carryover.results import Carryover
+from nds_jax.data.context import without_residuals
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.system import System
-from nds_jax.models.base import Model, Params
-from nds_jax.models.prediction import row_shares
 from nds_jax.trees import entry
 
-_MOST_PERIODS = 20_000  # to wait for a steady state
-_OTHER_STARTS = 8
-_SAME_SHARES = 1e-4
+
+class _Sample(NamedTuple):
+    """The n training rows that an aggregate is taken over."""
+
+    rows: Rows
+    whole: Groups  # all of them as one
+    units: Groups
 
 
-class Dynamics(NamedTuple):
-    """The steady state at the mean prices, expenditure and context, and the response around it."""
-
-    steady_state: pd.Series  # shares
-    short_run: pd.DataFrame  # Marshallian elasticities in the first period: quantities by prices
-    long_run: pd.DataFrame  # and once the history has caught up
-    half_life: float  # periods in which the slowest adjustment halves
-    stable: bool
-    unique: bool  # whether histories that favour different goods all lead here
+def has_dynamics(system: System) -> bool:
+    return not feedback.is_static(system) or (system.carryover is not None and system.carryover.test.has_effect)
 
 
-class _Consumer(NamedTuple):
-    params: Params
-    delta: Array
-
-
-def _period(model: Model, consumer: _Consumer, row: Rows, history: Array) -> tuple[Array, Array]:
-    """The next history and this period's shares."""
-    row = row._replace(context=row.context._replace(history=history))
-    shares = row_shares(model, consumer.params, row)
-    return next_history(consumer.delta, row._replace(shares=shares)), shares
-
-
-@partial(jax.jit, static_argnums=0)
-def _settle(model: Model, consumer: _Consumer, row: Rows, baskets: Array) -> tuple[Array, Array, Array]:
-    """From a past of each of `baskets`: where the history ends, the shares there, and whether it came to rest."""
-    tolerance = float(jnp.finfo(row.prices.dtype).eps) ** 0.75
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        history, shares = _period(model, consumer, row, state[0])
-        return history, shares, jnp.all(jnp.abs(history - state[0]) <= tolerance * (1 + jnp.abs(history))), state[3] + 1
-
-    def run(basket: Array) -> tuple[Array, Array, Array]:
-        history = row.context.memory.signal(row.prices, row.expenditure, basket)
-        start: tuple[Array, ...] = (history, basket, jnp.array(False), jnp.array(0))
-        history, shares, rested, _ = jax.lax.while_loop(
-            lambda state: ~state[2] & (state[3] < _MOST_PERIODS), step, start
-        )
-        return history, shares, rested
-
-    return jax.vmap(run)(baskets)
-
-
-@partial(jax.jit, static_argnums=0)
-def _slopes(model: Model, consumer: _Consumer, row: Rows, history: Array) -> Array:
-    """The Jacobian of (next history, shares) in (history, log prices)."""
-    # The weights of a price index stay at the steady state's, as they do for any short-run elasticity.
-    context = model.anchor(consumer.params, row.prices, row.expenditure, row.context._replace(history=history))
-
-    def moved(change: Array) -> Array:
-        at = context._replace(history=history + change[: history.size].reshape(history.shape))
-        prices = row.prices * (1 + change[history.size :])
-        shares = model.shares(consumer.params, prices, row.expenditure, at)
-        after = next_history(consumer.delta, Rows(prices, row.expenditure, shares, at))
-        return jnp.concatenate([after.ravel(), shares])
-
-    return jax.jacfwd(moved)(jnp.zeros(history.size + row.prices.size, history.dtype))
-
-
-@partial(jax.jit, static_argnums=0)
-def _run(model: Model, consumer: _Consumer, rows: Rows, free: Array) -> Array:
-    """Shares (T, U, G) of U units. Where `free`, a unit's history is the predicted one, else the one in `rows`."""
-
-    def step(past: tuple[Array, Array], now: tuple[Rows, Array]) -> tuple[tuple[Array, Array], Array]:
-        row, free = now
-        history = jnp.where(free[:, None, None], past[0], row.context.history)
-        row = row._replace(context=row.context._replace(basket=jnp.where(free[:, None], past[1], row.context.basket)))
-        history, shares = jax.vmap(partial(_period, model, consumer))(row, history)
-        return (history, shares), shares
-
-    return jax.lax.scan(step, (rows.context.history[0], rows.context.basket[0]), (rows, free))[1]
-
-
-def _is_static(system: System) -> bool:
-    kernel = system.settings.kernel
-    return not (kernel.channels and kernel.follows_time)
-
-
-def _parts(system: System) -> tuple[Model, _Consumer]:
-    if _is_static(system):
+def _require_dynamics(system: System) -> None:
+    if not has_dynamics(system):
         raise InputError(
             "This model is static, so it has no dynamics: its short and long run are the same. Fit it with "
             f"{option('state', 'habit')} or {option('state', 'window')}."
         )
-    return system.model, _Consumer(system.params, system.calibration.delta)
 
 
-def _steady(system: System, data: Panel) -> tuple[Rows, bool, bool]:
-    """The mean row at its steady state, whether that was reached, and whether it is the only one found."""
-    parts, row = _parts(system), entry(mean_rows(system.rows(data), training_groups(data)), 0)
-    row = row._replace(context=row.context._replace(start_weight=0 * row.context.start_weight))
-    favoured = np.eye(len(data.goods), dtype=row.shares.dtype)[np.argsort(-row.shares)[:_OTHER_STARTS]]
-    with system.compute.scope():
-        baskets = np.vstack([row.shares, 0.3 * row.shares + 0.7 * favoured])
-        history, shares, rested = map(np.asarray, _settle(*parts, row, baskets))
-    unique = bool(rested.all() and np.ptp(shares, axis=0).max() < _SAME_SHARES)
-    if not rested[0]:
-        warnings.warn(
-            "The steady state is unstable: purchases never settle, so there is no long run.", DemandWarning, 4
-        )
-    elif not unique:
-        warnings.warn(
-            "The steady state is not unique: where purchases settle depends on where they start.", DemandWarning, 4
-        )
-    return row._replace(shares=shares[0], context=row.context._replace(history=history[0])), bool(rested[0]), unique
+def _sample(system: System, data: Panel, most_rows: int | None) -> _Sample:
+    whole = training_groups(data)
+    kept = elasticities.drawn_rows(whole, most_rows or elasticities.most_aggregated(len(data.goods)))
+    labels, unit = np.unique(data.unit[kept], return_inverse=True)
+    return _Sample(entry(system.rows(data), kept), whole.take(kept), Groups(pd.Index(labels), unit, whole.weight[kept]))
 
 
-def dynamics(system: System, data: Panel) -> Dynamics:
-    row, rested, unique = _steady(system, data)
-    with system.compute.scope():
-        slopes = np.nan_to_num(np.asarray(_slopes(*_parts(system), row, row.context.history), float))
-    size, goods = row.context.history.size, pd.Index(data.goods, name="good")
-    moving = np.repeat(row.context.available, row.context.history.shape[1])
-    feedback = slopes[:size, :size] * moving[:, None]
-    radius = np.abs(np.linalg.eigvals(feedback)).max()
-    if not (stable := bool(rested and radius < 1)) and rested:
-        warnings.warn("The steady state is unstable: a small push moves purchases away for good.", DemandWarning, 3)
+def _total_shares(sample: _Sample, shares: np.ndarray) -> np.ndarray:
+    return sample.whole.mean(shares, sample.rows.expenditure)[0]
 
-    short = slopes[size:, size:]
-    long = short + slopes[size:, :size] @ np.linalg.lstsq(np.eye(size) - feedback, slopes[:size, size:])[0]
 
-    def table(slope: np.ndarray) -> pd.DataFrame:
-        values = (slope - np.diag(row.shares)) / np.where(row.shares == 0, np.inf, row.shares)[:, None]
-        return pd.DataFrame(values, goods, goods.rename("with_respect_to"))
+def _quantities(sample: _Sample, shares: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
+    return shares * np.asarray(sample.rows.expenditure)[:, None] / (sample.rows.prices * factors)
 
-    half_life = float(np.log(0.5) / np.log(max(radius, 1e-300))) if stable else np.inf
-    settled = 1.0 if stable else np.nan
-    return Dynamics(
-        pd.Series(row.shares, goods) * settled, table(short), table(long) * settled, half_life, stable, unique
-    )
+
+def _pulls(carryover: Carryover, sample: _Sample, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row and good: what a relative change in the stock adds to the score, and the row's part in the stock."""
+    available = np.asarray(sample.rows.context.available)
+    if carryover.stock != "quantity":
+        return carryover.strength * available, available
+    # A commitment is a fixed quantity, so it counts for more where little is bought.
+    bought = _quantities(sample, shares)
+    usual = sample.units.mean(bought, available)[sample.units.member]
+    return np.minimum(carryover.strength * usual / np.maximum(bought, 1e-30), 1) * available, bought
+
+
+def _delayed(carryover: Carryover, sample: _Sample, shares: np.ndarray, at_once: np.ndarray) -> np.ndarray:
+    """What each row's elasticities (n, G, G) gain once its unit's stock has caught up with a lasting change."""
+    (pull, part), identity = _pulls(carryover, sample, shares), np.eye(shares.shape[1])
+    on_shares = pull[:, None] * (identity - shares[:, None])
+    signal = at_once + identity * (carryover.stock == "log_share")
+    stock = np.linalg.solve(identity - sample.units.mean(on_shares, part), sample.units.mean(signal, part))
+    return on_shares @ stock[sample.units.member]
+
+
+def dynamics(system: System, data: Panel, most_rows: int | None = None) -> Dynamics:
+    """`most_rows` takes the aggregate over a random part of the rows."""
+    _require_dynamics(system)
+    if (carryover := system.carryover) is None:
+        return feedback.dynamics(system, data)
+    sample, goods = _sample(system, data, most_rows), pd.Index(data.goods, name="good")
+    found, shares = elasticities.of_rows(system, sample.rows)
+    at_once, spending = np.asarray(found.marshallian, float), shares * sample.rows.expenditure[:, None]
+
+    def table(matrices: np.ndarray) -> pd.DataFrame:
+        total = pd.DataFrame(sample.whole.mean(matrices, spending)[0], goods, goods.rename("with_respect_to"))
+        total.attrs["at"] = elasticities.PLACES["aggregate"]
+        return total
+
+    before, short = pd.Series(_total_shares(sample, shares), goods), table(at_once)
+    if carryover.doubt:
+        warnings.warn(f"The long run is withheld. {carryover.doubt}", DemandWarning, stacklevel=3)
+        return Dynamics(before, short, short * np.nan, np.nan, stable=False, unique=False)
+    long = table(at_once + _delayed(carryover, sample, shares, at_once))
+    return Dynamics(before, short, long, carryover.half_life, stable=True, unique=True)
+
+
+def _path(system: System, carryover: Carryover, data: Panel, factors: np.ndarray, shocked: np.ndarray) -> np.ndarray:
+    sample = _sample(system, data, None)
+    rows = sample.rows._replace(context=without_residuals(sample.rows.context))
+    moved = rows._replace(prices=rows.prices * np.where(rows.context.available, factors, 1).astype(rows.prices.dtype))
+    warn_if_far(system, moved, moved.prices)
+    before, after = (np.asarray(system.shares(each), float) for each in (rows, moved))
+    part, stock, path = _pulls(carryover, sample, before)[1], np.zeros((len(sample.units.labels), len(factors))), []
+    for period, is_shocked in enumerate(shocked):
+        shares, dearer = (after, factors) if is_shocked else (before, 1.0)
+        if period > 1:
+            shares = shares * np.exp(_pulls(carryover, sample, shares / dearer)[0] * stock[sample.units.member])
+            shares /= shares.sum(axis=1, keepdims=True)
+        path.append(_total_shares(sample, shares))
+        # A linear model's share can be below zero, where it has no relative change.
+        ratio = np.where((shares > 0) & (before > 0), shares / np.where(before > 0, before, 1), 1)
+        ratio = ratio if carryover.stock == "log_share" else ratio / dearer
+        signal = ratio - 1 if carryover.stock == "quantity" else np.log(ratio)
+        stock = carryover.delta * stock + (1 - carryover.delta) * sample.units.mean(signal, part)
+    return np.array(path)
 
 
 def response(system: System, data: Panel, shock: Shock, periods: int, duration: int | None) -> pd.DataFrame:
     if periods < 1 or (duration is not None and duration < 1):
         raise InputError("A response needs at least one period, and a price change must last at least one.")
-    factors, (row, _, _), time = price_factors(data, shock), _steady(system, data), np.arange(periods + 1)
-    rows = jax.tree.map(lambda part: np.repeat(np.asarray(part)[None], len(time), axis=0), row)
+    _require_dynamics(system)
+    factors, time = price_factors(data, shock), np.arange(periods + 1)
     shocked = (time > 0) & (time <= (duration or periods))
-    rows = rows._replace(prices=np.where(shocked[:, None], rows.prices * factors, rows.prices).astype(row.prices.dtype))
-    warn_if_far(system, entry(rows, [1]), rows.prices[[1]])
-    with system.compute.scope():
-        shares = np.asarray(_run(*_parts(system), entry(rows, np.s_[:, None]), (time > 0)[:, None]))
-    return pd.DataFrame(shares[:, 0], pd.Index(time, name="period"), pd.Index(data.goods, name="good"))
-
-
-def forecast(system: System, data: Panel) -> pd.DataFrame:
-    answering(data)
-    rows, ahead = system.rows(data), data.is_test | ~data.is_test.any()
-    rows = rows._replace(context=without_residuals(rows.context))
-    if _is_static(system):
-        shares = system.shares(rows)
+    if (carryover := system.carryover) is None:
+        shares = feedback.path(system, data, factors, shocked)
     else:
-        source = to_arrays(data)
-        free = ahead & np.roll(ahead, 1) & (source.age > 0)  # a unit's first such row still knows its true past
-        with system.compute.scope():
-            paths = _run(*_parts(system), entry(rows, source.grid), free[source.grid])
-        shares = np.asarray(paths)[source.age, source.unit]
-    return pd.DataFrame(shares, data.index, pd.Index(data.goods, name="good"))[ahead]
+        shares = _path(system, carryover, data, factors, shocked)
+        if carryover.doubt:
+            warnings.warn(f"The periods after the first are withheld. {carryover.doubt}", DemandWarning, stacklevel=3)
+            shares[2:] = np.nan
+    return pd.DataFrame(shares, pd.Index(time, name="period"), pd.Index(data.goods, name="good"))

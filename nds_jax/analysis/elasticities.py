@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -24,6 +25,7 @@ PLACES = {
     "aggregate": "of total demand: rows weighted by their fitted spending on the good",
 }
 _MOST_NUMBERS = 10**8
+_MOST_AGGREGATED = 20_000_000  # rows × goods²
 
 
 class ElasticityTables(NamedTuple):
@@ -52,12 +54,16 @@ def _at_prices(system: System, data: Panel, rows: Rows, prices: Mapping[Any, flo
     return rows._replace(prices=given)
 
 
-def _thinned(rows: Rows, groups: Groups, most: int) -> tuple[Rows, Groups]:
-    """The rows with weight, or `most` of them at random."""
+def drawn_rows(groups: Groups, most: int) -> np.ndarray:
+    """The positions of the rows with weight, or of `most` of them at random."""
     kept = np.flatnonzero(groups.weight)
-    if len(kept) > most:
-        kept = kept[np.sort(np.random.default_rng(0).choice(len(kept), most, replace=False))]
-    return entry(rows, kept), Groups(groups.labels, groups.member[kept], groups.weight[kept])
+    return kept[np.sort(np.random.default_rng(0).choice(len(kept), most, replace=False))] if len(kept) > most else kept
+
+
+def of_rows(system: System, rows: Rows) -> tuple[slutsky.Elasticities, np.ndarray]:
+    """Each row's elasticities and fitted shares."""
+    goods = rows.prices.shape[1]
+    return ask(system, _elasticities, rows, cells=goods * (goods + 1) // 4 + 1)
 
 
 def _measure(
@@ -72,15 +78,16 @@ def _measure(
     elif at == "rows":
         answering(data)
     elif most_rows is not None:
-        rows, groups = _thinned(rows, groups, most_rows)
+        kept = drawn_rows(groups, most_rows)
+        rows, groups = entry(rows, kept), groups.take(kept)
     if len(rows.prices) * goods**2 > _MOST_NUMBERS:
         raise InputError(f"{len(rows.prices):,} matrices of {goods:,} goods are too many. Take them at the means.")
     if prices is not None:
         rows = _at_prices(system, data, rows, prices)
-    found, shares = ask(system, _elasticities, rows, cells=goods * (goods + 1) // 4 + 1)
+    found, shares = of_rows(system, rows)
     if at in ("average", "aggregate"):
         among = shares * rows.expenditure[:, None] if at == "aggregate" else rows.context.available
-        found = found._make(groups.mean(part, among) for part in found)
+        found = jax.tree.map(lambda part: groups.mean(part, among), found)
     return found, shares, rows, data.index if at == "rows" else None if by is None else groups.labels
 
 
@@ -113,6 +120,11 @@ def elasticities(
 def affordable_rows(goods: int, numbers: int) -> int:
     """How many rows' matrices of elasticities hold so many numbers; at least a few."""
     return max(numbers // goods**2, 16)
+
+
+def most_aggregated(goods: int) -> int:
+    """How many rows a report's aggregate is taken over."""
+    return affordable_rows(goods, _MOST_AGGREGATED)
 
 
 def own_in_aggregate(system: System, data: Panel) -> np.ndarray:

@@ -10,13 +10,14 @@ from nds_jax.analysis import (
     accuracy,
     dynamics,
     elasticities,
+    feedback,
     predictions,
     regularity,
     summary,
     welfare,
 )
-from nds_jax.analysis.dynamics import Dynamics
 from nds_jax.analysis.elasticities import ElasticityTables
+from nds_jax.analysis.feedback import Dynamics
 from nds_jax.analysis.inference import Inference
 from nds_jax.analysis.shocks import Shock
 from nds_jax.data.panel import Panel
@@ -222,7 +223,10 @@ class Fit(Inference):
         return welfare.cost_of_living(self, data, shock, at, by)
 
     def dynamics(self, data: Panel) -> Dynamics:
-        """The steady state at the means, short-run and long-run elasticities there, and the half-life.
+        """Aggregate elasticities at once and in the long run, and the half-life of the adjustment.
+
+        The long run adds only what past prices were found to do; see `habit_test`. Where the data show no single
+        stable one, it is NaN, `stable` is false, and a warning says why. With no such effect there is no half-life.
 
         Args:
             data: A panel with the fit's columns.
@@ -236,7 +240,7 @@ class Fit(Inference):
         return dynamics.dynamics(self, data)
 
     def response(self, data: Panel, shock: Shock, *, periods: int = 26, duration: int | None = None) -> pd.DataFrame:
-        """Shares from the steady state (period 0) on, as prices change in period 1.
+        """Shares of total spending in the training rows (period 0), and then as prices change in period 1.
 
         Args:
             data: A panel with the fit's columns.
@@ -264,4 +268,4 @@ class Fit(Inference):
         Examples:
             >>> ahead = fit.forecast(data)
         """
-        return dynamics.forecast(self, data)
+        return feedback.forecast(self, data)

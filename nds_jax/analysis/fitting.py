@@ -1,5 +1,6 @@
 """The library's entry points for fitting."""
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any, Unpack
@@ -10,14 +11,17 @@ from nds_jax.analysis import accuracy
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.diagnostics.instruments import strength
 from nds_jax.analysis.fitted import Fit
+from nds_jax.carryover.study import Study
 from nds_jax.data.panel import Panel
+from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate import bootstrap as resampling
 from nds_jax.estimate import profile
 from nds_jax.estimate.estimation import Estimate, estimate
 from nds_jax.estimate.requests import compute_for, to_settings
-from nds_jax.estimate.settings import Options
+from nds_jax.estimate.settings import Options, Settings
 from nds_jax.estimate.trials import Trials
+from nds_jax.habit.base import HabitKernel
 from nds_jax.models.base import Model
 from nds_jax.training.compute import Compute
 
@@ -46,6 +50,13 @@ def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
     if any(shape(panel) != shape(data[0]) for panel in data[1:]):
         raise InputError("Panels that are fitted together must have the same goods, units, periods and columns.")
     return data
+
+
+def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:
+    """Wherever the model remembers, or was free to. A user's own kernel says for itself what a purchase leads to."""
+    if chosen.state == "none":
+        return given.state is None and given.is_tuned and has_repeats(data)
+    return chosen.kernel.follows_time and not isinstance(chosen.stock, HabitKernel)
 
 
 def _finish(
@@ -100,14 +111,20 @@ def fit_many(
     trials = Trials([panel.train for panel in panels], compute_for(given, compute))
     if bootstrap:
         # A bad request is refused before the fit, not after.
-        resampling.groupings(trials.panels[0], resample, bootstrap)
+        resampling.check_request(trials.panels[0], resample, bootstrap)
     elif resample is not None:
         warnings.warn(f"{option('resample')} has no effect without {option('bootstrap')}.", UserWarning, stacklevel=3)
     fits = []
     for at, (found, member) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
-        resamples, caveats = None, list[str]()
+        resamples, caveats, redraw = None, list[str](), None
+        if _has_carryover(given, found.settings, trials.panels[at]):
+            study = Study(trials.panels[at], found.calendar, resample if bootstrap else None, given.stock_name)
+            carryover, redraw = study.measure(given.delta)
+            found = dataclasses.replace(found, carryover=carryover)
         if bootstrap:
-            resamples, caveats = resampling.resample(found.settings, member, trials, at, bootstrap, resample, seed + at)
+            resamples, caveats = resampling.resample(
+                found.settings, member, trials, at, bootstrap, resample, seed + at, redraw
+            )
         fits.append(_finish(found, panels[at], trials.panels[at], resamples, caveats))
     return fits
 
@@ -183,7 +200,7 @@ def profile_delta(
     compute: Compute | None = None,
     **settings: Unpack[Options],
 ) -> profile.Profile:
-    """Validation KL for each habit decay δ and each seed, refined around the minimum.
+    """Validation KL for each habit decay δ and each seed, refined around the minimum; and the test of habit.
 
     Args:
         model: As in `fit`.
@@ -195,7 +212,7 @@ def profile_delta(
         **settings: As in `fit`, but for `delta`.
 
     Returns:
-        A `Profile`, with `.table`, `.seeds`, `.habit_helps` and `.summary()`.
+        A `Profile`, with `.table`, `.seeds`, `.habit_helps`, `.verdict`, `.tests` and `.summary()`.
 
     Examples:
         >>> sample = nds.sample("habit", rows=200).data
@@ -205,4 +222,5 @@ def profile_delta(
     panels = _panels([data] if isinstance(data, Panel) else data, seed, seeds)
     count = seeds if isinstance(data, Panel) else len(panels)
     given = to_settings(model, settings)
-    return profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))
+    found = profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))
+    return profile.tested(found, given, panels)

@@ -19,6 +19,9 @@ class Groups(NamedTuple):
     member: np.ndarray  # (N,) positions in `labels`
     weight: np.ndarray  # (N,)
 
+    def take(self, rows: np.ndarray) -> "Groups":
+        return Groups(self.labels, self.member[rows], self.weight[rows])
+
     def total(self, values: np.ndarray) -> np.ndarray:
         """Weighted sums of `values` (N, ...) in each group."""
         totals = np.zeros((len(self.labels), *values.shape[1:]))

@@ -10,6 +10,8 @@ from nds_jax.analysis import coefficients, intervals
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.exogeneity import exogeneity_test
 from nds_jax.analysis.intervals import Interval
+from nds_jax.carryover.results import HabitTest
+from nds_jax.carryover.study import Study, digest
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.bootstrap import Resamples
@@ -67,6 +69,29 @@ class Inference(Estimate):
             >>> bounds = fit.delta_bounds(lambda fit: fit.dynamics(data).half_life, data)  # doctest: +SKIP
         """
         return intervals.extremes(function, self, across_identified_set(self, data, seed))
+
+    def habit_test(self, data: Panel) -> HabitTest:
+        """Whether past prices move today's purchases, as habit makes them do and lasting tastes do not.
+
+        It has the fit's calendar, instruments and clusters, and does not depend on the model. It assumes that prices,
+        or their instruments, do not follow tastes.
+
+        Args:
+            data: A panel with a time column. Held-out rows are not used.
+
+        Returns:
+            A `HabitTest`, with `.verdict`, `.reason`, `.delta` and `.delta_interval`.
+
+        Examples:
+            >>> fit.habit_test(data).verdict
+            'habit'
+        """
+        if not isinstance(data, Panel):
+            raise InputError("`data` must be a panel. Make one from a file or a DataFrame with `fit.read`.")
+        train = data.train
+        if self.carryover is not None and self.carryover.digest == digest(train):
+            return self.carryover.test
+        return Study(train, self.calendar, self.resamples.scheme if self.resamples else None).test
 
     def exogeneity_test(self, data: Panel) -> pd.DataFrame:
         """Whether each share moves with its own first-stage residual, as it would not if prices were exogenous.

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from nds_jax.data.clusters import Spread
 from nds_jax.data.one_unit import watching
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
-from nds_jax.estimate.bootstrap import Resamples, Spread, spread
+from nds_jax.estimate.bootstrap import Resamples, spread
 from nds_jax.estimate.system import Fitted
 from nds_jax.trees import entry
 
@@ -32,7 +33,14 @@ def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterato
         raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
     system = system.remembering_rows()
     positions = tqdm(range(len(resamples.grouping)), "intervals", delay=2, disable=not system.compute.progress)
-    return system, (dataclasses.replace(system, params=entry(resamples.params, at)) for at in positions), resamples
+
+    def refit(at: int) -> Fitted:
+        carryover = system.carryover
+        if carryover is not None and resamples.carryovers is not None:
+            carryover = carryover.redrawn(resamples.carryovers[at])
+        return dataclasses.replace(system, params=entry(resamples.params, at), carryover=carryover)
+
+    return system, map(refit, positions), resamples
 
 
 def _numbers(leaf: Any) -> np.ndarray:

@@ -100,12 +100,15 @@ def define_model(flags: Flags, default: str = "rational") -> None:
 
 def define_simulation(flags: Flags, dgp: str | None = None) -> None:
     names = (
-        "ces, quasilinear, leontief, stone_geary, endogenous_ces, habit, addilog, complements, almost_ideal, translog"
+        "ces, quasilinear, leontief, stone_geary, endogenous_ces, habit, addilog, complements, almost_ideal, translog, "
+        "persistent_tastes, stockpiling"
     )
     absl.DEFINE_string("dgp", dgp, f"The simulated consumer: {names}.", flag_values=flags)
     absl.DEFINE_integer("rows", 800, "Rows in each simulated sample.", flag_values=flags)
     absl.DEFINE_float("noise", 0.0, "The size of log-normal noise on the shares.", flag_values=flags)
-    absl.DEFINE_float("true_delta", 0.7, "The habit consumer's decay.", flag_values=flags)
+    absl.DEFINE_float("true_delta", 0.7, "The decay of the stock, for habit and stockpiling.", flag_values=flags)
+    lasting = "The size of taste shocks that last. By default 0, and 0.2 for persistent_tastes."
+    absl.DEFINE_float("lasting_tastes", None, lasting, flag_values=flags)
 
 
 def define_run(flags: Flags, out: str) -> None:
@@ -162,7 +165,7 @@ def settings(flags: Flags) -> dict[str, Any]:
 
 def simulation(flags: Flags) -> dict[str, Any]:
     """Keywords of `sample`."""
-    return {"rows": flags.rows, "noise": flags.noise, "true_delta": flags.true_delta}
+    return {name: flags[name].value for name in ("rows", "noise", "true_delta", "lasting_tastes")}
 
 
 def items(text: str) -> list[str]:

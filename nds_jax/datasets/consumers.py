@@ -78,6 +78,26 @@ class Habit:
         committed = committed / committed.__array_namespace__().maximum(committed.sum(), 1)
         return committed + self.tastes(prices, expenditure) * (1 - committed.sum())
 
+    def signal(self, prices: Array, expenditure: Array, shares: Array) -> Array:
+        """What the stock is a moving average of."""
+        return shares * expenditure / prices
+
+
+@dataclass(frozen=True)
+class Stockpiling:
+    """CES, with h times a moving average of log shares added to each log weight. With h above 0 it is habit."""
+
+    tastes: CES = CES(rho=0.5)
+    strength: float = -0.4
+
+    def __call__(self, prices: Array, expenditure: Array, stock: Array) -> Array:
+        xp = prices.__array_namespace__()
+        return _normalised(self.tastes(prices, expenditure) * xp.exp(self.strength * xp.asarray(stock)))
+
+    def signal(self, prices: Array, expenditure: Array, shares: Array) -> Array:
+        """What the stock is a moving average of."""
+        return prices.__array_namespace__().log(shares)
+
 
 @dataclass(frozen=True)
 class Addilog:

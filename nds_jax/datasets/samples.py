@@ -23,7 +23,11 @@ CONSUMERS: dict[str, Callable[..., Any]] = {
     "complements": consumers.Complements(),
     "almost_ideal": consumers.AlmostIdeal(),
     "translog": consumers.AlmostIdeal(beta=(0.0, 0.0, 0.0)),
+    "persistent_tastes": consumers.CES(),
+    "stockpiling": consumers.Stockpiling(),
 }
+PERSISTENCE = 0.9  # the part of a lasting taste shock that is left in the next period
+_PERSISTENT_TASTES = 0.2
 GOODS = ("food", "fuel", "other")
 SHOCK = np.array([1.0, 1.2, 1.0])  # the paper's counterfactual: fuel costs 20% more
 
@@ -36,7 +40,7 @@ class Sample:
     shocked: Panel  # the same budgets with fuel 20% dearer: true shares, with no noise and no taste shock
     costs: np.ndarray  # (N, G) the cost shifters, which are valid instruments for every consumer
     consumer: Callable[..., Any]
-    stocks: np.ndarray | None  # (N, G) the habit consumer's stock in each row of `data`
+    stocks: np.ndarray | None  # (N, G) the consumer's stock, if it has one, in each row of `data`
 
     def share_fn(self, row: int | None = None) -> Callable[[Any, Any], Any]:
         """The true share function, with the habit stock of one row or, by default, its mean."""
@@ -49,15 +53,24 @@ def _buy(
     consumer: Callable[..., Any], prices: np.ndarray, budgets: np.ndarray, noise: np.ndarray, periods: int, delta: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Each row's shares, and the habit stock if there is one. The stock follows what was bought, noise included."""
-    has_habit = isinstance(consumer, consumers.Habit)
-    start = np.full(len(GOODS), budgets.mean() / (len(GOODS) * prices.mean()))
+    signal, even = getattr(consumer, "signal", None), np.full(len(GOODS), 1 / len(GOODS))
+    start = signal(np.full(len(GOODS), prices.mean()), budgets.mean(), even) if signal else even
     shares, stocks, stock = np.empty_like(prices), np.empty_like(prices), start
     for row, (price, budget) in enumerate(zip(prices, budgets, strict=True)):
         stocks[row] = stock = start if row % periods == 0 else stock
-        spent = noise[row] * (consumer(price, budget, stock) if has_habit else consumer(price, budget))
+        spent = noise[row] * (consumer(price, budget, stock) if signal else consumer(price, budget))
         shares[row] = spent / spent.sum()
-        stock = delta * stock + (1 - delta) * shares[row] * budget / price
-    return shares, stocks if has_habit else None
+        if signal:
+            stock = delta * stock + (1 - delta) * signal(price, budget, shares[row])
+    return shares, stocks if signal else None
+
+
+def lasting(rng: np.random.Generator, shape: tuple[int, ...], persistence: float = PERSISTENCE) -> np.ndarray:
+    """Standard normal draws that follow an AR(1) along the first axis."""
+    draws = rng.normal(size=shape)
+    for period in range(1, len(draws)):
+        draws[period] = persistence * draws[period - 1] + np.sqrt(1 - persistence**2) * draws[period]
+    return draws
 
 
 def sample(
@@ -69,18 +82,21 @@ def sample(
     true_delta: float = 0.7,
     units: int = 1,
     period_noise: float = 0.0,
+    lasting_tastes: float | None = None,
 ) -> Sample:
     """A simulated consumer's purchases. Costs are U(1, 5), prices lie around them, and expenditure is U(1200, 2000).
 
     Args:
         dgp: The consumer: "ces", "quasilinear", "leontief", "stone_geary", "endogenous_ces", "habit", "addilog",
-            "complements", "almost_ideal" or "translog".
+            "complements", "almost_ideal", "translog", "persistent_tastes" or "stockpiling".
         rows: N, over all units.
         seed: Of the draws.
         noise: Each share is multiplied by a log-normal draw of this size.
-        true_delta: The habit consumer's decay.
+        true_delta: The decay of the stock, for "habit" and "stockpiling".
         units: Several act as a chain: they face the same costs in each period.
         period_noise: Like `noise`, but all units share the draw in a period.
+        lasting_tastes: Like `noise`, but 90% of a unit's draw is left in its next period. By default 0, and 0.2 for
+            "persistent_tastes", which is otherwise "ces".
 
     Returns:
         A `Sample`. Its `.data` is a panel of three goods, and `.share_fn()` is the true share function.
@@ -93,7 +109,9 @@ def sample(
         raise unknown("consumer", dgp, CONSUMERS)
     if not 0 <= true_delta < 1:
         raise InputError(f"{option('true_delta')} is {true_delta}. A habit decay must be at least 0 and below 1.")
-    for name, size in (("noise", noise), ("period_noise", period_noise)):
+    if lasting_tastes is None:
+        lasting_tastes = _PERSISTENT_TASTES if dgp == "persistent_tastes" else 0
+    for name, size in (("noise", noise), ("period_noise", period_noise), ("lasting_tastes", lasting_tastes)):
         if not 0 <= size < np.inf:
             raise InputError(f"{option(name)} is {size}. It must be 0 or more.")
     if rows < 1 or units < 1 or rows % units:
@@ -107,6 +125,7 @@ def sample(
     prices = np.maximum(costs + supply + taste, 0.1)
     log_noise = noise * rng.normal(size=shape)
     log_noise += period_noise * np.tile(rng.normal(size=(periods, len(GOODS))), (units, 1))
+    log_noise += lasting_tastes * lasting(rng, (periods, units, len(GOODS))).swapaxes(0, 1).reshape(shape)
     if isinstance(consumer, consumers.CES):
         log_noise += taste / (1 - consumer.rho)  # αᵢ·exp(ξᵢ) multiplies spending on i by exp(σξᵢ)
 

@@ -1,5 +1,6 @@
 """The profile of validation KL over the habit decay δ, and the set of δ that the data cannot reject."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Sequence
@@ -9,9 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nds_jax.carryover.results import HabitTest
+from nds_jax.carryover.study import Study
+from nds_jax.data.calendar import calendar_for
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
-from nds_jax.errors import DemandWarning, InputError, option
+from nds_jax.errors import DemandWarning, InputError, listing, option
 from nds_jax.estimate.checks import divergence_advice
 from nds_jax.estimate.methods import Purpose
 from nds_jax.estimate.requests import warn_of_unused
@@ -40,6 +44,7 @@ class Profile:
         settings: Those of every fit, but for δ.
         validation: The rows on which they were compared, in words.
         solver: How they were trained, in words.
+        tests: For each panel, what `Fit.habit_test` gives.
     """
 
     table: pd.DataFrame
@@ -47,28 +52,46 @@ class Profile:
     settings: Settings
     validation: str
     solver: str = ""
+    tests: tuple[HabitTest, ...] = ()
+
+    @property
+    def verdict(self) -> str:
+        """That of most panels' tests, or "undetermined" if they do not agree."""
+        verdicts = [test.verdict for test in self.tests]
+        return next((each for each in verdicts if verdicts.count(each) > len(verdicts) / 2), "undetermined")
 
     @property
     def habit_helps(self) -> bool:
-        """Whether the stock improves the fit for most seeds."""
+        """Whether the stock improves the fit for most seeds. Lasting tastes make it do so too; see `verdict`."""
         return bool(self.seeds["habit_helps"].mean() > 0.5)
 
-    def summary(self) -> str:
-        """The finding, in plain words."""
+    def _finding(self) -> str:
+        agreeing = [test for test in self.tests if test.verdict == self.verdict]
+        if not agreeing or len(agreeing) <= len(self.tests) / 2:
+            return f"Verdict: undetermined. The samples disagree: {listing(test.verdict for test in self.tests)}."
+        middle = sorted(agreeing, key=lambda test: (np.isnan(test.delta), test.delta))[(len(agreeing) - 1) // 2]
+        samples = f", in {len(agreeing)} of {len(self.tests)} samples" * (len(self.tests) > 1)
+        which = " Those figures are the median sample's." * (len(self.tests) > 1 and bool(np.isfinite(middle.delta)))
+        opening = "Habit matters. " * (self.verdict == "habit")
+        return f"{opening}Verdict: {self.verdict}{samples}. {middle.summary()}{which}"
+
+    def _prediction(self) -> str:
         seeds, helped = self.seeds, self.seeds[self.seeds["habit_helps"]]
         fit = (
-            f"The {plain(self.settings.stock).replace('_', '-')} stock helps in {len(helped)} of {len(seeds)} seeds. "
-            f"Validation KL is {seeds['kl'].mean():.3g} with it and {seeds['static_kl'].mean():.3g} without, "
-            f"on {self.validation}. Solver: {self.solver}."
+            f"The {plain(self.settings.stock).replace('_', '-')} stock helps to predict in {len(helped)} of "
+            f"{len(seeds)} seeds. Validation KL is {seeds['kl'].mean():.3g} with it and "
+            f"{seeds['static_kl'].mean():.3g} without, on {self.validation}."
         )
         if not self.habit_helps:
-            return f"Habit adds nothing here, so there is no δ to report. {fit}"
+            return f"{fit} So the profile has no δ to report."
         delta, lower, upper = helped["delta_hat"].median(), helped["lower"].min(), helped["upper"].max()
-        half_life = np.log(0.5) / np.log(delta) if delta > 0 else 0
         at_edge = lower <= self.table["delta"].min() or upper >= self.table["delta"].max()
-        bounds = "The identified set reaches the edge of the grid:" if at_edge else "The data reject δ outside"
-        found = f"Habit matters: δ is about {delta:.3f}, a half-life of {half_life:.1f} periods."
-        return f"{found} {bounds} [{lower:.3f}, {upper:.3f}]. {fit}"
+        bounds = "the identified set reaches the edge of the grid:" if at_edge else "the identified set is"
+        return f"{fit} It predicts best at δ = {delta:.3f}, and {bounds} [{lower:.3f}, {upper:.3f}]."
+
+    def summary(self) -> str:
+        """The verdict and the profile's finding, in plain words."""
+        return f"{self._finding()} {self._prediction()} Solver: {self.solver}."
 
 
 def _check_stands_still(kernel: HabitKernel, goods: int) -> None:
@@ -92,7 +115,7 @@ def _finer(deltas: np.ndarray, losses: np.ndarray) -> list[float]:
 def _read_off(
     seed: int, lanes: dict[float, Trained], weight: np.ndarray, data: Panel, settings: Settings
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """One seed's lines of the table, and its verdict."""
+    """One seed's lines of the table, and its line of the seeds."""
     deltas = np.array(sorted(set(lanes) - {_STATIC}))
     kl, se = clustered_mean(np.stack([lanes[delta].losses for delta in deltas]), weight, data)
     if np.isnan(kl).all():
@@ -128,7 +151,7 @@ def profile(
         check_delta(delta)
     panels = [without_late_goods(panel.train) for panel in panels]
     settings = starting_point(given.but(state=given.state or "habit"), panels[0])
-    _check_stands_still(settings.but(recent=False).kernel, len(panels[0].goods))
+    _check_stands_still(settings.kernel, len(panels[0].goods))
     trials, (held, validation) = Trials(panels, compute, rough=True), validation_rows(panels[0])
     datasets = {seed: position % len(panels) for position, seed in enumerate(seeds)}
 
@@ -173,5 +196,14 @@ def profile(
     table = pd.concat([table for table, _ in results], ignore_index=True)
     if diverged := int((table["status"] == "diverged").sum()):
         warnings.warn(f"{diverged} of {len(table)} fits diverged, and are marked in the table.", DemandWarning, 3)
-    verdicts = pd.DataFrame([verdict for _, verdict in results])
-    return Profile(table, verdicts, settings.but(delta=None), validation, trials.method(settings).describe())
+    lines = pd.DataFrame([line for _, line in results])
+    return Profile(table, lines, settings.but(delta=None), validation, trials.method(settings).describe())
+
+
+def tested(found: Profile, given: Settings, panels: Sequence[Panel]) -> Profile:
+    """With each panel's test of habit."""
+    settings, tests = found.settings, []
+    for train in (panel.train for panel in panels):
+        calendar = calendar_for(train, settings.trend, settings.season, settings.time_effects)
+        tests.append(Study(train, calendar, stock=given.stock_name).test)
+    return dataclasses.replace(found, tests=tuple(tests))

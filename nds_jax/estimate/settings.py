@@ -86,6 +86,11 @@ class Settings:
         return has_stock(self.state)
 
     @property
+    def stock_name(self) -> str | None:
+        """The stock, if it is one of the built-in kinds."""
+        return self.stock if isinstance(self.stock, str) else None
+
+    @property
     def has_dropout(self) -> bool:
         return isinstance(self.model, TrainedModel) and self.model.has_dropout
 

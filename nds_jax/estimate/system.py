@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 
+from nds_jax.carryover.results import Carryover
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.arrays import to_arrays
 from nds_jax.data.calendar import Calendar
@@ -51,6 +52,7 @@ class System:
     calendar: Calendar = field(default_factory=Calendar)
     compute: Compute = field(default_factory=Compute)
     layout: Mapping[str, Any] = field(default_factory=dict)  # of the fitted panel
+    carryover: Carryover | None = None  # None where it was not measured
     _rows: dict[Panel, Rows] | None = None
 
     @property

@@ -32,6 +32,7 @@ class WithRecent(HabitKernel):
         split = len(self.stock.channels)
         stock = self.stock.advance(delta, history[:, :split], signal[:, :split])
         decay = delta * jnp.array([list(_DECAYS.values())], history.dtype)
+        decay = jnp.where(delta < 1, decay, 1)  # a profile's lane without habit must see no past at all
         recent = decay * history[:, split:] + (1 - decay) * signal[:, split:]
         return jnp.concatenate([stock, recent], axis=1)
 

@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import elasticities, welfare
+from nds_jax.analysis import dynamics, elasticities, welfare
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.groups import group_rows, training_groups
 from nds_jax.analysis.intervals import Interval
 from nds_jax.analysis.shocks import Shock, describe_shock, price_factors
+from nds_jax.carryover.results import HabitTest
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.models.classic.aids_family import AIDSFamily
@@ -26,8 +27,7 @@ _MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × resamples
 _MOST_HISTORY = 1500  # goods × the numbers remembered about each
 _MOST_RESAMPLED_HISTORY = 15_000  # that × resamples
 _MOST_TESTED_GOODS = 40
-_MOST_AGGREGATED = 20_000_000  # rows × goods²
-_MOST_RESAMPLED_AGGREGATE = 40_000_000  # that × resamples
+_MOST_RESAMPLED_AGGREGATE = 40_000_000  # rows × goods² × resamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class Findings:
     comparison: pd.DataFrame | None
     welfare: pd.DataFrame | None
     regularity: pd.Series | None
+    habit: HabitTest | None
     dynamics: Interval | None  # of `Dynamics`
     shock: Shock  # the one given, or else a rise in the price of the focus
     response: pd.DataFrame | None  # to that shock
@@ -76,6 +77,7 @@ class Findings:
         return by_split(self.fit.metrics) | {
             "converged": self.fit.converged,
             "solver": self.fit.solver,
+            "habit": self.habit and asdict(self.habit),
             "benchmarks": {name: by_split(self.comparison.loc[name]) for name in rivals if self.comparison is not None},
             "settings": self.fit.settings.describe(),
             "warnings": list(self.caveats),
@@ -176,20 +178,27 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def _aggregate(fit: Fit, data: Panel) -> Interval:
-    """The width of an interval hardly depends on the rows that are added up, so it is found on fewer."""
-    goods, size = len(data.goods), np.count_nonzero(training_groups(data).weight)
-    most = elasticities.affordable_rows(goods, _MOST_AGGREGATED)
-    estimate = elasticities.elasticities(fit, data, "aggregate", None, None, most)
-    for table in estimate if size > most else ():
-        table.attrs["at"] += f", for {most:,} rows drawn at random"
-    count = len(fit.resamples.grouping) if fit.resamples else 1
+def _over_rows(fit: Fit, data: Panel, question: Callable[[Fit, int], Any]) -> Interval:
+    """An aggregate over at most so many rows. Its interval's width hardly depends on which, so it is found on fewer."""
+    goods, count = len(data.goods), len(fit.resamples.grouping) if fit.resamples else 1
+    most = elasticities.most_aggregated(goods)
     few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), 1024)
-    centre, *bounds = _bounded(fit, lambda fit: elasticities.elasticities(fit, data, "aggregate", None, None, few))
+    estimate = question(fit, most)
+    centre, *bounds = _bounded(fit, lambda fit: question(fit, few))
     return Interval(estimate, *(jax.tree.map(lambda a, b, c: a + (b - c), estimate, bound, centre) for bound in bounds))
 
 
+def _aggregate(fit: Fit, data: Panel) -> Interval:
+    found = _over_rows(fit, data, lambda fit, most: elasticities.elasticities(fit, data, "aggregate", None, None, most))
+    most = elasticities.most_aggregated(len(data.goods))
+    for table in found.estimate if np.count_nonzero(training_groups(data).weight) > most else ():
+        table.attrs["at"] += f", for {most:,} rows drawn at random"
+    return found
+
+
 def _dynamics(fit: Fit, data: Panel) -> Interval:
+    if fit.carryover is not None:
+        return _over_rows(fit, data, lambda fit, most: dynamics.dynamics(fit, data, most))
     size = len(data.goods) * len(fit.settings.kernel.channels)
     if size > _MOST_HISTORY:
         raise InputError("It would take minutes with this many goods. `fit.dynamics` gives it.")
@@ -223,10 +232,10 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
     change = shock or {focus: welfare.STANDARD_RISE}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
-        dynamics = response = None
-        if fit.settings.state in ("habit", "window"):
-            dynamics = _optional("the long run", lambda: _dynamics(fit, data))
-        if dynamics is not None and dynamics.estimate.stable:
+        runs = _optional("the long run", lambda: _dynamics(fit, data)) if dynamics.has_dynamics(fit) else None
+        habit = fit.habit_test(data) if fit.carryover or dynamics.has_dynamics(fit) else None
+        response = None
+        if runs is not None and runs.estimate.stable and habit is not None and habit.has_effect:
             response = _optional("the path after a price change", lambda: fit.response(data, change))
         diagnostics = fit.diagnostics(data)
         parts = (
@@ -244,5 +253,5 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
         if issubclass(each.category, DemandWarning):
             caveats[str(each.message)] = None
     return Findings(
-        fit, data, shares, focus, diagnostics, *parts, dynamics, change, response, estimation, tuple(caveats)
+        fit, data, shares, focus, diagnostics, *parts, habit, runs, change, response, estimation, tuple(caveats)
     )

@@ -12,7 +12,7 @@ from nds_jax.errors import InputError, option
 from nds_jax.report import canvas
 
 if TYPE_CHECKING:
-    from nds_jax.analysis.dynamics import Dynamics
+    from nds_jax.analysis.feedback import Dynamics
     from nds_jax.analysis.fitted import Fit
     from nds_jax.data.panel import Panel
     from nds_jax.estimate.profile import Profile
@@ -21,29 +21,42 @@ _DECADES = 30  # losses further apart than this factor are drawn on a log scale
 _MOST_POINTS = 1500
 _MOST_NAMED = 40  # goods on an axis of the heatmap
 MOST_NUMBERED = 12  # goods in a heatmap that shows its numbers
+_HEADINGS = {
+    "habit": "Habit: a good that was dear sells less later",
+    "stockpiling": "Stockpiling: a good that was cheap sells less later",
+    "persistence": "Lasting tastes: the past predicts, but past prices have no effect",
+    "none": "The past has no clear effect",
+    "undetermined": "These data cannot tell whether past prices have an effect",
+}
 
 
 def _label_profile(ax: Axes, losses: np.ndarray) -> None:
     if np.nanmin(losses) > 0 and np.nanmax(losses) > _DECADES * np.nanmin(losses):
         ax.set_yscale("log")
         canvas.plain_log_ticks(ax.yaxis)
-    ax.set(xlabel="Habit decay δ", ylabel="Validation KL (lower is better)")
+    ax.set(xlabel="Decay δ of the stock", ylabel="Validation KL (lower is better)")
 
 
 def profile(found: "Profile", *, truth: float | None = None, ax: Axes | None = None) -> Axes:
-    """Validation KL against δ for each seed, with the identified set, the fit without habit and the true δ."""
+    """Validation KL against δ for each seed, with the identified set, the verdict and its δ, and the true δ."""
     ax, seeds = canvas.axes(ax), found.seeds
     entries: list[tuple[Artist, str]] = []
     for position, (seed, lanes) in enumerate(found.table.groupby("seed")):
         (line,) = ax.plot(lanes["delta"], lanes["kl"], markersize=3, linewidth=1, **canvas.series_style(position))
         entries += [(line, f"seed {seed}")] * (len(seeds) <= len(canvas.COLOURS))
-    entries.append((ax.axhline(seeds["static_kl"].mean(), color=canvas.GREY, linestyle="--"), "no habit"))
+    entries.append((ax.axhline(seeds["static_kl"].mean(), color=canvas.GREY, linestyle="--"), "no stock"))
     if found.habit_helps:
         lower, upper = seeds["lower"].min(), seeds["upper"].max()
         shade = ax.axvspan(lower, upper, color=canvas.BLUE, alpha=0.15, linewidth=0)
         entries.append((shade, f"identified set [{lower:.3f}, {upper:.3f}]"))
-    else:
-        ax.figure.suptitle("Habit adds nothing here, so δ is not identified", fontsize="medium")
+    if found.tests:
+        ax.figure.suptitle(_HEADINGS[found.verdict], fontsize="medium")
+    for test in [test for test in found.tests if test.verdict == found.verdict and np.isfinite(test.delta)]:
+        place, (lower, upper) = ax.get_xaxis_transform(), test.delta_interval
+        height = 0.03 + 0.12 * found.tests.index(test) / len(found.tests)
+        ax.plot([lower, upper], [height] * 2, color="black", linewidth=1, transform=place)
+        (mark,) = ax.plot(test.delta, height, "D", color="black", markersize=3, transform=place)
+        entries += [(mark, "δ from past prices, 95%")] * all("past prices" not in label for _, label in entries)
     if truth is not None:
         entries.append((ax.axvline(truth, color="black", linestyle=":"), f"true δ = {truth:g}"))
     _label_profile(ax, np.append(found.table["kl"], seeds["static_kl"].mean()))
@@ -52,7 +65,7 @@ def profile(found: "Profile", *, truth: float | None = None, ax: Axes | None = N
 
 
 def delta_search(fit: "Fit", *, ax: Axes | None = None) -> Axes:
-    """Validation KL at each δ that was tried in choosing a fit's settings, beside that of no habit."""
+    """Validation KL at each δ that was tried in choosing a fit's settings, beside that of no stock."""
     choices = fit.choices
     if "delta" not in choices or not (searched := choices["choosing"] == "δ").any():
         raise InputError(
@@ -64,8 +77,8 @@ def delta_search(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     tried = choices[searched | (others == others[searched].iloc[0]).all(axis=1)].sort_values("delta")
     ax, static = canvas.axes(ax, 5.2, 3.4), choices["validation_kl"][choices["state"] == "none"].iloc[:1]
     (line,) = ax.plot(tried["delta"], tried["validation_kl"], markersize=4, **canvas.series_style(0))
-    entries: list[tuple[Artist, str]] = [(line, "with habit")]
-    entries += [(ax.axhline(level, color=canvas.GREY, linestyle="--"), "no habit") for level in static]
+    entries: list[tuple[Artist, str]] = [(line, "with a stock")]
+    entries += [(ax.axhline(level, color=canvas.GREY, linestyle="--"), "no stock") for level in static]
     if (delta := fit.settings.delta) is not None:
         entries.append((ax.axvline(delta, color="black", linestyle=":"), f"chosen δ = {delta:.3g}"))
     _label_profile(ax, np.append(tried["validation_kl"], static))
@@ -143,7 +156,7 @@ def comparison(table: pd.DataFrame, *, metric: str = "rmse", ax: Axes | None = N
 
 
 def long_run(dynamics: "Dynamics", *, goods: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """Own-price elasticities in the first period and once habits have caught up, for all goods or for `goods`."""
+    """Own-price elasticities in the first period and once the stock has caught up, for all goods or for `goods`."""
     names = list(dynamics.short_run.index if goods is None else goods)
     short, long = (np.diag(table.loc[names, names]) for table in (dynamics.short_run, dynamics.long_run))
     ax, positions = canvas.named_rows(ax, names, "Own-price elasticity")

@@ -19,6 +19,10 @@ _TITLES = {
     "restriction_tests": "Tests of homogeneity and symmetry",
     "coefficients": "Coefficients",
 }
+_ABOUT_HABIT = (
+    "Tastes that last make past purchases predict today's, just as habit does. But only with habit or stockpiling do "
+    "past prices matter, so the verdict and the long run rest on those. Both assume that prices do not follow tastes."
+)
 _CONDITIONS = {
     "adding_up": "Adding-up: shares sum to 1",
     "homogeneity": "Homogeneity: only relative prices matter",
@@ -107,12 +111,12 @@ def curves(found: Findings) -> list[Html]:
 
 def habit(found: Findings) -> list[Html]:
     parts = [tag("p", words.habit(found))]
-    with suppress(InputError):
-        about = "The δ profile: the error on validation rows at each decay tried. A flat curve leaves δ uncertain."
-        parts.append(figure(plots.delta_search(found.fit), about))
+    if found.habit is not None:
+        parts.append(tag("p", _ABOUT_HABIT))
     if found.dynamics is not None and found.dynamics.estimate.stable:
         goods, which = _largest(found, MOST_LINES)
-        about = f"Short run against long run{which}, at the steady state of mean prices."
+        where = "of total demand" if found.fit.carryover else "at the steady state of mean prices"
+        about = f"Own-price elasticities{which} in the short run and the long, {where}."
         runs = {
             title: with_bounds((words.own(getattr(part, run)) for part in found.dynamics), show=decimals)
             for title, run in (("Short run", "short_run"), ("Long run", "long_run"))
@@ -125,6 +129,9 @@ def habit(found: Findings) -> list[Html]:
         shock = describe_shock(found.data.goods, price_factors(found.data, found.shock))
         about = f"The goods that move most after a price change of {words.changes(shock)}, lasting from period 1 on."
         parts.append(figure(plots.response(found.response), about))
+    with suppress(InputError):
+        about = "The error on validation rows at each decay tried. This δ serves prediction, and shows no habit."
+        parts.append(folded("How the model's own stock was chosen", figure(plots.delta_search(found.fit), about)))
     return parts
 
 

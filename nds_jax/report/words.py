@@ -106,27 +106,31 @@ def _substitutes(found: "Findings") -> str:
     )
 
 
-def habit(found: "Findings") -> str:
-    settings, choices = found.fit.settings, found.fit.choices
-    if settings.state == "placebo":
-        return "The habit stock is a placebo, so any gain from it is not habit."
-    if not settings.kernel.channels:
-        tried = "state" in choices and (choices["state"] != "none").any()
-        reason = "Past purchases did not clearly improve the fit on validation rows" if tried else "The model is static"
-        return f"{reason}, so the short run and the long run are the same."
-    text = "Past purchases enter through a window of recent periods."
-    if settings.has_stock:
-        text = f"Past purchases enter through a habit stock that keeps {settings.delta:.0%} of itself each period (δ)."
+def _runs(found: "Findings") -> str:
     if found.dynamics is None:
-        return text
-    dynamics, focus = found.dynamics.estimate, found.focus
-    if not dynamics.stable:
-        return f"{text} Purchases never settle, so there is no long run."
-    short, long = (decimals(own(table)[focus]) for table in (dynamics.short_run, dynamics.long_run))
+        return "" if found.fit.settings.kernel.channels else " The model is static, so it has only a short run."
+    carryover, focus = found.fit.carryover, found.focus
+    if not found.dynamics.estimate.stable or not found.dynamics.estimate.unique:
+        why = "Purchases do not settle in one place." if carryover is None else carryover.doubt
+        return " The long run is withheld." + f" {why}" * (found.habit is None or why != found.habit.reason)
+    if carryover is None and not (found.habit and found.habit.has_effect):
+        return " The model's own long run below is not borne out by past prices."
+    estimate, lower, upper = (own(part.long_run)[focus] for part in found.dynamics)
+    where = " At the steady state of mean prices, the" if carryover is None else " The"
+    if carryover and carryover.is_delta_given and carryover.test.has_effect:
+        where = f" With δ = {carryover.delta:g} as given, the"
     return (
-        f"{text} The own-price elasticity of “{focus}” is {short} at once and {long} in the long run; the slowest "
-        f"adjustment halves in {dynamics.half_life:.1f} periods.{doubt(found)}"
+        f"{where} own-price elasticity of “{focus}” is {decimals(own(found.dynamics.estimate.short_run)[focus])} at "
+        f"once and {decimals(estimate)} in the long run{_within(lower, upper, decimals)}."
     )
+
+
+def habit(found: "Findings") -> str:
+    if found.fit.settings.state == "placebo":
+        return "The habit stock is a placebo, so any gain from it is not habit."
+    if found.habit is None:
+        return "The model is static, so it has only a short run, and habit was not tested."
+    return f"Verdict: {found.habit.verdict}. {found.habit.summary()}{_runs(found)}{doubt(found)}"
 
 
 def cost(welfare: pd.DataFrame, position: int = 0) -> str:

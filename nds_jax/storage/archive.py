@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from nds_jax.analysis.fitted import Fit
+from nds_jax.carryover.results import Carryover, HabitTest
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past
 from nds_jax.data.first_stage import FirstStage
@@ -81,6 +82,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         raise InputError(f"`fit` is a {type(fit).__name__}. Only what `nds_jax.fit` returns can be saved.")
     fields = {name: value for name, value in vars(fit).items() if name not in _NOT_SAVED}
     fields |= {"settings": _saved_settings(fit.settings), "layout": dict(fit.layout)}
+    fields["carryover"] = fit.carryover and dataclasses.asdict(fit.carryover)
     if _own_parts(fit.settings):
         _check_comes_back(fit.params)
         fields["probe"] = own_code.probe(fit)
@@ -138,6 +140,8 @@ def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
             calibration[name] = FirstStage(**stage)
     if saved := fields["resamples"]:
         fields["resamples"] = Resamples(**saved | {"params": as_type(saved["params"], compute.dtype)})
+    if saved := fields.get("carryover"):
+        fields["carryover"] = Carryover(**saved | {"test": HabitTest(**saved["test"])})
     typed = {
         "params": as_type(fields["params"], compute.dtype),
         "calibration": as_type(Calibration(**calibration), compute.dtype),

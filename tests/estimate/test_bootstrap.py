@@ -4,13 +4,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.estimate.bootstrap import Resamples, groupings, spread
+from nds_jax.data.clusters import groupings
+from nds_jax.estimate.bootstrap import Resamples, spread
 
 
 @pytest.mark.parametrize(("by_unit", "by_period"), [(0, 0), (1, 0), (0, 1), (1, 1)])
 def test_two_way_error_of_a_mean_is_right_whichever_way_rows_move_together(by_unit, by_period):
     data, rng = nds.sample("ces", rows=30 * 60, units=30).data, np.random.default_rng(0)
-    clusters = groupings(data, None, 90)
+    clusters = groupings(data, None)
     ids, which = list(clusters.values()), np.arange(90) % 3
     resamples = Resamples({}, which, tuple(clusters), tuple(each.max() + 1 for each in ids), 0)
     values = rng.normal(size=(len(data), 300)) + by_unit * rng.normal(size=(30, 300))[data.unit]
@@ -37,6 +38,6 @@ def test_an_interval_allows_for_the_bias_of_a_strong_prior():
 
 def test_a_scheme_that_the_data_cannot_serve_is_refused():
     data = nds.sample("ces", rows=30).data
-    assert list(groupings(data, None, 10)) == ["time"]
+    assert list(groupings(data, None)) == ["time"]
     with pytest.raises(nds.InputError, match="`unit`"):
-        groupings(data, "unit", 10)
+        groupings(data, "unit")

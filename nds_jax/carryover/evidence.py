@@ -1,0 +1,131 @@
+"""Whether past prices move today's purchases, and whether the data could show it if they did."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nds_jax.carryover.records import DECAYS, Records
+from nds_jax.carryover.regression import Baseline, each_slope
+from nds_jax.data.clusters import Spread, spread_of_sums
+from nds_jax.data.within import within
+
+LEVEL = 0.05
+FEWEST_PERIODS = 16
+_LEAST_VARIATION = 0.01  # in log price, as in the check `price_variation`
+_WEAK_INSTRUMENTS = 10
+_SHUFFLES, _MOST_FALSE_ALARMS = 20, 0.25
+_NEGLIGIBLE = 0.25  # no effect is claimed only if one of this part of the own-price elasticity is ruled out
+_MIRRORED = 0.5
+_EXACT = 1e-8  # a mean squared error that is only rounding
+
+
+class Evidence(NamedTuple):
+    verdict: str
+    reason: str
+    p_value: float = np.nan  # of no effect of past prices
+    placebo: float = np.nan  # how often the test finds one in shuffled periods
+    foresight: float = 0.0  # see `_foresight`
+
+
+def undetermined(reason: str) -> Evidence:
+    return Evidence("undetermined", f"These data cannot tell habit from lasting tastes: {reason}.")
+
+
+def obstacle(records: Records) -> str:
+    """Why these records can show nothing, if so."""
+    free = np.sum((records.weight > 0) * np.maximum(records.available.sum(axis=1) - 1, 0))
+    goods = len(records.goods)
+    if free < 2 * (records.controls.shape[2] + goods) + (records.unit.max() + 1) * (goods - 1):
+        return "there are too few periods, or too few units that switch between goods, for so many goods and controls"
+    if records.weakest_f is not None and records.weakest_f < _WEAK_INSTRUMENTS:
+        return f"the instruments are weak, with an F of {records.weakest_f:.1f} for one price"
+    moves = within(records.outside, records.weight, *records.effects)
+    relative = moves - (moves @ records.usual_shares)[:, None]
+    if np.sqrt(records.weight @ relative**2 @ records.usual_shares / len(moves)) < _LEAST_VARIATION:
+        return f"within a unit, relative prices move by less than {_LEAST_VARIATION:.0%}"
+    return ""
+
+
+def effects(base: Baseline, columns: np.ndarray, beside: np.ndarray | None = None) -> tuple[np.ndarray, Spread]:
+    """The slope on each of `columns` (N, G, K) in turn, with today's prices and any terms `beside` as controls."""
+    left = base.regression.left(columns)
+    given = base.own if beside is None else np.concatenate([base.own, base.regression.left(beside)], axis=2)
+    found = each_slope(given, left, base.target)
+    return found.values, found.spread(base.records)
+
+
+def _placebo(base: Baseline) -> float:
+    """Each unit's prices are dealt to its own periods in a random order: the same for all, as prices often are."""
+    records, rng = base.records, np.random.default_rng(0)
+    orders = (
+        np.lexsort((rng.permutation(records.period.max() + 1)[records.period], records.unit)) for _ in range(_SHUFFLES)
+    )
+    shuffled = np.stack([records.outside[order] for order in orders], axis=2)
+    values, spread = effects(base, records.past(shuffled, DECAYS[1]))
+    return float(np.mean(spread.p_value(values) < LEVEL))
+
+
+def _foresight(base: Baseline, decay: float, effect: float) -> float:
+    """What later prices seem to do, as a part of the `effect` of earlier ones; 0 unless that is clear.
+
+    Prices that follow lasting tastes would give about 1.
+    """
+    records = base.records
+    backwards = np.arange(len(records.age)) + records.lengths - 1 - 2 * records.age
+    future = records.past(records.outside[backwards], decay)[backwards]
+    (lead,), spread = effects(base, future[..., None], beside=records.pasts(records.outside))
+    is_clear = spread.p_value(lead)[0] < (LEVEL if lead / effect > _MIRRORED else LEVEL / 5)
+    return float(lead / effect) if is_clear else 0.0
+
+
+def _errors_last(base: Baseline) -> bool:
+    """Whether a unit's errors follow its earlier ones more than they would with its periods shuffled."""
+    records, errors, decay = base.records, base.errors, DECAYS[1]
+    squares = np.sum(errors**2, axis=1)
+    # A unit's errors add up to zero, so in any order each leans a little against the others.
+    by_chance = -(1 - decay**records.age) * squares / np.maximum(records.lengths - 1, 1)
+    terms = records.weight * (np.sum(errors * records.past(errors, decay), axis=1) - by_chance)
+    excess = terms.sum()
+    is_clear = spread_of_sums(terms[:, None], records.clusters).p_value(excess)[0] < LEVEL
+    # The trend and the other controls make them lean further, so a small negative excess is no sign of anything.
+    return bool(squares.mean() > _EXACT and is_clear and not 3 * records.weight @ by_chance < excess < 0)
+
+
+def weigh(base: Baseline) -> Evidence:
+    records = base.records
+    values, spread = effects(base, records.pasts(records.outside))
+    p_values = spread.p_value(values)
+    best = int(np.lexsort((-np.abs(values) / spread.se, p_values))[0])
+    figures = {"p_value": min(len(DECAYS) * float(p_values[best]), 1), "placebo": _placebo(base)}
+
+    def doubtful(reason: str) -> Evidence:
+        return undetermined(reason)._replace(**figures)  # type: ignore[arg-type]
+
+    if figures["p_value"] < LEVEL:
+        if figures["placebo"] > _MOST_FALSE_ALARMS:
+            return doubtful(f"the test also finds an effect of past prices in {figures['placebo']:.0%} of shuffles")
+        figures["foresight"] = _foresight(base, DECAYS[best], values[best])
+        if figures["foresight"] > _MIRRORED:
+            return doubtful(
+                "later prices seem to move purchases much as earlier ones do. Either prices follow tastes, which takes "
+                "instruments, or people plan ahead"
+            )
+        if values[best] < 0:
+            return Evidence("habit", "A good that was dear in the past sells less today.", **figures)
+        return Evidence("stockpiling", "A good that was cheap in the past sells less today.", **figures)
+
+    shares = records.usual_shares
+    elasticity = shares @ (1 - base.own_slopes * (1 - shares))
+    possible = (np.abs(values) + spread.margin(1 - LEVEL))[1] * (shares @ (1 - shares))
+    if not np.isfinite(possible):
+        return doubtful("past prices never move apart from today's prices and the controls")
+    if possible > _NEGLIGIBLE * max(abs(elasticity), 1):
+        return doubtful(
+            f"past prices show no clear effect, but one that moves an elasticity by {possible:.2f} is not ruled out. "
+            "That takes more periods, or prices that move more"
+        )
+    if _errors_last(base):
+        return Evidence(
+            "persistence", "Past purchases predict today's, but past prices have no clear effect.", **figures
+        )
+    return Evidence("none", "Neither past prices nor past purchases clearly predict today's purchases.", **figures)

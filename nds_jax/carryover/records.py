@@ -1,0 +1,190 @@
+"""The part of a panel on which carry-over is measured, with its prices and controls."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+from nds_jax.data.calendar import Calendar
+from nds_jax.data.clusters import Clusters, groupings, spread_of_sums
+from nds_jax.data.instruments import instrument_names, instrument_values
+from nds_jax.data.panel import Panel
+from nds_jax.data.within import group_totals, left_by, within
+
+DECAYS = (0.0, 0.6, 0.9)  # of the moving averages that stand for a past of unknown length
+MOST_GOODS = 12  # a logit of the largest goods alone has the same slopes as that of all
+_MOST_NUMBERS = 20_000_000  # rows × goods × controls
+_PERIODS_FOR_A_RIVAL = 8  # with fewer for each good, the other goods' prices are no controls
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """N rows and G goods, sorted by unit and then by period."""
+
+    rows: np.ndarray  # (N,) positions in the panel
+    goods: np.ndarray  # (G,) the same
+    shares: np.ndarray  # (N, G) among these goods
+    available: np.ndarray  # (N, G) on sale, and bought by the unit at some time
+    reach: np.ndarray  # (N, G) the quantity that the whole budget buys
+    log_prices: np.ndarray  # (N, G) less the unit's mean
+    outside: np.ndarray  # (N, G) the part of them that does not follow tastes: all, or what the instruments explain
+    weight: np.ndarray  # (N,) with a mean of 1
+    unit: np.ndarray  # (N,) from 0
+    period: np.ndarray  # (N,) from 0
+    age: np.ndarray  # (N,) how many earlier rows the unit has
+    effects: tuple[np.ndarray, ...]  # groupings of the rows, with a taste for each group and good
+    clusters: Clusters
+    controls: np.ndarray  # (N, G, K) further terms in each good's score
+    weakest_f: float | None = None  # of the instruments, for any price; None without instruments
+
+    @property
+    def usual_shares(self) -> np.ndarray:
+        return self.weight @ self.shares / self.weight.sum()
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """(N,) how many rows each row's unit has."""
+        return np.bincount(self.unit)[self.unit]
+
+    def unit_means(self, values: np.ndarray) -> np.ndarray:
+        """The unit's mean of `values` (N, G) where the good is available, in each row."""
+        seen = group_totals(self.available.astype(float), self.unit)
+        return (group_totals(values * self.available, self.unit) / np.maximum(seen, 1))[self.unit]
+
+    def deviations(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.available, values - self.unit_means(values), 0)
+
+    def past(self, values: np.ndarray, decay: float) -> np.ndarray:
+        """A moving average of the unit's earlier `values` (N, ...), which starts at 0."""
+        follows = self.age > 0
+        fresh = (1 - decay) * np.roll(values, 1, axis=0).reshape(len(values), -1) * follows[:, None]
+        recursion = np.stack([np.ones(len(values)), -decay * np.roll(follows, -1)])
+        return scipy.linalg.solve_banded((1, 0), recursion, fresh).reshape(values.shape) if fresh.size else values
+
+    def pasts(self, values: np.ndarray) -> np.ndarray:
+        """`past` for each of `DECAYS`, on a new last axis."""
+        return np.stack([self.past(values, decay) for decay in DECAYS], axis=-1)
+
+
+def for_each_good(values: np.ndarray, goods: int) -> np.ndarray:
+    """Columns (N, G, G) that give each good a slope of its own on `values` (N, G), or on (N, 1)."""
+    return values[:, :, None] * np.eye(goods)
+
+
+def instrument_columns(records: Records) -> np.ndarray:
+    """Terms (N, G, L) that stand in for today's and past prices."""
+    terms = records.outside, *np.moveaxis(records.pasts(records.outside), 2, 0)
+    return np.concatenate([for_each_good(each, len(records.goods)) for each in terms], axis=2)
+
+
+def _varying(columns: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Those of `columns` (N, C) that the unit effects leave something of, less the unit's mean."""
+    left = within(columns, np.ones(len(unit)), unit)
+    return left[:, left.std(axis=0) > 1e-9 * np.abs(columns).mean(axis=0)]
+
+
+def _logs_if_positive(columns: np.ndarray) -> np.ndarray:
+    return np.where((columns > 0).all(axis=0), np.log(np.where(columns > 0, columns, 1)), columns)
+
+
+def _by_row(data: Panel, calendar: Calendar) -> np.ndarray:
+    """Log expenditure first. There is always a trend, since any two series that drift move together."""
+    assert data.period is not None
+    spending = [] if data.expenditure_instrument is None else [_logs_if_positive(data.expenditure_instrument[:, None])]
+    seasons = calendar._replace(span=0, periods=()).columns(data)
+    trend = [] if calendar.periods else [data.period - data.period.min()]
+    return np.column_stack([np.log(data.expenditure), *spending, data.covariates, seasons, *trend])
+
+
+def _affordable_rows(data: Panel, goods: int, controls: int) -> np.ndarray:
+    """Evenly spaced units, and of each at most so many of its latest rows."""
+    most = max(_MOST_NUMBERS // (goods * controls), 1000)
+    units = np.unique(data.unit)
+    kept = np.isin(data.unit, units[:: min(-(-len(data) // most), max(len(units) // 20, 1))])
+    later = pd.Series(data.unit).groupby(data.unit).cumcount(ascending=False).to_numpy()
+    return np.flatnonzero(kept & ((kept.sum() <= most) | (later < max(most // len(np.unique(data.unit[kept])), 50))))
+
+
+def _rivals(log_prices: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Columns (N, G, G²) for how a price favours one other good over the rest, which leave its own slope as it is."""
+    goods = len(shares)
+    others = 1 - np.eye(goods)
+    loadings = others[:, :, None] * (np.eye(goods)[:, None] - (shares / (1 - shares[:, None] + 1e-12))[None])
+    return (log_prices[:, None, :, None] * (loadings * others[None])[None]).reshape(len(log_prices), goods, -1)
+
+
+def _explained(records: Records, instruments: np.ndarray, controls: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The part of the log prices that today's and past instruments explain, and the F of the weakest.
+
+    A price that follows its instrument slowly would otherwise pass for a purchase that follows its price slowly.
+    """
+    instruments = _varying(_logs_if_positive(instruments), records.unit)
+    columns = np.hstack([instruments, records.pasts(instruments).reshape(len(instruments), -1)])
+    explained, strengths = np.zeros_like(records.log_prices), []
+    for good, own in enumerate(controls):
+        weight = records.weight * records.available[:, good]
+        given = within(np.column_stack([records.log_prices[:, good], columns, own]), weight, *records.effects)
+        left = left_by(given[:, 1 + columns.shape[1] :], given[:, : 1 + columns.shape[1]], weight)[0]
+        root = np.sqrt(weight)[:, None]
+        slopes = np.linalg.lstsq(root * left[:, 1:], root[:, 0] * left[:, 0], rcond=1e-7)[0]
+        explained[:, good], fitted = columns @ slopes, left[:, 1:] @ slopes
+        error = spread_of_sums((weight * fitted * (left[:, 0] - fitted))[:, None], records.clusters).se[0]
+        strengths.append((weight @ fitted**2) ** 2 / max(error**2, 1e-300) / max(instruments.shape[1], 1))
+    return records.deviations(explained), min(strengths)
+
+
+def records_of(data: Panel, calendar: Calendar, scheme: str | None) -> Records:
+    """`data` has training rows only, and a time column. `scheme` says how they are clustered."""
+    assert data.period is not None
+    usual = data.weight @ data.shares
+    goods = np.sort(np.argsort(-usual, kind="stable")[: min(MOST_GOODS, np.count_nonzero(usual))])
+    size, by_row = len(goods), _varying(_by_row(data, calendar), data.unit)
+    has_rivals = size > 2 and len(np.unique(data.period)) >= _PERIODS_FOR_A_RIVAL * size
+    rows = _affordable_rows(data, size, size * (4 + by_row.shape[1] + len(data.feature_names) + size * has_rivals))
+    part, by_row = data.take(rows), by_row[rows]
+    _, first, unit = np.unique(part.unit, return_index=True, return_inverse=True)
+    period, spent = np.unique(data.period[rows], return_inverse=True)[1], part.shares[:, goods].sum(axis=1)
+
+    weight, shares = part.weight * (spent > 0), part.shares[:, goods] / np.where(spent > 0, spent, 1)[:, None]
+    available = part.available[:, goods] & (group_totals(weight[:, None] * shares, unit) > 0)[unit]
+    prices = np.where(available, part.prices[:, goods], 1)
+    records = Records(
+        rows=rows,
+        goods=goods,
+        shares=shares * available,
+        available=available,
+        reach=(part.expenditure * np.where(spent > 0, spent, 1))[:, None] / prices,
+        log_prices=np.log(prices),
+        outside=np.log(prices),
+        weight=weight / weight.mean(),
+        unit=unit,
+        period=period,
+        age=np.arange(len(rows)) - first[unit],
+        effects=(unit, period) if calendar.periods else (unit,),
+        clusters=groupings(part, scheme),
+        controls=np.zeros((len(rows), size, 0)),
+    )
+    log_prices = records.deviations(records.log_prices)
+    records = dataclasses.replace(records, log_prices=log_prices, outside=log_prices)
+
+    # What comes with a price, such as a display, may have an aftermath of its own.
+    by_good = [records.deviations(feature) for feature in np.moveaxis(part.features[:, goods], 2, 0)]
+    if instrument_names(data):
+        controls = [np.column_stack([by_row, *(each[:, good] for each in by_good)]) for good in range(size)]
+        explained, weakest = _explained(records, instrument_values(data)[rows], controls)
+        records = dataclasses.replace(records, outside=explained, weakest_f=weakest)
+    spending = _varying(np.log(part.expenditure)[:, None], unit)
+    # What happened before a unit's first row is unknown, and fades. Its first prices are a hint of it.
+    fading = np.array(DECAYS[1:]) ** records.age[:, None]
+    by_row = np.hstack([by_row, records.past(spending, DECAYS[1]), fading])
+    columns = [
+        *(for_each_good(column[:, None], size)[..., 1:] for column in by_row.T),
+        *(for_each_good(each, size) for each in [*by_good, records.outside**2]),
+        *(records.pasts(each) for each in by_good),
+        records.outside[first[unit], :, None] * fading[:, None],
+        *([_rivals(records.outside, records.usual_shares)] if has_rivals else []),
+    ]
+    controls_of_all = np.concatenate(columns, axis=2)
+    return dataclasses.replace(records, controls=controls_of_all[..., np.any(controls_of_all, axis=(0, 1))])

@@ -1,0 +1,167 @@
+"""Estimates a stock's strength and decay from the effect of past prices, by Gauss–Newton steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nds_jax.carryover.evidence import effects
+from nds_jax.carryover.law import Law, simulator
+from nds_jax.carryover.regression import Baseline, apart_from, each_slope, inverse, shortfall, slopes
+from nds_jax.data.clusters import Spread, spread_of_sums
+
+_TRIED_DECAYS = np.array([0.0, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95])
+_STRENGTHS, _DELTAS = (-3.0, 0.97), (0.0, 0.98)  # the bounds of the search
+_LONGEST_STEP = 0.15  # in either, or in a typical score
+_MOST_STEPS = 25
+_STEPS_TO_WIN = 3  # a rival that is still behind after these is given up
+_SETTLED = 1e-4  # a step in h and δ; or else a small part of their standard errors
+_ELASTIC = -0.25  # a slope nearer 0 leaves shares nearly unmoved by prices, and so a stock of shares too
+_CLEAR_GAIN = 12  # in twice the log-likelihood
+_LEVEL_OF_DIFFERENCES = 0.01
+
+
+class Solved(NamedTuple):
+    stock: str
+    law: Law
+    levels: np.ndarray  # (N, G) the scores at usual prices
+    settled: bool
+    misfit: np.ndarray  # (N,)
+    columns: np.ndarray  # (N, G, K) the Jacobian in what is free, net of the controls
+    target: np.ndarray  # (N, G) the residuals, the same
+    directions: np.ndarray  # (G + 1, K) what each column moves of the strengths and δ
+
+    @property
+    def values(self) -> np.ndarray:
+        """The strengths, and then δ."""
+        return np.append(self.law.strength, self.law.delta)
+
+    @property
+    def influence(self) -> np.ndarray:
+        """Each row's part in the error of `values`, shape (N, G + 1)."""
+        return slopes(self.columns, self.target).influence @ self.directions.T
+
+    def spread(self, base: Baseline, gradients: np.ndarray) -> Spread:
+        """Of K functions of `values`, from their gradients (G + 1, K)."""
+        se, freedom = spread_of_sums(self.influence @ gradients, base.records.clusters)
+        return Spread(np.maximum(se, _SETTLED), freedom)
+
+
+def _directions(goods: int, *, by_good: bool, delta: bool) -> np.ndarray:
+    """(P, K): how each free parameter moves a flat `Law`."""
+    every = np.eye(2 * goods + 1)
+    strength = every[:, goods : 2 * goods]
+    parts = [strength if by_good else strength.sum(axis=1, keepdims=True), *([every[:, [2 * goods]]] if delta else [])]
+    return np.hstack([*parts, every[:, :goods]])
+
+
+def _solve(
+    base: Baseline, stock: str, law: Law, levels: np.ndarray, *, by_good: bool, holds_delta: bool, rival: float = np.inf
+) -> Solved:
+    records, regression, run = base.records, base.regression, simulator(base.records, stock)
+    goods, last, pace = len(records.goods), np.zeros(len(records.goods) + 1), 1.0
+    key = slice(goods, 2 * goods + 1)
+    free = _directions(goods, by_good=by_good, delta=not holds_delta)
+    lowest, highest = np.array([*[_STRENGTHS] * goods, _DELTAS]).T
+    for count in range(_MOST_STEPS):
+        shares, jacobian = run(law, levels)
+        columns, target = regression.instrumented(jacobian @ free), regression.shortfall(shares)
+        found, directions, misfit = slopes(columns, target), free, regression.misfit(shares)
+        if not _DELTAS[0] <= law.delta[0] + 1e-6 * np.sign((free @ found.values)[2 * goods]) <= _DELTAS[1]:
+            found, directions = slopes(columns[..., free[2 * goods] == 0], target), free[:, free[2 * goods] == 0]
+        step, noise = directions @ found.values, np.linalg.norm(found.influence @ directions[key].T, axis=0)
+        settled = bool(count and np.all(np.abs(step[key]) < np.maximum(_SETTLED / 3, 0.03 * noise)))
+        solved = Solved(stock, law, levels, settled, misfit, columns, target, free[key])
+        if settled or not misfit.sum() < (rival if count >= _STEPS_TO_WIN else np.inf):
+            break
+
+        pace = pace / 2 if step[key] @ last < -0.3 * (last @ last) else min(1.5 * pace, 1)
+        change = regression.explained(shortfall(records.shares, shares) - jacobian @ step)
+        length = max(np.abs(step[key]).max(), np.abs(step).max() / 4, np.sqrt(np.mean(shares * change**2)), 1e-12)
+        last, part = step[key].copy(), min(pace, _LONGEST_STEP / length)
+        levels = levels + part * change
+        step *= part
+        step[key] = np.clip(solved.values + step[key], lowest, highest) - solved.values
+        law = law.moved(step)
+    return solved
+
+
+def _start(base: Baseline, stock: str, delta: float | None) -> Law:
+    """From the regression on a moving average of past prices that fits best.
+
+    Past prices fade at δ + h(1 − δ), and in all they add h/(1 − h) times what today's price does to the stock's signal.
+    """
+    records, goods = base.records, len(base.records.goods)
+    decays = _TRIED_DECAYS if delta is None else np.array([delta])
+    columns = np.stack([records.past(records.outside, decay) for decay in decays], axis=2)
+    values, spread = effects(base, columns)
+    best = int(np.argmax(np.abs(values) / spread.se))
+    signal = records.usual_shares @ base.own_slopes - (stock != "log_share")
+    gain = np.clip(values[best] / min(signal, -0.1), -0.4, 3)
+    strength = gain / (1 + gain)
+    delta = np.clip((decays[best] - strength) / (1 - strength), 0.1, 0.9) if delta is None else delta
+    return Law(base.own_slopes, np.full(goods, strength), np.array([delta], float))
+
+
+def solve(base: Baseline, stock: str, delta: float | None = None, rival: float = np.inf) -> Solved:
+    """One strength for all goods. A `delta` is held."""
+    levels = base.scores - base.own_slopes * base.records.log_prices
+    law = _start(base, stock, delta)
+    return _solve(base, stock, law, levels, by_good=False, holds_delta=delta is not None, rival=rival)
+
+
+def _is_clearly_better(base: Baseline, one: Solved, other: Solved) -> bool:
+    gains = other.misfit - one.misfit
+    noise = one.misfit.sum() / np.sum(np.maximum(base.records.available.sum(axis=1) - 1, 0))
+    error = spread_of_sums(gains[:, None], base.records.clusters).se[0]
+    return bool(one.settled and gains.sum() > max(_CLEAR_GAIN * noise, 2 * error))
+
+
+def best_stock(base: Baseline, given: str | None, *, is_habit: bool) -> Solved:
+    """Prices can hardly tell the two stocks in logs apart, so that of shares stays unless another clearly wins."""
+    is_elastic = base.records.usual_shares @ base.own_slopes < _ELASTIC
+    # To commit to less than nothing could leave a share below zero.
+    stocks = [*["log_share"] * bool(is_elastic), "log_quantity", *["quantity"] * is_habit]
+    if given in stocks:
+        return solve(base, given)
+    best = solve(base, stocks[0])
+    # With instruments, the closest fit would be the one that best takes up the tastes that prices follow.
+    for stock in stocks[1:] if base.records.weakest_f is None else ():
+        rival = solve(base, stock, rival=best.misfit.sum())
+        if _is_clearly_better(base, rival, best):
+            best = rival
+    return best
+
+
+def for_each_good_if_unlike(base: Baseline, common: Solved, *, holds_delta: bool) -> Solved:
+    """A strength for each good, if one of them clearly differs from the rest."""
+    goods = len(base.records.goods)
+    if goods < 3 or not common.settled:
+        return common
+    jacobian = simulator(base.records, common.stock)(common.law, common.levels)[1]
+    left = base.regression.instrumented(jacobian[..., goods : 2 * goods])
+    found = each_slope(common.columns, left, common.target)
+    if goods * found.spread(base.records).p_value(found.values).min() > _LEVEL_OF_DIFFERENCES:
+        return common
+    apart = _solve(base, common.stock, common.law, common.levels, by_good=True, holds_delta=holds_delta)
+    return apart if _is_clearly_better(base, apart, common) else common
+
+
+class Reweighter:
+    """The estimate under other weights on the rows, by one Gauss–Newton step from it."""
+
+    def __init__(self, solved: Solved) -> None:
+        self._solved = solved
+        count = np.count_nonzero(solved.directions.any(axis=0))
+        both = np.concatenate([solved.columns[..., :count], solved.target[..., None]], axis=2)
+        both = apart_from(solved.columns[..., count:], both)
+        self._products = both.swapaxes(1, 2) @ both
+
+    def _step(self, factors: np.ndarray) -> np.ndarray:
+        gram = np.tensordot(factors, self._products, 1)
+        return self._solved.directions[:, : len(gram) - 1] @ inverse(gram[:-1, :-1]) @ gram[:-1, -1]
+
+    def __call__(self, factors: np.ndarray) -> np.ndarray:
+        """The strengths and δ. The step is taken in 1/(1 − h), in which the effect of past prices is linear."""
+        law, step = self._solved.law, self._step(factors) - self._step(np.ones(len(factors)))
+        multiplier = np.maximum((1 + step[:-1] / (1 - law.strength)) / (1 - law.strength), 0.05)
+        return np.append(1 - 1 / multiplier, np.clip(law.delta + step[-1], _DELTAS[0], 0.995))
