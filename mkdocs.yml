@@ -31,6 +31,7 @@ nav:
   - Share functions: share-functions.md
   - Sweeps: sweeps.md
   - methods.md
+  - Habit: habit.md
   - classic-models.md
   - paper.md
   - dominicks.md

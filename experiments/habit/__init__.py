@@ -3,6 +3,7 @@
 The test does not depend on the model, so it is run on many samples, and the model is fitted to the first few.
 """
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from experiments.habit.chains import Chain
+    from nds_jax.data.panel import Panel
 
 _AT_ONCE = 10  # samples, as lanes of the same sweeps
 
@@ -25,6 +27,7 @@ def define(flags: shared.Flags) -> None:
     absl.DEFINE_integer("samples", 200, "Samples of each design that are tested.", lower_bound=0, flag_values=flags)
     absl.DEFINE_integer("fits", 0, "Samples of each design that are fitted.", lower_bound=0, flag_values=flags)
     absl.DEFINE_integer("bootstrap", 45, "Resamples for each fit.", lower_bound=6, flag_values=flags)
+    absl.DEFINE_string("real", None, "A folder with the files of experiments/habit/real.py, to fit.", flag_values=flags)
 
 
 def _tested(chain: "Chain", seed: int) -> dict[str, Any]:
@@ -50,6 +53,10 @@ def _tested(chain: "Chain", seed: int) -> dict[str, Any]:
     }
 
 
+def _options(run: Run) -> dict[str, Any]:
+    return shared.settings(run.flags) | {"seeds": run.flags.seeds, "bootstrap": run.flags.bootstrap}
+
+
 def _fitted(run: Run, chain: "Chain", seeds: range) -> "list[pd.DataFrame]":
     """For each sample, the fit's own-price elasticities, half-life and δ with their intervals, beside the truth."""
     import warnings
@@ -60,8 +67,7 @@ def _fitted(run: Run, chain: "Chain", seeds: range) -> "list[pd.DataFrame]":
     import nds_jax as nds
 
     flags, panels, lines = run.flags, [chain.draw(seed) for seed in seeds], []
-    options: dict[str, Any] = shared.settings(flags) | {"seeds": flags.seeds, "bootstrap": flags.bootstrap}
-    fits = nds.fit_many(shared.model(flags), panels, seed=seeds[0], compute=run.compute, **options)
+    fits = nds.fit_many(shared.model(flags), panels, seed=seeds[0], compute=run.compute, **_options(run))
     for seed, fit, data in zip(seeds, fits, panels, strict=True):
 
         def estimates(fit: nds.Fit, data: nds.Panel = data) -> np.ndarray:
@@ -81,6 +87,28 @@ def _fitted(run: Run, chain: "Chain", seeds: range) -> "list[pd.DataFrame]":
         truth = np.concatenate([*runs, [chain.half_life, chain.delta] if chain.strength else [np.nan] * 2])
         lines.append(pd.DataFrame({"sample": seed, "quantity": names, "truth": truth, **found}).dropna(subset="truth"))
     return lines
+
+
+def _on_real_data(run: Run, name: str, data: "Panel") -> dict[str, Any]:
+    """The verdict, and the own-price elasticities of the first good of two, or else their mean by spending."""
+    import dataclasses
+
+    import numpy as np
+
+    import nds_jax as nds
+
+    fit = nds.fit(shared.model(run.flags), data, seed=run.flags.seed, compute=run.compute, **_options(run))
+    test = fit.habit_test(data)
+    spending = (data.train.weight * data.train.expenditure) @ data.train.shares
+    weights = np.array([1.0, 0.0]) if len(spending) == 2 else spending / spending.sum()
+    runs = {
+        "short_run": fit.interval(lambda fit: np.diag(fit.elasticities(data, at="aggregate").marshallian) @ weights)
+    }
+    if test.verdict != "undetermined":
+        runs["long_run"] = fit.interval(lambda fit: np.diag(fit.dynamics(data).long_run) @ weights)
+    run.say(f"{name}: {test}")
+    figures = {f"{run}_{part}": value for run, found in runs.items() for part, value in found._asdict().items()}
+    return {"data": name, **dataclasses.asdict(test), **figures, "rmse": fit.metrics["rmse"].iloc[-1]}
 
 
 def _summarise(lines: "pd.DataFrame") -> "pd.DataFrame":
@@ -103,6 +131,7 @@ def main(run: Run) -> None:
     import pandas as pd
     from tqdm import tqdm
 
+    from experiments.habit import real
     from experiments.habit.chains import CHAINS
     from nds_jax.errors import unknown
 
@@ -117,6 +146,10 @@ def main(run: Run) -> None:
         seeds = range(flags.seed, flags.seed + flags.fits)
         for first in range(0, flags.fits, _AT_ONCE):
             fits += [lines.assign(design=name) for lines in _fitted(run, CHAINS[name], seeds[first : first + _AT_ONCE])]
+
+    if flags.real:
+        found = [_on_real_data(run, *named) for named in real.panels(Path(flags.real))]
+        run.out.table("real", pd.DataFrame(found))
 
     tables = {}
     if tests:

@@ -31,7 +31,7 @@ class _Sample(NamedTuple):
 
 
 def has_dynamics(system: System) -> bool:
-    return not feedback.is_static(system) or (system.carryover is not None and system.carryover.test.has_effect)
+    return system.carryover is not None or not feedback.is_static(system)
 
 
 def _require_dynamics(system: System) -> None:

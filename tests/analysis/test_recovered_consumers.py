@@ -145,6 +145,34 @@ def test_state_stock_and_delta_are_found_on_validation_rows(habit):
 
 def test_long_run_elasticities_are_the_consumers_own(habit):
     fit, data, sample = habit
+    train = data.train
+
+    def total_spending(factors):
+        """The same budgets twice over, so that the stock has caught up in the second pass."""
+
+        def step(stock, row):
+            spent = sample.consumer(*row, stock) * row[1]
+            return 0.55 * stock + 0.45 * spent / row[0], spent
+
+        rows = train.prices * factors, train.expenditure
+        return jax.lax.scan(step, jax.lax.scan(step, np.zeros(3), rows)[0], rows)[1].sum(axis=0)
+
+    found, before = fit.dynamics(data), total_spending(np.ones(3))
+    assert found.stable
+    assert found.unique
+    assert_allclose(found.steady_state, before / before.sum(), atol=2e-3)
+    assert_allclose(found.long_run, jax.jacfwd(total_spending)(np.ones(3)) / before[:, None] - np.eye(3), atol=0.02)
+    assert (np.diag(found.long_run) < np.diag(found.short_run) - 0.2).all()
+    assert_allclose(found.half_life, np.log(0.5) / np.log(0.55 + 0.45 * 0.3), rtol=0.05)
+
+    lasting, passing = (fit.response(data, "fuel:+10%", periods=60, duration=length) for length in (None, 2))
+    assert_allclose(lasting.iloc[-1], total_spending(np.array([1, 1.1, 1])) / before.sum(), atol=3e-3)
+    assert_allclose(passing.iloc[-1], passing.iloc[0], atol=1e-6)
+    assert passing["fuel"][3] < passing["fuel"][0] - 1e-3  # the lost habit outlasts the price rise
+
+
+def test_a_fit_without_carryover_runs_on_its_own_output_with_a_warning(habit):
+    fit, data, sample = habit
     prices, money = data.train.prices.mean(axis=0), data.train.expenditure.mean()
 
     def steady_shares(prices, money):
@@ -153,18 +181,10 @@ def test_long_run_elasticities_are_the_consumers_own(habit):
 
         return jax.lax.fori_loop(0, 100, step, 0 * prices) * prices / money
 
-    found = fit.dynamics(data)
-    assert found.stable
-    assert found.unique
+    with pytest.warns(nds.DemandWarning, match="take all that the past predicts for habit"):
+        found = dataclasses.replace(fit, carryover=None).dynamics(data)
     assert_allclose(found.steady_state, steady_shares(prices, money), atol=1e-3)
     assert_allclose(found.long_run, nds.elasticities(steady_shares, prices, money).marshallian, atol=0.01)
-    assert (np.diag(found.long_run) < np.diag(found.short_run) - 0.2).all()
-    assert_allclose(found.half_life, np.log(0.5) / np.log(0.55 + 0.45 * 0.3), rtol=0.05)
-
-    lasting, passing = (fit.response(data, "fuel:+10%", periods=60, duration=length) for length in (None, 2))
-    assert_allclose(lasting.iloc[-1], steady_shares(prices * np.array([1, 1.1, 1]), money), atol=1e-3)
-    assert_allclose(passing.iloc[-1], passing.iloc[0], atol=1e-6)
-    assert passing["fuel"][3] < passing["fuel"][0] - 1e-3  # the lost habit outlasts the price rise
 
 
 def test_forecast_never_looks_at_held_out_purchases(habit):

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.report import plots
 
 COMMAND = ["-m", "experiments.profile_delta"]
 SMALL = [*COMMAND, "--dgp=habit", "--noise=0.02", "--rows=200", "--seeds=2", "--stock=quantity", "--precision=float64"]
@@ -33,6 +34,9 @@ def test_the_main_job_finds_delta(python, tmp_path):
     summary, table = json.loads((tmp_path / "summary.json").read_text()), pd.read_csv(tmp_path / "profile.csv")
     assert_allclose(summary["delta_hat"], [0.7] * 5, atol=0.03)
     assert all(lower <= 0.7 <= upper <= lower + 0.1 for lower, upper in summary["identified_set"])
+    assert summary["verdict"] == "habit"
+    assert_allclose(summary["price_driven_delta"], [0.7] * 5, atol=0.01)
+    assert all(lower < 0.7 < upper for lower, upper in summary["delta_interval"])
     assert table.groupby("seed").size().min() > 30
     assert table.loc[table["in_set"], "delta"].between(0.65, 0.75).all()
     assert (tmp_path / "profile.png").read_bytes().startswith(b"\x89PNG")
@@ -41,8 +45,22 @@ def test_the_main_job_finds_delta(python, tmp_path):
 
 def test_it_names_no_delta_where_habit_adds_nothing(python, tmp_path):
     done = python(*COMMAND, "--dgp=ces", "--seeds=2", "--deltas=0.3,0.6,0.9", f"--out={tmp_path}")
-    assert "Habit adds nothing" in done.stdout
+    assert "Verdict: none" in done.stdout
     assert json.loads((tmp_path / "summary.json").read_text())["delta_hat"] == [None, None]
+
+
+def test_lasting_tastes_help_to_predict_but_are_not_called_habit():
+    panels = [nds.sample("persistent_tastes", seed=seed).data for seed in (0, 1)]
+    found = nds.profile_delta("rational", panels, stock="log_share", deltas=[0.3, 0.6, 0.9])
+    assert (found.seeds["kl"] < 0.8 * found.seeds["static_kl"]).all()
+    assert found.verdict == "persistence"
+    assert "habit" not in (found.summary() + plots.profile(found).figure.get_suptitle()).lower()
+
+
+def test_the_lane_without_a_stock_sees_no_recent_past_either():
+    data = nds.sample("habit", rows=200, true_delta=0.0).data  # the last purchase is all that matters
+    found = nds.profile_delta(nds.Rational(2, 4), data, seeds=1, deltas=[0.5], stock="log_quantity", recent=True)
+    assert found.seeds["static_kl"][0] > 5 * found.seeds["kl"][0]
 
 
 def test_float32_finds_the_same_delta(plain):

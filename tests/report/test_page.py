@@ -82,7 +82,9 @@ def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):
     monkeypatch.setattr(nds.Fit, "compare", refuse)
     monkeypatch.setattr(findings, "_MOST_HISTORY", 1)
     with pytest.warns(nds.DemandWarning, match="Left out"):
-        partial = page.write_report(dataclasses.replace(found.fit, resamples=None), found.data, tmp_path / "a.html")
+        partial = page.write_report(
+            dataclasses.replace(found.fit, resamples=None, carryover=None), found.data, tmp_path / "a.html"
+        )
     assert partial.comparison is None and partial.dynamics is None
     assert partial.tables()["elasticities"][["lower", "upper"]].isna().all(axis=None)
     assert "Not here." in (tmp_path / "a.html").read_text(encoding="utf-8")
