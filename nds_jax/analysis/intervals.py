@@ -117,7 +117,8 @@ def confidence(
         )
     centre = _flatten(estimate)
     margin = sampling_error(function, centre, refits, resamples).margin(level)
-    if not np.any(margin > 0) and _ignores_the_fit(function, fit, centre):
+    is_withheld = centre.size and np.isnan(centre).all()
+    if not is_withheld and not np.any(margin > 0) and _ignores_the_fit(function, fit, centre):
         raise InputError(
             "The function gives the same in every resample, so it has no interval. It must put a question to the fit "
             "that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. Settings "

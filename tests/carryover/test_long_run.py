@@ -69,6 +69,8 @@ def test_a_doubtful_long_run_is_withheld_with_its_reason(fits):
     fit = dataclasses.replace(fit, carryover=dataclasses.replace(fit.carryover, doubt="For this reason."))
     with pytest.warns(nds.DemandWarning, match="withheld. For this reason"):
         found, path = fit.dynamics(data), fit.response(data, {data.goods[0]: 0.1})
+        bounds = fit.interval(lambda fit: fit.dynamics(data).long_run)
+    assert np.isnan(bounds).all()
     assert not found.stable
     assert found.long_run.isna().all(axis=None)
     assert found.short_run.notna().all(axis=None)
