@@ -21,6 +21,8 @@ from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.system import System
 from nds_jax.trees import entry
 
+_SMALL_SHARE = 0.25  # of the unit's usual one; a row below it counts for less in the stock
+
 
 class _Sample(NamedTuple):
     """The n training rows that an aggregate is taken over."""
@@ -61,7 +63,9 @@ def _pulls(carryover: Carryover, sample: _Sample, shares: np.ndarray) -> tuple[n
     """For each row and good: what a relative change in the stock adds to the score, and the row's part in the stock."""
     available = np.asarray(sample.rows.context.available)
     if carryover.stock != "quantity":
-        return carryover.strength * available, available
+        # A linear model's share can come near zero, where its relative change has no bound.
+        usual = sample.units.mean(shares, available)[sample.units.member]
+        return carryover.strength * available, np.clip(shares / np.maximum(_SMALL_SHARE * usual, 1e-30), 0, 1)
     # A commitment is a fixed quantity, so it counts for more where little is bought.
     bought = _quantities(sample, shares)
     usual = sample.units.mean(bought, available)[sample.units.member]

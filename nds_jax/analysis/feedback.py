@@ -38,7 +38,7 @@ class Dynamics(NamedTuple):
     short_run: pd.DataFrame  # Marshallian elasticities in the first period: quantities by prices
     long_run: pd.DataFrame  # and once the stock has caught up
     half_life: float  # periods in which the slowest adjustment halves
-    stable: bool
+    stable: bool  # False too where the long run is withheld
     unique: bool  # whether histories that favour different goods all lead here
 
 

@@ -119,7 +119,7 @@ def fit_many(
         resamples, caveats, redraw = None, list[str](), None
         if _has_carryover(given, found.settings, trials.panels[at]):
             study = Study(trials.panels[at], found.calendar, resample if bootstrap else None, given.stock_name)
-            carryover, redraw = study.measure(given.delta)
+            carryover, redraw = study.measure()
             found = dataclasses.replace(found, carryover=carryover)
         if bootstrap:
             resamples, caveats = resampling.resample(

@@ -91,7 +91,8 @@ class Inference(Estimate):
         train = data.train
         if self.carryover is not None and self.carryover.digest == digest(train):
             return self.carryover.test
-        return Study(train, self.calendar, self.resamples.scheme if self.resamples else None).test
+        scheme = self.resamples.scheme if self.resamples else None
+        return Study(train, self.calendar, scheme, self.carryover.stock if self.carryover else None).test
 
     def exogeneity_test(self, data: Panel) -> pd.DataFrame:
         """Whether each share moves with its own first-stage residual, as it would not if prices were exogenous.

@@ -16,6 +16,7 @@ _WEAK_INSTRUMENTS = 10
 _SHUFFLES, _MOST_FALSE_ALARMS = 20, 0.25
 _NEGLIGIBLE = 0.25  # no effect is claimed only if one of this part of the own-price elasticity is ruled out
 _MIRRORED = 0.5
+_FOR_SINGLE_GOODS = 0.2  # the part of the level that is spent on effects in one good alone
 _EXACT = 1e-8  # a mean squared error that is only rounding
 
 
@@ -25,6 +26,7 @@ class Evidence(NamedTuple):
     p_value: float = np.nan  # of no effect of past prices
     placebo: float = np.nan  # how often the test finds one in shuffled periods
     foresight: float = 0.0  # see `_foresight`
+    good: int | None = None  # whose past price has an effect, if that shows only in this good alone
 
 
 def undetermined(reason: str) -> Evidence:
@@ -54,26 +56,26 @@ def effects(base: Baseline, columns: np.ndarray, beside: np.ndarray | None = Non
     return found.values, found.spread(base.records)
 
 
-def _placebo(base: Baseline) -> float:
+def _placebo(base: Baseline, prices: np.ndarray) -> float:
     """Each unit's prices are dealt to its own periods in a random order: the same for all, as prices often are."""
     records, rng = base.records, np.random.default_rng(0)
     orders = (
         np.lexsort((rng.permutation(records.period.max() + 1)[records.period], records.unit)) for _ in range(_SHUFFLES)
     )
-    shuffled = np.stack([records.outside[order] for order in orders], axis=2)
+    shuffled = np.stack([prices[order] for order in orders], axis=2)
     values, spread = effects(base, records.past(shuffled, DECAYS[1]))
     return float(np.mean(spread.p_value(values) < LEVEL))
 
 
-def _foresight(base: Baseline, decay: float, effect: float) -> float:
+def _foresight(base: Baseline, prices: np.ndarray, decay: float, effect: float) -> float:
     """What later prices seem to do, as a part of the `effect` of earlier ones; 0 unless that is clear.
 
     Prices that follow lasting tastes would give about 1.
     """
     records = base.records
     backwards = np.arange(len(records.age)) + records.lengths - 1 - 2 * records.age
-    future = records.past(records.outside[backwards], decay)[backwards]
-    (lead,), spread = effects(base, future[..., None], beside=records.pasts(records.outside))
+    future = records.past(prices[backwards], decay)[backwards]
+    (lead,), spread = effects(base, future[..., None], beside=records.pasts(prices))
     is_clear = spread.p_value(lead)[0] < (LEVEL if lead / effect > _MIRRORED else LEVEL / 5)
     return float(lead / effect) if is_clear else 0.0
 
@@ -91,41 +93,71 @@ def _errors_last(base: Baseline) -> bool:
     return bool(squares.mean() > _EXACT and is_clear and not 3 * records.weight @ by_chance < excess < 0)
 
 
-def weigh(base: Baseline) -> Evidence:
+def own_prices(records: Records, good: int | None) -> np.ndarray:
+    """(N, G): each good's log price, or only that of one `good`."""
+    return records.outside if good is None else records.outside * (np.arange(len(records.goods)) == good)
+
+
+class _Effect(NamedTuple):
+    good: int | None
+    decay: float
+    size: float
+    p_value: float  # allowing for all that were tried
+
+
+def _clearest(base: Baseline) -> _Effect:
+    """Of the goods together; or else of one alone, whose effect the others would dilute."""
     records = base.records
+    singles = list(range(len(records.goods))) * (len(records.goods) > 2)
+    columns = np.concatenate([records.pasts(own_prices(records, good)) for good in [None, *singles]], axis=2)
+    values, spread = effects(base, columns)
+    parts = [1 - _FOR_SINGLE_GOODS * bool(singles), *(_FOR_SINGLE_GOODS / len(singles) for _ in singles)]
+    p_values = spread.p_value(values) * len(DECAYS) / np.repeat(parts, len(DECAYS))
+    tried = len(DECAYS) if p_values[: len(DECAYS)].min() < LEVEL else None
+    best = int(np.lexsort(((-np.abs(values) / spread.se)[:tried], p_values[:tried]))[0])
+    which, decay = divmod(best, len(DECAYS))
+    return _Effect([None, *singles][which], DECAYS[decay], values[best], min(float(p_values.min()), 1))
+
+
+def _with_effect(base: Baseline, effect: _Effect) -> Evidence:
+    prices = own_prices(base.records, effect.good)
+    if (placebo := _placebo(base, prices)) > _MOST_FALSE_ALARMS:
+        found = undetermined(f"the test also finds an effect of past prices in {placebo:.0%} of shuffles")
+        return found._replace(placebo=placebo)
+    if (foresight := _foresight(base, prices, effect.decay, effect.size)) > _MIRRORED:
+        found = undetermined(
+            "later prices seem to move purchases much as earlier ones do. Prices may follow tastes or a season, or be "
+            "measured with error; or people may plan ahead"
+        )
+        return found._replace(placebo=placebo)
+    verdict, was = ("habit", "dear") if effect.size < 0 else ("stockpiling", "cheap")
+    reason = f"A good that was {was} in the past sells less today."
+    if effect.good is not None:
+        reason += f" That is clear for {base.records.names[effect.good]}, but not for the goods together."
+    return Evidence(verdict, reason, placebo=placebo, foresight=foresight, good=effect.good)
+
+
+def _without_effect(base: Baseline) -> Evidence:
+    records, shares = base.records, base.records.usual_shares
     values, spread = effects(base, records.pasts(records.outside))
-    p_values = spread.p_value(values)
-    best = int(np.lexsort((-np.abs(values) / spread.se, p_values))[0])
-    figures = {"p_value": min(len(DECAYS) * float(p_values[best]), 1), "placebo": _placebo(base)}
-
-    def doubtful(reason: str) -> Evidence:
-        return undetermined(reason)._replace(**figures)  # type: ignore[arg-type]
-
-    if figures["p_value"] < LEVEL:
-        if figures["placebo"] > _MOST_FALSE_ALARMS:
-            return doubtful(f"the test also finds an effect of past prices in {figures['placebo']:.0%} of shuffles")
-        figures["foresight"] = _foresight(base, DECAYS[best], values[best])
-        if figures["foresight"] > _MIRRORED:
-            return doubtful(
-                "later prices seem to move purchases much as earlier ones do. Either prices follow tastes, which takes "
-                "instruments, or people plan ahead"
-            )
-        if values[best] < 0:
-            return Evidence("habit", "A good that was dear in the past sells less today.", **figures)
-        return Evidence("stockpiling", "A good that was cheap in the past sells less today.", **figures)
-
-    shares = records.usual_shares
     elasticity = shares @ (1 - base.own_slopes * (1 - shares))
-    possible = (np.abs(values) + spread.margin(1 - LEVEL))[1] * (shares @ (1 - shares))
-    if not np.isfinite(possible):
-        return doubtful("past prices never move apart from today's prices and the controls")
-    if possible > _NEGLIGIBLE * max(abs(elasticity), 1):
-        return doubtful(
-            f"past prices show no clear effect, but one that moves an elasticity by {possible:.2f} is not ruled out. "
-            "That takes more periods, or prices that move more"
+    possible = (np.abs(values) + spread.margin(1 - LEVEL)) * (shares @ (1 - shares))
+    if not np.isfinite(possible).all():
+        return undetermined("past prices never move apart from today's prices and the controls")
+    if (is_open := possible > _NEGLIGIBLE * max(abs(elasticity), 1)).any():
+        which = "one" if is_open[:-1].any() else "a slow one"
+        return undetermined(
+            f"past prices show no clear effect, but {which} that moves an elasticity by {possible.max():.2f} is not "
+            "ruled out. That takes more periods, or prices that move more"
         )
+    reason = "The prices of the last dozen or so periods have no clear effect"
     if _errors_last(base):
-        return Evidence(
-            "persistence", "Past purchases predict today's, but past prices have no clear effect.", **figures
-        )
-    return Evidence("none", "Neither past prices nor past purchases clearly predict today's purchases.", **figures)
+        return Evidence("persistence", f"{reason}, though past purchases predict today's.")
+    return Evidence("none", f"{reason}, and past purchases do not clearly predict today's.")
+
+
+def weigh(base: Baseline) -> Evidence:
+    effect = _clearest(base)
+    if effect.p_value < LEVEL:
+        return _with_effect(base, effect)._replace(p_value=effect.p_value)
+    return _without_effect(base)._replace(p_value=effect.p_value, placebo=_placebo(base, base.records.outside))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from nds_jax.data.calendar import Calendar
+from nds_jax.data.calendar import Calendar, calendar_for, on_offer
 from nds_jax.data.clusters import Clusters, groupings, spread_of_sums
 from nds_jax.data.instruments import instrument_names, instrument_values
 from nds_jax.data.panel import Panel
@@ -25,6 +25,7 @@ class Records:
 
     rows: np.ndarray  # (N,) positions in the panel
     goods: np.ndarray  # (G,) the same
+    names: tuple[str, ...]
     shares: np.ndarray  # (N, G) among these goods
     available: np.ndarray  # (N, G) on sale, and bought by the unit at some time
     reach: np.ndarray  # (N, G) the quantity that the whole budget buys
@@ -47,6 +48,12 @@ class Records:
     def lengths(self) -> np.ndarray:
         """(N,) how many rows each row's unit has."""
         return np.bincount(self.unit)[self.unit]
+
+    @property
+    def missing(self) -> float:
+        """The part of the periods between a unit's first row and its last that have no row."""
+        steps = np.diff(self.period)[self.age[1:] > 0]
+        return float(1 - len(steps) / steps.sum())
 
     def unit_means(self, values: np.ndarray) -> np.ndarray:
         """The unit's mean of `values` (N, G) where the good is available, in each row."""
@@ -90,8 +97,13 @@ def _logs_if_positive(columns: np.ndarray) -> np.ndarray:
 
 
 def _by_row(data: Panel, calendar: Calendar) -> np.ndarray:
-    """Log expenditure first. There is always a trend, since any two series that drift move together."""
+    """Log expenditure first. There is a trend, and with enough dates a season, even where the fit has none.
+
+    Any two series that drift, or that follow the year, move together.
+    """
     assert data.period is not None
+    if not calendar.waves and not calendar.periods:
+        calendar = calendar_for(data, False, on_offer(data, None)[1], False)
     spending = [] if data.expenditure_instrument is None else [_logs_if_positive(data.expenditure_instrument[:, None])]
     seasons = calendar._replace(span=0, periods=()).columns(data)
     trend = [] if calendar.periods else [data.period - data.period.min()]
@@ -125,6 +137,8 @@ def _explained(records: Records, instruments: np.ndarray, controls: list[np.ndar
     explained, strengths = np.zeros_like(records.log_prices), []
     for good, own in enumerate(controls):
         weight = records.weight * records.available[:, good]
+        if np.abs(records.log_prices[:, good]).max() < 1e-9:  # a numeraire needs no instrument
+            continue
         given = within(np.column_stack([records.log_prices[:, good], columns, own]), weight, *records.effects)
         left = left_by(given[:, 1 + columns.shape[1] :], given[:, : 1 + columns.shape[1]], weight)[0]
         root = np.sqrt(weight)[:, None]
@@ -132,7 +146,7 @@ def _explained(records: Records, instruments: np.ndarray, controls: list[np.ndar
         explained[:, good], fitted = columns @ slopes, left[:, 1:] @ slopes
         error = spread_of_sums((weight * fitted * (left[:, 0] - fitted))[:, None], records.clusters).se[0]
         strengths.append((weight @ fitted**2) ** 2 / max(error**2, 1e-300) / max(instruments.shape[1], 1))
-    return records.deviations(explained), min(strengths)
+    return records.deviations(explained), min(strengths, default=np.inf)
 
 
 def records_of(data: Panel, calendar: Calendar, scheme: str | None) -> Records:
@@ -147,12 +161,15 @@ def records_of(data: Panel, calendar: Calendar, scheme: str | None) -> Records:
     _, first, unit = np.unique(part.unit, return_index=True, return_inverse=True)
     period, spent = np.unique(data.period[rows], return_inverse=True)[1], part.shares[:, goods].sum(axis=1)
 
+    if scheme is None and part.cluster is not None and not np.ptp(part.cluster):
+        part = dataclasses.replace(part, cluster=None)
     weight, shares = part.weight * (spent > 0), part.shares[:, goods] / np.where(spent > 0, spent, 1)[:, None]
     available = part.available[:, goods] & (group_totals(weight[:, None] * shares, unit) > 0)[unit]
     prices = np.where(available, part.prices[:, goods], 1)
     records = Records(
         rows=rows,
         goods=goods,
+        names=tuple(data.goods[good] for good in goods),
         shares=shares * available,
         available=available,
         reach=(part.expenditure * np.where(spent > 0, spent, 1))[:, None] / prices,

@@ -80,7 +80,6 @@ class Carryover:
     stock: str
     strength: np.ndarray  # (G,) h: positive for habit, negative for stockpiling, and NaN if the data cannot tell
     delta: float
-    is_delta_given: bool
     doubt: str  # why the long run is withheld; empty if it is not
     digest: int  # of the rows that it was measured on
 
@@ -92,7 +91,7 @@ class Carryover:
     def redrawn(self, values: np.ndarray) -> Self:
         """With a resample's strengths, and then its δ."""
         drawn = dataclasses.replace(self, strength=values[:-1], delta=float(values[-1]))
-        if self.is_delta_given or np.isnan(self.test.delta):
+        if np.isnan(self.test.delta):
             return drawn
         test = dataclasses.replace(self.test, delta=drawn.delta, half_life=drawn.half_life)
         return dataclasses.replace(drawn, test=test)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nds_jax.carryover.evidence import effects
+from nds_jax.carryover.evidence import effects, own_prices
 from nds_jax.carryover.law import Law, simulator
 from nds_jax.carryover.regression import Baseline, apart_from, each_slope, inverse, shortfall, slopes
 from nds_jax.data.clusters import Spread, spread_of_sums
@@ -85,28 +85,30 @@ def _solve(
     return solved
 
 
-def _start(base: Baseline, stock: str, delta: float | None) -> Law:
+def _start(base: Baseline, stock: str, delta: float | None, good: int | None) -> Law:
     """From the regression on a moving average of past prices that fits best.
 
     Past prices fade at δ + h(1 − δ), and in all they add h/(1 − h) times what today's price does to the stock's signal.
     """
     records, goods = base.records, len(base.records.goods)
     decays = _TRIED_DECAYS if delta is None else np.array([delta])
-    columns = np.stack([records.past(records.outside, decay) for decay in decays], axis=2)
+    columns = np.stack([records.past(own_prices(records, good), decay) for decay in decays], axis=2)
     values, spread = effects(base, columns)
     best = int(np.argmax(np.abs(values) / spread.se))
     signal = records.usual_shares @ base.own_slopes - (stock != "log_share")
     gain = np.clip(values[best] / min(signal, -0.1), -0.4, 3)
     strength = gain / (1 + gain)
     delta = np.clip((decays[best] - strength) / (1 - strength), 0.1, 0.9) if delta is None else delta
-    return Law(base.own_slopes, np.full(goods, strength), np.array([delta], float))
+    return Law(base.own_slopes, strength * ((good is None) | (np.arange(goods) == good)), np.array([delta], float))
 
 
-def solve(base: Baseline, stock: str, delta: float | None = None, rival: float = np.inf) -> Solved:
-    """One strength for all goods. A `delta` is held."""
+def solve(
+    base: Baseline, stock: str, *, delta: float | None = None, good: int | None = None, rival: float = np.inf
+) -> Solved:
+    """One strength for all goods; or one for each, from a start at which only `good` has any. A `delta` is held."""
     levels = base.scores - base.own_slopes * base.records.log_prices
-    law = _start(base, stock, delta)
-    return _solve(base, stock, law, levels, by_good=False, holds_delta=delta is not None, rival=rival)
+    law = _start(base, stock, delta, good)
+    return _solve(base, stock, law, levels, by_good=good is not None, holds_delta=delta is not None, rival=rival)
 
 
 def _is_clearly_better(base: Baseline, one: Solved, other: Solved) -> bool:
@@ -116,23 +118,25 @@ def _is_clearly_better(base: Baseline, one: Solved, other: Solved) -> bool:
     return bool(one.settled and gains.sum() > max(_CLEAR_GAIN * noise, 2 * error))
 
 
-def best_stock(base: Baseline, given: str | None, *, is_habit: bool) -> Solved:
-    """Prices can hardly tell the two stocks in logs apart, so that of shares stays unless another clearly wins."""
+def best_stock(base: Baseline, given: str | None, good: int | None, *, is_habit: bool) -> Solved:
+    """Prices can hardly tell the two stocks in logs apart, so the `given` one, or else that of shares, stays.
+
+    Another takes its place only if it clearly wins.
+    """
     is_elastic = base.records.usual_shares @ base.own_slopes < _ELASTIC
+    in_logs = sorted([*["log_share"] * bool(is_elastic), "log_quantity"], key=lambda stock: stock != given)
     # To commit to less than nothing could leave a share below zero.
-    stocks = [*["log_share"] * bool(is_elastic), "log_quantity", *["quantity"] * is_habit]
-    if given in stocks:
-        return solve(base, given)
-    best = solve(base, stocks[0])
+    stocks = [*in_logs, *["quantity"] * is_habit]
+    best = solve(base, stocks[0], good=good)
     # With instruments, the closest fit would be the one that best takes up the tastes that prices follow.
     for stock in stocks[1:] if base.records.weakest_f is None else ():
-        rival = solve(base, stock, rival=best.misfit.sum())
+        rival = solve(base, stock, good=good, rival=best.misfit.sum())
         if _is_clearly_better(base, rival, best):
             best = rival
-    return best
+    return best if good is not None else _for_each_good_if_unlike(base, best)
 
 
-def for_each_good_if_unlike(base: Baseline, common: Solved, *, holds_delta: bool) -> Solved:
+def _for_each_good_if_unlike(base: Baseline, common: Solved) -> Solved:
     """A strength for each good, if one of them clearly differs from the rest."""
     goods = len(base.records.goods)
     if goods < 3 or not common.settled:
@@ -142,7 +146,7 @@ def for_each_good_if_unlike(base: Baseline, common: Solved, *, holds_delta: bool
     found = each_slope(common.columns, left, common.target)
     if goods * found.spread(base.records).p_value(found.values).min() > _LEVEL_OF_DIFFERENCES:
         return common
-    apart = _solve(base, common.stock, common.law, common.levels, by_good=True, holds_delta=holds_delta)
+    apart = _solve(base, common.stock, common.law, common.levels, by_good=True, holds_delta=False)
     return apart if _is_clearly_better(base, apart, common) else common
 
 

@@ -20,6 +20,7 @@ from nds_jax.errors import option
 
 _HALF_LIVES_SEEN = 4  # a unit's rows must span so many, or the data never show where a change ends
 _LARGE_FORESIGHT = 0.2
+_MOST_MISSING = 0.1  # gaps weaken the measured effect by about their part of the periods
 _LEVEL_OF_MISFIT, _LARGE_MISFIT = 0.01, 0.2  # the latter as a part of the long-run effect on quantity
 
 
@@ -64,8 +65,8 @@ class Study:
 
     @cached_property
     def _free(self) -> Solved:
-        common = solution.best_stock(self._base, self._stock, is_habit=self._evidence.verdict == "habit")
-        return solution.for_each_good_if_unlike(self._base, common, holds_delta=False)
+        found = self._evidence
+        return solution.best_stock(self._base, self._stock, found.good, is_habit=found.verdict == "habit")
 
     def _bounds(self, solved: Solved) -> np.ndarray:
         """Lines for δ and for the slowest good's strength and rate of fading: the estimate, lower and upper."""
@@ -83,7 +84,7 @@ class Study:
         if not found.has_effect:
             return found
         if not self._free.settled:
-            return dataclasses.replace(found, reason=f"{found.reason} No single δ fits that effect.")
+            return dataclasses.replace(found, reason=f"{found.reason} The search for its δ did not settle.")
         deltas, _, rates = self._bounds(self._free)
         delta, lower, upper = np.clip(deltas, 0, 1).tolist()
         nearest, furthest = np.clip(0, rates[1], rates[2]), np.abs(rates).max()
@@ -108,11 +109,15 @@ class Study:
 
     def _doubt(self, solved: Solved) -> str:
         if not solved.settled:
-            return "No single stock fits the effect of past prices."
+            return "The search for a stock that fits the effect of past prices did not settle."
         if not self.test.has_effect:
             return ""
         if self._evidence.foresight > _LARGE_FORESIGHT:
             return "Later prices seem to move purchases too, so prices may follow tastes, or people may plan ahead."
+        if (missing := self._base.records.missing) > _MOST_MISSING:
+            return (
+                f"Units have no row in {missing:.0%} of their periods, and the prices that they met then are unknown."
+            )
         _, strengths, rates = self._bounds(solved)
         periods = int(np.median(self._base.records.lengths))
         if _HALF_LIVES_SEEN * half_life(rates[0]) > periods:
@@ -121,29 +126,25 @@ class Study:
                 f"{periods}, so the data do not show where it ends."
             )
         if strengths[2] >= 1:
-            return "The data do not rule out a habit so strong that purchases never settle."
+            return "The data do not rule out that purchases never settle after a price change."
         if self._misses_a_pace(solved):
             return "Past prices act at more than one pace, and a single stock would misjudge where they lead."
         return ""
 
-    def _solved(self, delta: float | None) -> Solved:
-        if not self.test.has_effect:
-            # With no effect there is no δ. One is assumed, so that the long run's interval shows what could be missed.
-            return solution.solve(self._base, "log_quantity", DECAYS[1] if delta is None else delta)
-        if delta is None:
+    def _solved(self) -> Solved:
+        if self.test.has_effect:
             return self._free
-        common = solution.solve(self._base, self._free.stock, delta)
-        return solution.for_each_good_if_unlike(self._base, common, holds_delta=True)
+        # With no effect there is no δ. A slow one is assumed, so that the long run's interval shows what is unknown.
+        return solution.solve(self._base, "log_quantity", delta=DECAYS[-1])
 
-    def measure(self, delta: float | None = None) -> Measured:
-        """A `delta` that was given is held."""
+    def measure(self) -> Measured:
         goods, mark = len(self._data.goods), digest(self._data)
         if self.test.verdict == "undetermined":
             blank = np.full(goods + 1, np.nan)
-            unknown = Carryover(self.test, "", blank[:-1], np.nan, delta is not None, self.test.reason, mark)
+            unknown = Carryover(self.test, "", blank[:-1], np.nan, self.test.reason, mark)
             return Measured(unknown, lambda factors: blank)
 
-        solved, records = self._solved(delta), self._base.records
+        solved, records = self._solved(), self._base.records
         reweighted = Reweighter(solved)
 
         def for_all_goods(values: np.ndarray) -> np.ndarray:
@@ -154,5 +155,5 @@ class Study:
 
         values = for_all_goods(solved.values)
         doubt = self._doubt(solved)
-        found = Carryover(self.test, solved.stock, values[:-1], float(values[-1]), delta is not None, doubt, mark)
+        found = Carryover(self.test, solved.stock, values[:-1], float(values[-1]), doubt, mark)
         return Measured(found, lambda factors: for_all_goods(reweighted(factors[records.rows])))

@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import numpy as np
 
-from nds_jax.carryover.study import Study
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.profile import GRID, profile
@@ -28,14 +27,12 @@ def across_identified_set(system: Fitted, data: Panel, seed: int) -> list[Fitted
     grid = [settings.but(delta=float(delta)) for delta in np.linspace(lower, upper, _POINTS)]
     batch = [Trial(each, train.weight, seed=(seed, 0)) for each in grid]
     trials = Trials([train], system.compute)
-    study = system.carryover and Study(train, system.calendar, stock=system.carryover.stock)
     return [
         dataclasses.replace(
             system,
             settings=trial.settings,
             params=outcome.params,
             calibration=jax.device_get(trials.batch(trial).calibration),
-            carryover=study.measure(trial.settings.delta).carryover if study else None,
             endings=(),
             _rows=None,
         )

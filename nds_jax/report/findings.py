@@ -233,7 +233,7 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
         runs = _optional("the long run", lambda: _dynamics(fit, data)) if dynamics.has_dynamics(fit) else None
-        habit = fit.habit_test(data) if fit.carryover or dynamics.has_dynamics(fit) else None
+        habit = fit.habit_test(data) if dynamics.has_dynamics(fit) else None
         response = None
         if runs is not None and runs.estimate.stable and habit is not None and habit.has_effect:
             response = _optional("the path after a price change", lambda: fit.response(data, change))

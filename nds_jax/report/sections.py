@@ -130,7 +130,9 @@ def habit(found: Findings) -> list[Html]:
         about = f"The goods that move most after a price change of {words.changes(shock)}, lasting from period 1 on."
         parts.append(figure(plots.response(found.response), about))
     with suppress(InputError):
-        about = "The error on validation rows at each decay tried. This δ serves prediction, and shows no habit."
+        about = (
+            "The error on validation rows at each decay tried. This δ serves prediction, and is no evidence of habit."
+        )
         parts.append(folded("How the model's own stock was chosen", figure(plots.delta_search(found.fit), about)))
     return parts
 

@@ -117,8 +117,6 @@ def _runs(found: "Findings") -> str:
         return " The model's own long run below is not borne out by past prices."
     estimate, lower, upper = (own(part.long_run)[focus] for part in found.dynamics)
     where = " At the steady state of mean prices, the" if carryover is None else " The"
-    if carryover and carryover.is_delta_given and carryover.test.has_effect:
-        where = f" With δ = {carryover.delta:g} as given, the"
     return (
         f"{where} own-price elasticity of “{focus}” is {decimals(own(found.dynamics.estimate.short_run)[focus])} at "
         f"once and {decimals(estimate)} in the long run{_within(lower, upper, decimals)}."

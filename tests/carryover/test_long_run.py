@@ -1,10 +1,12 @@
 """A fit's dynamics follow past prices alone, whatever its own stock has learnt from lasting tastes."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import nds_jax as nds
 from experiments.habit.chains import CHAINS
@@ -58,6 +60,21 @@ def test_delta_is_estimated_again_in_each_resample_and_saved(fits, tmp_path):
     later = nds.load(tmp_path / "fit.nds")
     assert_allclose(bounds(later), found)
     assert later.habit_test(data) == test
+
+
+def test_a_share_near_zero_does_not_swamp_its_units_stock():
+    data = CHAINS["habit"].draw(0)
+    fit = nds.fit("laaids", data, state="habit", stock="log_share", delta=0.3)
+
+    def dearer(log_factor):
+        prices = data.prices.copy()
+        prices[5, 0] *= np.exp(log_factor)
+        return dataclasses.replace(data, prices=prices)
+
+    with warnings.catch_warnings(action="ignore", category=nds.DemandWarning):
+        found = fit.dynamics(dearer(brentq(lambda step: fit.predict(dearer(step)).iloc[5, 0] - 1e-5, 0, 3)))
+    assert_allclose(found.long_run, fit.dynamics(data).long_run, atol=0.02)
+    assert found.half_life == fit.habit_test(data).half_life  # whatever δ predictions use
 
 
 def test_other_data_get_their_own_test(fits):

@@ -48,6 +48,32 @@ def test_without_noise_the_stock_is_recovered(strength, delta):
     assert_allclose([*found.strength, found.delta], [*[strength] * 3, delta], atol=0.01)
 
 
+def test_habit_in_one_small_good_is_not_lost_among_the_others():
+    data = Chain(goods=8).draw(0)
+    shares = data.shares.copy()
+    shares[:, 0] *= 0.1 * np.roll(data.prices[:, 0], 1) ** -0.3
+    found = Study(dataclasses.replace(data, shares=shares / shares.sum(axis=1, keepdims=True)), Calendar()).measure()[0]
+    assert found.test.verdict == "habit"
+    assert f"clear for {data.goods[0]}," in found.test.reason
+    assert found.strength[0] > 0.15 > 2 * np.abs(found.strength[1:]).max()
+
+
+def test_a_single_cluster_or_a_numeraire_is_no_obstacle():
+    data = CHAINS["habit_instrumented"].draw(0)
+    relative = dataclasses.replace(
+        data, prices=data.prices / data.prices[:, :1], expenditure=data.expenditure / data.prices[:, 0]
+    )
+    assert verdict_on(relative).verdict == "habit"
+    assert verdict_on(dataclasses.replace(data, cluster=0 * data.unit)) == verdict_on(data)
+
+
+def test_many_gaps_leave_a_verdict_but_no_long_run():
+    data = CHAINS["habit"].draw(0)
+    found = Study(data.take(np.random.default_rng(0).uniform(size=len(data)) > 0.3), Calendar()).measure().carryover
+    assert found.test.verdict == "habit"
+    assert "no row in" in found.doubt
+
+
 def test_prices_that_follow_tastes_are_not_taken_for_habit_where_instruments_are_given():
     data = Chain(follows=2.0, tastes=0.15).draw(0)
     assert not verdict_on(data).has_effect
