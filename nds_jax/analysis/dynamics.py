@@ -24,7 +24,7 @@ from nds_jax.trees import entry
 _SMALL_SHARE = 0.25  # of the unit's usual one; a row below it counts for less in the stock
 
 
-class _Sample(NamedTuple):
+class _Population(NamedTuple):
     """The n training rows that an aggregate is taken over."""
 
     rows: Rows
@@ -44,22 +44,24 @@ def _require_dynamics(system: System) -> None:
         )
 
 
-def _sample(system: System, data: Panel, most_rows: int | None) -> _Sample:
+def _sample(system: System, data: Panel, most_rows: int | None) -> _Population:
     whole = training_groups(data)
     kept = elasticities.drawn_rows(whole, most_rows or elasticities.most_aggregated(len(data.goods)))
     labels, unit = np.unique(data.unit[kept], return_inverse=True)
-    return _Sample(entry(system.rows(data), kept), whole.take(kept), Groups(pd.Index(labels), unit, whole.weight[kept]))
+    return _Population(
+        entry(system.rows(data), kept), whole.take(kept), Groups(pd.Index(labels), unit, whole.weight[kept])
+    )
 
 
-def _total_shares(sample: _Sample, shares: np.ndarray) -> np.ndarray:
+def _total_shares(sample: _Population, shares: np.ndarray) -> np.ndarray:
     return sample.whole.mean(shares, sample.rows.expenditure)[0]
 
 
-def _quantities(sample: _Sample, shares: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
+def _quantities(sample: _Population, shares: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
     return shares * np.asarray(sample.rows.expenditure)[:, None] / (sample.rows.prices * factors)
 
 
-def _pulls(carryover: Carryover, sample: _Sample, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pulls(carryover: Carryover, sample: _Population, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row and good: what a relative change in the stock adds to the score, and the row's part in the stock."""
     available = np.asarray(sample.rows.context.available)
     if carryover.stock != "quantity":
@@ -72,7 +74,7 @@ def _pulls(carryover: Carryover, sample: _Sample, shares: np.ndarray) -> tuple[n
     return np.minimum(carryover.strength * usual / np.maximum(bought, 1e-30), 1) * available, bought
 
 
-def _delayed(carryover: Carryover, sample: _Sample, shares: np.ndarray, at_once: np.ndarray) -> np.ndarray:
+def _delayed(carryover: Carryover, sample: _Population, shares: np.ndarray, at_once: np.ndarray) -> np.ndarray:
     """What each row's elasticities (n, G, G) gain once its unit's stock has caught up with a lasting change."""
     (pull, part), identity = _pulls(carryover, sample, shares), np.eye(shares.shape[1])
     on_shares = pull[:, None] * (identity - shares[:, None])

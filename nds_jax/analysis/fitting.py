@@ -11,7 +11,7 @@ from nds_jax.analysis import accuracy
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.diagnostics.instruments import strength
 from nds_jax.analysis.fitted import Fit
-from nds_jax.carryover.study import Study
+from nds_jax.carryover.inquiry import Inquiry
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
@@ -118,8 +118,8 @@ def fit_many(
     for at, (found, member) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
         resamples, caveats, redraw = None, list[str](), None
         if _has_carryover(given, found.settings, trials.panels[at]):
-            study = Study(trials.panels[at], found.calendar, resample if bootstrap else None, given.stock_name)
-            carryover, redraw = study.measure()
+            inquiry = Inquiry(trials.panels[at], found.calendar, resample if bootstrap else None, given.stock_name)
+            carryover, redraw = inquiry.measure()
             found = dataclasses.replace(found, carryover=carryover)
         if bootstrap:
             resamples, caveats = resampling.resample(

@@ -10,8 +10,8 @@ from nds_jax.analysis import coefficients, intervals
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.exogeneity import exogeneity_test
 from nds_jax.analysis.intervals import Interval
+from nds_jax.carryover.inquiry import Inquiry, digest
 from nds_jax.carryover.results import HabitTest
-from nds_jax.carryover.study import Study, digest
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.bootstrap import Resamples
@@ -92,7 +92,7 @@ class Inference(Estimate):
         if self.carryover is not None and self.carryover.digest == digest(train):
             return self.carryover.test
         scheme = self.resamples.scheme if self.resamples else None
-        return Study(train, self.calendar, scheme, self.carryover.stock if self.carryover else None).test
+        return Inquiry(train, self.calendar, scheme, self.carryover.stock if self.carryover else None).test
 
     def exogeneity_test(self, data: Panel) -> pd.DataFrame:
         """Whether each share moves with its own first-stage residual, as it would not if prices were exogenous.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nds_jax.carryover.records import DECAYS, Records
-from nds_jax.carryover.regression import Baseline, each_slope
+from nds_jax.carryover.regression import Baseline, Coefficients, each_slope
 from nds_jax.data.clusters import Spread, spread_of_sums
 from nds_jax.data.within import within
 
@@ -16,6 +16,7 @@ _WEAK_INSTRUMENTS = 10
 _SHUFFLES, _MOST_FALSE_ALARMS = 20, 0.25
 _NEGLIGIBLE = 0.25  # no effect is claimed only if one of this part of the own-price elasticity is ruled out
 _MIRRORED = 0.5
+_ERAS = 8
 _FOR_SINGLE_GOODS = 0.2  # the part of the level that is spent on effects in one good alone
 _EXACT = 1e-8  # a mean squared error that is only rounding
 
@@ -48,11 +49,14 @@ def obstacle(records: Records) -> str:
     return ""
 
 
+def _slopes(base: Baseline, columns: np.ndarray, beside: np.ndarray | None = None) -> Coefficients:
+    given = base.own if beside is None else np.concatenate([base.own, base.regression.left(beside)], axis=2)
+    return each_slope(given, base.regression.left(columns), base.target)
+
+
 def effects(base: Baseline, columns: np.ndarray, beside: np.ndarray | None = None) -> tuple[np.ndarray, Spread]:
     """The slope on each of `columns` (N, G, K) in turn, with today's prices and any terms `beside` as controls."""
-    left = base.regression.left(columns)
-    given = base.own if beside is None else np.concatenate([base.own, base.regression.left(beside)], axis=2)
-    found = each_slope(given, left, base.target)
+    found = _slopes(base, columns, beside)
     return found.values, found.spread(base.records)
 
 
@@ -110,9 +114,15 @@ def _clearest(base: Baseline) -> _Effect:
     records = base.records
     singles = list(range(len(records.goods))) * (len(records.goods) > 2)
     columns = np.concatenate([records.pasts(own_prices(records, good)) for good in [None, *singles]], axis=2)
-    values, spread = effects(base, columns)
+    found = _slopes(base, columns)
+    values, spread = found.values, found.spread(records)
+    p_values = spread.p_value(values)
+    if "time" in records.clusters:
+        # A taste that all units share can outlast the usual blocks of periods.
+        eras = np.unique(records.period * _ERAS // (records.period.max() + 1), return_inverse=True)[1]
+        p_values = np.maximum(p_values, spread_of_sums(found.influence, {"time": eras}).p_value(values))
     parts = [1 - _FOR_SINGLE_GOODS * bool(singles), *(_FOR_SINGLE_GOODS / len(singles) for _ in singles)]
-    p_values = spread.p_value(values) * len(DECAYS) / np.repeat(parts, len(DECAYS))
+    p_values *= len(DECAYS) / np.repeat(parts, len(DECAYS))
     tried = len(DECAYS) if p_values[: len(DECAYS)].min() < LEVEL else None
     best = int(np.lexsort(((-np.abs(values) / spread.se)[:tried], p_values[:tried]))[0])
     which, decay = divmod(best, len(DECAYS))

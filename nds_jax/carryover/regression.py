@@ -26,7 +26,7 @@ def inverse(gram: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     return kept / values[values > 1e-10] @ kept.T
 
 
-class Slopes(NamedTuple):
+class Coefficients(NamedTuple):
     """Least squares of a target on K columns, all net of the controls."""
 
     values: np.ndarray  # (K,)
@@ -38,14 +38,14 @@ class Slopes(NamedTuple):
         return Spread(np.where(self.is_told, np.maximum(se, _ROUNDING), np.inf), freedom)
 
 
-def slopes(columns: np.ndarray, target: np.ndarray) -> Slopes:
-    """`columns` are (N, G, K) and `target` is (N, G), both from `Regression.left`."""
+def slopes(columns: np.ndarray, target: np.ndarray) -> Coefficients:
+    """`columns` are (N, G, K) and `target` is (N, G), both from `Projection.left`."""
     flat = columns.reshape(-1, columns.shape[2])
     gram = flat.T @ flat
     bread = inverse(gram)
     values = bread @ (target.ravel() @ flat)
     influence = np.einsum("ngk,ng->nk", columns, target - columns @ values) @ bread
-    return Slopes(values, influence, np.diag(bread @ gram) > 0.999)
+    return Coefficients(values, influence, np.diag(bread @ gram) > 0.999)
 
 
 def apart_from(given: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -56,14 +56,14 @@ def apart_from(given: np.ndarray, columns: np.ndarray) -> np.ndarray:
     )
 
 
-def each_slope(given: np.ndarray, columns: np.ndarray, target: np.ndarray) -> Slopes:
+def each_slope(given: np.ndarray, columns: np.ndarray, target: np.ndarray) -> Coefficients:
     """The slope on each of `columns` in turn, beside those that are `given`."""
     left, target = apart_from(given, columns), apart_from(given, target[..., None])
     sizes = np.sum(left**2, axis=(0, 1))
     is_told = sizes > 1e-8 * np.sum(columns**2, axis=(0, 1))
     scaled = left / np.where(is_told, sizes, np.inf)
     values = np.sum(scaled * target, axis=(0, 1))
-    return Slopes(values, np.sum(scaled * (target - left * values), axis=1), is_told)
+    return Coefficients(values, np.sum(scaled * (target - left * values), axis=1), is_told)
 
 
 def _differences(errors: np.ndarray, age: np.ndarray) -> scipy.sparse.csr_array:
@@ -81,7 +81,7 @@ def _differences(errors: np.ndarray, age: np.ndarray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(age), len(age)))
 
 
-class Regression:
+class Projection:
     """Takes the effects and the controls out of terms in the scores, weighted as at some fitted `shares` (N, G).
 
     With `errors` (N, G), it also takes out of each row what those of earlier rows predict.
@@ -167,7 +167,7 @@ class Baseline(NamedTuple):
     scores: np.ndarray  # (N, G)
     own_slopes: np.ndarray  # (G,) of each score in the good's own log price
     errors: np.ndarray  # (N, G) Pearson's residuals
-    regression: Regression  # which whitens by those errors
+    regression: Projection  # which whitens by those errors
     own: np.ndarray  # (N, G, G) what it leaves of the own prices
     target: np.ndarray  # (N, G) and of the shortfall
 
@@ -184,7 +184,7 @@ def baseline(records: Records) -> Baseline:
         fitted = logit(scores, available)
         shares = fitted if count else (fitted + records.shares) / 2
         target = shortfall(records.shares, shares) + np.log((shares + 1e-300) / (fitted + 1e-300))
-        regression = Regression(records, shares)
+        regression = Projection(records, shares)
         step = slopes(regression.instrumented(own), regression.left(target[..., None])[..., 0]).values
         change, before = own @ step + regression.explained(target - own @ step), loss(scores)
         # A step is halved until it helps. With instruments the slopes do not minimise the loss, so it may rise.
@@ -197,7 +197,7 @@ def baseline(records: Records) -> Baseline:
     shares = logit(scores, available)
     target = shortfall(records.shares, shares)
     errors = np.sqrt(shares * (records.weight > 0)[:, None]) * target
-    regression = Regression(records, shares, errors)
+    regression = Projection(records, shares, errors)
     return Baseline(
         records, scores, own_slopes, errors, regression, regression.instrumented(own), regression.shortfall(shares)
     )

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nds_jax.carryover.inquiry import Inquiry
 from nds_jax.carryover.results import HabitTest
-from nds_jax.carryover.study import Study
 from nds_jax.data.calendar import calendar_for
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
@@ -205,5 +205,5 @@ def tested(found: Profile, given: Settings, panels: Sequence[Panel]) -> Profile:
     settings, tests = found.settings, []
     for train in (panel.train for panel in panels):
         calendar = calendar_for(train, settings.trend, settings.season, settings.time_effects)
-        tests.append(Study(train, calendar, stock=given.stock_name).test)
+        tests.append(Inquiry(train, calendar, stock=given.stock_name).test)
     return dataclasses.replace(found, tests=tuple(tests))

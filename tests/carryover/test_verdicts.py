@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 import nds_jax as nds
 from experiments.habit import real
 from experiments.habit.chains import CHAINS, Chain
+from nds_jax.carryover.inquiry import Inquiry
 from nds_jax.carryover.law import Law, simulator
 from nds_jax.carryover.records import records_of
-from nds_jax.carryover.study import Study
 from nds_jax.data.calendar import Calendar
 
 
 def verdict_on(data):
-    return Study(data, Calendar()).test
+    return Inquiry(data, Calendar()).test
 
 
 @pytest.mark.parametrize("design", ["tastes", "tastes_sticky", "tastes_common", "tastes_instrumented"])
@@ -44,7 +44,7 @@ def test_an_effect_of_past_prices_is_found_with_its_sign_and_decay(design):
 
 @pytest.mark.parametrize(("strength", "delta"), [(0.5, 0.437), (-0.4, 0.812)])
 def test_without_noise_the_stock_is_recovered(strength, delta):
-    found = Study(Chain(strength, delta, tastes=0, noise=0).draw(0), Calendar()).measure().carryover
+    found = Inquiry(Chain(strength, delta, tastes=0, noise=0).draw(0), Calendar()).measure().carryover
     assert_allclose([*found.strength, found.delta], [*[strength] * 3, delta], atol=0.01)
 
 
@@ -52,7 +52,9 @@ def test_habit_in_one_small_good_is_not_lost_among_the_others():
     data = Chain(goods=8).draw(0)
     shares = data.shares.copy()
     shares[:, 0] *= 0.1 * np.roll(data.prices[:, 0], 1) ** -0.3
-    found = Study(dataclasses.replace(data, shares=shares / shares.sum(axis=1, keepdims=True)), Calendar()).measure()[0]
+    found = Inquiry(dataclasses.replace(data, shares=shares / shares.sum(axis=1, keepdims=True)), Calendar()).measure()[
+        0
+    ]
     assert found.test.verdict == "habit"
     assert f"clear for {data.goods[0]}," in found.test.reason
     assert found.strength[0] > 0.15 > 2 * np.abs(found.strength[1:]).max()
@@ -69,7 +71,7 @@ def test_a_single_cluster_or_a_numeraire_is_no_obstacle():
 
 def test_many_gaps_leave_a_verdict_but_no_long_run():
     data = CHAINS["habit"].draw(0)
-    found = Study(data.take(np.random.default_rng(0).uniform(size=len(data)) > 0.3), Calendar()).measure().carryover
+    found = Inquiry(data.take(np.random.default_rng(0).uniform(size=len(data)) > 0.3), Calendar()).measure().carryover
     assert found.test.verdict == "habit"
     assert "no row in" in found.doubt
 
@@ -102,7 +104,7 @@ def test_a_price_that_acts_before_it_is_set_leaves_the_verdict_open():
     ],
 )
 def test_data_that_cannot_tell_say_why(change, reason):
-    found = Study(change(Chain(noise=0.2).draw(1)), Calendar()).measure().carryover
+    found = Inquiry(change(Chain(noise=0.2).draw(1)), Calendar()).measure().carryover
     assert found.test["verdict"] == "undetermined"
     assert reason in found.test.reason
     assert np.isnan([found.test.delta, *found.strength]).all()
@@ -125,7 +127,7 @@ def test_the_laws_jacobian_matches_finite_differences(stock):
 
 
 def test_a_habit_that_outlasts_the_data_has_no_long_run():
-    found = Study(Chain(0.5, 0.96, tastes=0, noise=0.005).draw(0), Calendar()).measure().carryover
+    found = Inquiry(Chain(0.5, 0.96, tastes=0, noise=0.005).draw(0), Calendar()).measure().carryover
     assert found.test.verdict == "habit"
     assert "do not show where it ends" in found.doubt
 

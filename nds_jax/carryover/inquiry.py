@@ -33,7 +33,7 @@ def digest(data: Panel) -> int:
     )
 
 
-class Measured(NamedTuple):
+class Redrawable(NamedTuple):
     carryover: Carryover
     redraw: Callable[[np.ndarray], np.ndarray]  # from a factor on each row's weight, to what `redrawn` takes
 
@@ -47,7 +47,7 @@ def _too_short(data: Panel) -> str:
     return ""
 
 
-class Study:
+class Inquiry:
     """Of one panel's training rows. `scheme` says how they are clustered, and `stock` is a kind that was asked for."""
 
     def __init__(self, data: Panel, calendar: Calendar, scheme: str | None = None, stock: str | None = None) -> None:
@@ -137,12 +137,12 @@ class Study:
         # With no effect there is no δ. A slow one is assumed, so that the long run's interval shows what is unknown.
         return solution.solve(self._base, "log_quantity", delta=DECAYS[-1])
 
-    def measure(self) -> Measured:
+    def measure(self) -> Redrawable:
         goods, mark = len(self._data.goods), digest(self._data)
         if self.test.verdict == "undetermined":
             blank = np.full(goods + 1, np.nan)
             unknown = Carryover(self.test, "", blank[:-1], np.nan, self.test.reason, mark)
-            return Measured(unknown, lambda factors: blank)
+            return Redrawable(unknown, lambda factors: blank)
 
         solved, records = self._solved(), self._base.records
         reweighted = Reweighter(solved)
@@ -156,4 +156,4 @@ class Study:
         values = for_all_goods(solved.values)
         doubt = self._doubt(solved)
         found = Carryover(self.test, solved.stock, values[:-1], float(values[-1]), doubt, mark)
-        return Measured(found, lambda factors: for_all_goods(reweighted(factors[records.rows])))
+        return Redrawable(found, lambda factors: for_all_goods(reweighted(factors[records.rows])))
