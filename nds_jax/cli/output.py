@@ -1,11 +1,13 @@
 """The `--out` folder. A run's files appear together when it succeeds; until then the earlier ones stay whole."""
 
+import errno
 import json
 import math
 import os
 import shutil
 import signal
 import sys
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RECORD = "run.json"
+_HELD = (errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK)  # any other error means that the file system has no locks
 
 
 def _plain(value: Any) -> Any:
@@ -44,16 +47,18 @@ class Output:
     """Files are written to a hidden draft folder, and moved into place by `publish`."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._draft = folder, folder / ".draft"
+        self.folder, self._draft, self.is_locked = folder, folder / ".draft", True
         if folder.exists() and not folder.is_dir():
             raise InputError(f"--out={folder} is a file. Give a folder.")
         folder.mkdir(parents=True, exist_ok=True)
         self._held = os.open(folder / ".lock", os.O_CREAT | os.O_RDWR, 0o666)
         try:
             _lock(self._held)
-        except OSError:
-            os.close(self._held)
-            raise InputError(f"Another run is writing to {folder}. Wait for it, or give another --out.") from None
+        except OSError as error:
+            if error.errno in _HELD:
+                os.close(self._held)
+                raise InputError(f"Another run is writing to {folder}. Wait for it, or give another --out.") from None
+            self._draft, self.is_locked = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder)), False
         shutil.rmtree(self._draft, ignore_errors=True)
         self._draft.mkdir()
 
@@ -103,16 +108,35 @@ class Output:
             with self.path(name).open("rb+") as file:
                 os.fsync(file.fileno())
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        inside = self.folder.resolve()
+        stale = [name for name in set(stale) - set(names) if (self.folder / name).resolve().is_relative_to(inside)]
         interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
-            for name in [*names, RECORD]:
-                self.path(name).replace(self.folder / name)
-            for name in set(stale) - set(names):
-                if (self.folder / name).resolve().is_relative_to(self.folder.resolve()):
-                    (self.folder / name).unlink(missing_ok=True)
+            self._swap([*names, RECORD], stale)
         finally:
             signal.signal(signal.SIGINT, interrupt)
         return names
+
+    def _swap(self, names: list[str], stale: list[str]) -> None:
+        """All or none. The earlier files are moved aside first, which fails for one that another program holds open."""
+        aside = Path(tempfile.mkdtemp(prefix=".earlier-", dir=self.folder))
+        moves = [(self.folder / name, aside / name) for name in (*names, *stale) if (self.folder / name).is_file()]
+        moves += [(self.path(name), self.folder / name) for name in names]
+        for done, (source, target) in enumerate(moves):
+            try:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                source.replace(target)
+            except OSError as error:
+                blocked = source if target.is_relative_to(aside) else target
+                problem = f"{blocked} cannot be replaced ({error.strerror}). Close it, or move it, and run this again."
+                try:
+                    for there, here in reversed(moves[:done]):
+                        here.replace(there)
+                except OSError:
+                    raise InputError(f"{problem} Some earlier results are now in {aside}.") from error
+                shutil.rmtree(aside, ignore_errors=True)
+                raise InputError(f"{problem} Earlier results are untouched.") from error
+        shutil.rmtree(aside, ignore_errors=True)
 
     def close(self) -> None:
         shutil.rmtree(self._draft, ignore_errors=True)

@@ -11,7 +11,7 @@ from typing import BinaryIO
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` when the block ends without an error."""
-    target = Path(path)
+    target = Path(path).expanduser()
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,24 @@ import pandas as pd
 from nds_jax.io.atomic import atomic_write
 
 _FORMULA = re.compile(r"[=+\-@\t\r]")
+_SIGNS = "αβγδεζηθικλμνξπρσςτυφχψωΓΔΘΛΞΠΣΥΦΨΩ±×≤≥≠≈∞→←"
+_SIGN_NAMES = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma varsigma tau upsilon "
+    "varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega pm times leq geq neq approx infty "
+    "rightarrow leftarrow"
+)
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " ",
-    "δ": r"$\delta$", "±": r"$\pm$", "−": "$-$", "²": "$^2$", "×": r"$\times$",
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
+    "\t": " ", "−": "$-$", "²": "$^2$", "′": "$'$", "″": "$''$",
     **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{sign: f"$\\{name}$" for sign, name in zip(_SIGNS, _SIGN_NAMES.split(), strict=True)},
 }  # fmt: skip
+# What pdflatex can set by itself: most Latin letters with their accents, and common punctuation.
+_SETTABLE = re.compile(
+    "[ -~\xa0-\u0125\u0128-\u0137\u0139-\u013e\u0141-\u0148\u014a-\u0165\u0168-\u017e\u0218-\u021b–—‘’‚“”„†‡•…‰‹›€™]"
+)
 
 
 def flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -45,6 +58,16 @@ def write_csv(table: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
         for_csv(table).to_csv(file, index=False, lineterminator="\n", encoding="utf-8")
 
 
+def _latex_letter(letter: str) -> str:
+    """A letter that pdflatex lacks is set by XeLaTeX and LuaLaTeX, and shown by its number in pdflatex."""
+    if letter in _LATEX or _SETTABLE.match(letter):
+        return _LATEX.get(letter, letter)
+    if not letter.isprintable():
+        return " "
+    plain = _LATEX.get(unicodedata.normalize("NFD", letter)[0], f"{{[}}U+{ord(letter):04X}{{]}}")
+    return rf"\ifdefined\Umathchar {letter}\else {plain}\fi{{}}"
+
+
 def to_latex(table: pd.DataFrame | pd.Series, *, digits: int = 4) -> str:
     """A `tabular` for the booktabs package, with numbers to `digits` significant digits."""
 
@@ -52,7 +75,7 @@ def to_latex(table: pd.DataFrame | pd.Series, *, digits: int = 4) -> str:
         if pd.isna(value):
             return ""
         if not isinstance(value, float | np.floating):
-            return "".join(_LATEX.get(letter, letter) for letter in str(value))
+            return "".join(map(_latex_letter, unicodedata.normalize("NFC", str(value))))
         if np.isinf(value):
             return r"$\infty$" if value > 0 else r"$-\infty$"
         number, _, power = (f"{value:.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}").partition("e")

@@ -190,8 +190,9 @@ def load(
         >>> nds.load("drinks.nds").goods == fit.goods
         True
     """
-    name = Path(path).name
-    if not Path(path).is_file():
+    path = Path(path).expanduser()
+    name = path.name
+    if not path.is_file():
         raise InputError(f"There is no saved model at {path}.")
     given = {setting: part for setting, part in (("model", model), ("stock", stock)) if part is not None}
     try:

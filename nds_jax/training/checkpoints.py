@@ -32,7 +32,7 @@ class Checkpoints:
     """Files are named by fingerprint, so lanes made with other code, settings or data are never read."""
 
     def __init__(self, folder: str | os.PathLike[str], name: str) -> None:
-        self._folder, self._name = Path(folder), name
+        self._folder, self._name = Path(folder).expanduser(), name
         self._waiting: dict[int, Leaves] = {}
         self._saved_at = time.monotonic()
 
