@@ -8,13 +8,16 @@ Give a simulated consumer (--dgp=habit) or a table (--data, with its columns).
 import dataclasses
 import math
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from absl import flags as absl
 
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run, launch
 from nds_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def define(flags: shared.Flags) -> None:
@@ -27,7 +30,6 @@ def define(flags: shared.Flags) -> None:
 
 def main(run: Run) -> None:
     import nds_jax as nds
-    from nds_jax.data.account import account
     from nds_jax.report import plots
 
     flags = run.flags
@@ -36,7 +38,7 @@ def main(run: Run) -> None:
     data: Any
     if flags.data:
         data = shared.read_data(flags)
-        run.say(*account(data))
+        run.tell_of(data)
     else:
         data = [
             nds.sample(flags.dgp, seed=flags.seed + at, **shared.simulation(flags)).data for at in range(flags.seeds)
@@ -71,8 +73,7 @@ def main(run: Run) -> None:
         },
     )
     axes = plots.profile(found, truth=flags.true_delta if flags.dgp in ("habit", "stockpiling") else None)
-    if figure := axes.get_figure(root=True):
-        run.out.figure("profile", figure)
+    run.out.figure("profile", cast("Figure", axes.figure))
     shown = seeds.rename(columns={"habit_helps": "stock_helps"}).assign(
         verdict=[test.verdict for test in tests], price_driven_delta=[test.delta for test in tests]
     )

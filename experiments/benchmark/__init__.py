@@ -10,7 +10,7 @@ from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.errors import unknown
 
-_PARTS = ("sweep", "recipe", "slutsky", "scaling", "goods", "files", "real")
+_PARTS = ("sweep", "recipe", "slutsky", "scaling", "goods", "files", "tills", "real")
 
 
 def define(flags: shared.Flags) -> None:

@@ -1,9 +1,10 @@
-"""Made-up files in Dominick's layout, for timing the panel builder where the real movement file is absent."""
+"""Made-up files, in Dominick's layout and others, for timing the readers."""
 
 import struct
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from nds_jax.errors import InputError
 
@@ -67,3 +68,20 @@ def made_up_sales(rows: int) -> pd.DataFrame:
     rng, line = np.random.default_rng(0), np.arange(rows)
     keys = {"store": line // 10 % 100, "week": line // 1000, "good": line % 10}
     return pd.DataFrame(keys | {"price": rng.uniform(1, 5, rows).round(2), "sold": rng.integers(1, 100, rows)})
+
+
+def made_up_till(rows: int) -> pa.Table:
+    """Timestamped lines of 2,000 products of 20 goods in 100 stores over two years. One in a hundred is a return."""
+    rng = np.random.default_rng(0)
+    product, units = rng.integers(2000, size=rows), np.where(rng.random(rows) < 0.01, -1, rng.integers(1, 4, rows))
+    price = rng.uniform(1, 9, 2000)[product] * np.where(rng.random(rows) < 0.2, 0.8, 1)
+    return pa.table(
+        {
+            "store": rng.integers(100, size=rows),
+            "time": np.datetime64("2022-01-03T00:00:00") + np.sort(rng.integers(728 * 86400, size=rows)),
+            "good": pa.array([f"category {each}" for each in range(20)]).take(product % 20),
+            "product": 10**6 + product,
+            "units": units,
+            "takings": (price.round(2) * units).round(2),
+        }
+    )

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pyarrow.csv
 
 import nds_jax as nds
 from experiments.benchmark import made_up
@@ -218,3 +219,17 @@ class Speed:
                 times.append(_warm(lambda: len(nds.read(movement, **columns)), 1))
             yield "a million rows read and checked, s", times[0]
             yield "ten million, over that", times[1] / times[0]
+
+    def tills(self) -> Measures:
+        """Each read is a new process, so its time includes the imports."""
+        read = (
+            "import sys, nds_jax as nds; nds.read(sys.argv[1], good='good', quantity='units', revenue='takings', "
+            "unit='store', time='time', period='week', repeats='sum', product=sys.argv[2])"
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            for rows in (10**3, 10**6, 10**7):
+                pyarrow.csv.write_csv(made_up.made_up_till(rows), path := f"{folder}/till.csv")
+                for product, how in (("", "added up"), ("product", "with a price index")):
+                    seconds, gigabytes = _process("-c", read, path, product)
+                    yield f"{rows:,} till lines {how}, s", seconds
+                    yield "its peak memory, GB", gigabytes

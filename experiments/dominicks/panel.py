@@ -104,7 +104,7 @@ def load(run: Run) -> Panel:
     if data.is_test.all() or not data.is_test.any():
         raise InputError("There must be both training and test weeks. Give another --test_from.")
 
-    run.say(*account(data))
+    run.tell_of(data)
     run.out.text("panel.txt", "\n".join(account(data)) + "\n")
     run.out.table("panel", _as_table(data))
     run.out.table("descriptives", _described(data), latex=True)

@@ -4,36 +4,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 import nds_jax as nds
 
 _BRANDS = ("sunshine", "kleebler", "nabisco", "private")
 
 
 def crackers(folder: Path) -> nds.Panel:
-    """Each occasion spends 1, since the price paid would give the choice away. Three have a zero price, and go."""
-    wide = pd.read_csv(folder / "cracker.csv.gz")
-    wide = wide[(wide.filter(like="price.") > 0).all(axis=1)]
-    lines = [
-        wide[["id", "occasion"]].assign(
-            brand=brand,
-            spent=(wide["choice"] == brand).astype(float),
-            **{name: wide[f"{name}.{brand}"] for name in ("price", "disp", "feat")},
-        )
-        for brand in _BRANDS
-    ]
+    prices, *features = ([f"{part}.{brand}" for brand in _BRANDS] for part in ("price", "disp", "feat"))
+    keys: dict[str, Any] = {"unit": "id", "time": "occasion", "test_last": 5, "bad_rows": "drop"}
     return nds.read(
-        pd.concat(lines), good="brand", price="price", revenue="spent", unit="id", time="occasion", features="disp,feat"
+        folder / "cracker.csv.gz", prices=prices, features=[*features[0], *features[1]], choice="choice", **keys
     )
 
 
 def cigarettes(folder: Path) -> nds.Panel:
-    """Cigarettes against the rest of income, whose price is the consumer price index."""
-    table = pd.read_csv(folder / "cigarettes.csv")
-    table["cigarettes"] = table["price"] * table["sales"] / 100
-    table["rest"] = table["ndi"] - table["cigarettes"]
-    return nds.read(table, prices="price,cpi", revenues="cigarettes,rest", unit="state", time="year")
+    rest: dict[str, Any] = {"income": "ndi", "other_price": "cpi", "price_scale": 0.01}
+    return nds.read(folder / "cigarettes.csv", price="price", quantity="sales", unit="state", time="year", **rest)
 
 
 def panels(folder: Path) -> Iterator[tuple[str, nds.Panel]]:

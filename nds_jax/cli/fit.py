@@ -68,7 +68,6 @@ def _write_tables(run: Run, found: "Findings") -> None:
 
 def main(run: Run) -> None:
     import nds_jax as nds
-    from nds_jax.data.account import account
     from nds_jax.report import findings, page, words
     from nds_jax.report.predictions import write_predictions
 
@@ -77,7 +76,7 @@ def main(run: Run) -> None:
         _use_example(flags)
     model = shared.model(flags)
     data = shared.read_data(flags)
-    run.say(*account(data), "")
+    run.tell_of(data)
     findings.check_question(data, flags.shock, flags.by, flags.focus)
 
     sampling: dict[str, Any] = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}

@@ -17,14 +17,14 @@ _COLUMNS = {
     "good": "Long layout: the column that names the good.",
     "price": "Long layout: the price column.",
     "quantity": "Long layout: the quantity column.",
-    "revenue": "Long layout: the revenue column, in place of --quantity.",
+    "revenue": "Long layout: the revenue column, in place of --quantity; or with it, in place of --price.",
     "prices": "Wide layout: a price column for each good, A,B,...",
     "shares": "Wide layout: a budget share column for each good, with --expenditure.",
     "expenditure": "Wide layout: the total spent.",
     "quantities": "Wide layout: a quantity column for each good.",
     "revenues": "Wide layout: a revenue column for each good.",
     "unit": "The store or household.",
-    "time": "The period: integers, dates or quarters.",
+    "time": "The period: integers, dates or quarters. Like any key, it may be several columns.",
     "features": "Columns that vary by good, such as promotions.",
     "covariates": "Columns that vary by row, such as demographics.",
     "weight": "Survey weights.",
@@ -32,14 +32,31 @@ _COLUMNS = {
     "expenditure_instrument": "An instrument for the total spent, such as income.",
     "cluster": "Cluster ids for the bootstrap.",
     "test_from": "Hold out the periods from this one on.",
+    "test_share": "Hold out this part: the last periods or, without --time, random units or rows.",
+    "test_last": "Hold out this many of each unit's last periods.",
+    "choice": "With --prices, the column that names the good chosen. Long layout: 1 for that good.",
+    "product": "Long layout: the products that make up each good, whose price is then a fixed-weight index.",
+    "repeats": '"sum" adds up lines with the same keys, net of returns.',
+    "period": "day, week, month or quarter, to gather dates or timestamps into.",
+    "unbought": 'A good with no line or no price was "absent", or was on sale with "zero" bought.',
+    "market": "Where units meet the same prices, such as a village. By default all units in a period.",
+    "available": "A column that is 0 where the good was not on sale. Wide layout: one for each good.",
+    "income": "The whole budget. What the goods leave of it is one more good.",
+    "other_price": "The price index of that good.",
+    "price_scale": "A factor on the prices, such as 0.01 for cents beside an income in dollars.",
 }
 _FORMAT = {
     "decimal": '"point" or "comma", where the file does not show which.',
     "date_order": '"dmy", "mdy" or "ymd", where the file does not show which.',
     "encoding": "Of a text file that is not UTF-8, UTF-16 or Windows-1252.",
-    "sheet": "Of a workbook, by name or by number from 1.",
+    "sheet": "Of a workbook, or a data frame of an R file, by name or by number from 1.",
+    "bad_rows": '"drop" leaves out the rows that would be refused, and writes them to dropped_rows.csv.',
 }
-_LOGS = {"log_prices": "The prices are natural logs.", "log_expenditure": "Expenditure is a natural log."}
+_SWITCHES = {
+    "log_prices": "The prices are natural logs.",
+    "log_expenditure": "Expenditure is a natural log.",
+    "market_prices": "Give buyers the market's price too, in place of their own unit value.",
+}
 _CHOSEN = " Left out, it is chosen on validation rows."
 _SETTINGS: dict[str, tuple[Any, str]] = {
     "recipe": (absl.DEFINE_string, '"fast" (the default), or "paper" for its network, penalties and optimiser.'),
@@ -71,7 +88,7 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
 
 def define_file(flags: Flags) -> None:
     absl.DEFINE_string(
-        "data", None, "The table: CSV, TSV, xlsx, Stata or Parquet, also in gz or zip.", flag_values=flags
+        "data", None, "The table: CSV, TSV, xlsx, Stata, R or Parquet, also in gz or zip.", flag_values=flags
     )
     for name, text in _FORMAT.items():
         absl.DEFINE_string(name, None, text, flag_values=flags)
@@ -81,7 +98,7 @@ def define_data(flags: Flags) -> None:
     define_file(flags)
     for name, text in _COLUMNS.items():
         absl.DEFINE_string(name, None, text, flag_values=flags)
-    for name, text in _LOGS.items():
+    for name, text in _SWITCHES.items():
         absl.DEFINE_bool(name, False, text, flag_values=flags)
 
 
@@ -134,7 +151,7 @@ def read_data(flags: Flags) -> "Panel":
 
     if not flags.data:
         raise InputError("--data is missing. Give the table to read.")
-    options: dict[str, Any] = {name: flags[name].value for name in (*_COLUMNS, *_FORMAT, *_LOGS)}
+    options: dict[str, Any] = {name: flags[name].value for name in (*_COLUMNS, *_FORMAT, *_SWITCHES)}
     return read(flags.data, **options)
 
 

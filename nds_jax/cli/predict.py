@@ -24,7 +24,6 @@ def main(run: Run) -> None:
     import nds_jax as nds
     from nds_jax.analysis.accuracy import scores
     from nds_jax.analysis.summary import ONE_STEP
-    from nds_jax.data.account import account
     from nds_jax.report import findings, words
     from nds_jax.report.predictions import write_predictions
 
@@ -35,7 +34,7 @@ def main(run: Run) -> None:
     # Predictions repeat the fit's own only in the precision that it was saved in.
     fit = dataclasses.replace(fit, compute=dataclasses.replace(run.compute, precision=fit.compute.precision))
     data = fit.read(flags.data, **shared.file_format(flags))
-    run.say(*account(data), "")
+    run.tell_of(data)
     findings.check_question(data, flags.shock, flags.by)
 
     fit = fit.remembering_rows()

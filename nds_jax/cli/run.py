@@ -18,11 +18,13 @@ from typing import TYPE_CHECKING, Any
 from absl import flags as absl
 
 from nds_jax.cli import machine
+from nds_jax.cli.flag_files import expanded
 from nds_jax.cli.flags import Flags, define_run
 from nds_jax.cli.output import Output
 from nds_jax.errors import DemandWarning, InputError, listing, naming_flags
 
 if TYPE_CHECKING:
+    from nds_jax.data.panel import Panel
     from nds_jax.training.compute import Compute
 
 _CHUNKS = ".chunks"
@@ -42,6 +44,14 @@ class Run:
 
     def say(self, *lines: object) -> None:
         print(*lines, sep="\n", flush=True)
+
+    def tell_of(self, data: "Panel") -> None:
+        """Prints the account of a panel, and writes the rows that were left out of it."""
+        from nds_jax.data.account import account
+
+        self.say(*account(data), "")
+        if data.dropped is not None:
+            self.out.table("dropped_rows", data.dropped)
 
     def warn(self, message: object, category: type[Warning] = DemandWarning, *_: Any, **__: Any) -> None:
         if str(message) not in self.caveats:
@@ -72,7 +82,7 @@ def _chunk_folder(run_name: str, flags: Flags, out: Path) -> Path:
 
 
 def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str) -> None:
-    started, folder = time.perf_counter(), Path(flags.out)
+    started, folder = time.perf_counter(), Path(flags.out).expanduser()
     machine.configure(flags)
     import jax
 
@@ -88,6 +98,8 @@ def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str)
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", DemandWarning)
         warnings.showwarning = run.warn
+        if not run.out.is_locked:
+            print(f"{folder} cannot be locked, so start no other run there until this one ends.", file=sys.stderr)
         if any(other != chunks for other in chunks.parent.glob("*")):
             run.warn(
                 f"{chunks.parent} holds chunks of an unfinished run with other settings or data. They are not used."
@@ -120,8 +132,12 @@ def launch(
         print(_help(flags, name, about or ""))
         return
     try:
-        if extra := flags([name, *argv])[1:]:
+        if extra := flags([name, *expanded(argv)])[1:]:
             raise InputError(f'Unexpected argument "{extra[0]}". Flags are written as --name=value; see --help.')
+        # A shell leaves the ~ in --out=~/results as it is.
+        for each in flags:
+            if isinstance(value := flags[each].value, str) and value.startswith(("~/", "~\\")):
+                flags[each].value = str(Path.home() / value[2:])
         with naming_flags():
             _execute(main, flags, name, f"{name} {shlex.join(argv)}")
     except (InputError, absl.Error, MemoryError) as error:

@@ -7,15 +7,14 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import listing
 from nds_jax.io.table import count
 
+_MOST_NAMED = 40
+
 
 def account(panel: Panel) -> list[str]:
     """Sentences on the goods, units, periods, gaps, zeros, absent goods and held-out rows, then the panel's notes."""
     source = f" from {panel.layout['source']}" if "source" in panel.layout else ""
     lines = [f"Read {count(len(panel), 'row')}{source}, with {len(panel.goods):,} goods: {listing(panel.goods)}."]
-    if prices := panel.layout.get("columns", {}).get("prices"):
-        lines.append(
-            f"Prices: {listing(f'{price} for {good}' for price, good in zip(prices, panel.goods, strict=True))}."
-        )
+    lines += _prices(panel)
     if panel.units:
         lines.append(f"{count(len(np.unique(panel.unit)), 'unit')} ({panel.keys.columns[0]}).")
     if panel.period is not None and len(panel):
@@ -28,13 +27,30 @@ def account(panel: Panel) -> list[str]:
     lines += [f"{kind}: {listing(names)}." for kind, names in context.items() if names]
     if panel.is_test.any():
         start = ""
-        if panel.period is not None:
+        if panel.period is not None and panel.period[panel.is_test].min() > panel.period[~panel.is_test].max(
+            initial=-(2**62)
+        ):
             first = np.flatnonzero(panel.is_test)[panel.period[panel.is_test].argmin()]
             start = f", from {panel.keys.columns[-1]} {panel.keys.iloc[first, -1]} on"
         lines.append(
             f"Held out {count(panel.is_test.sum(), 'row')}{start}; {(~panel.is_test).sum():,} left for training."
         )
     return lines + list(panel.notes)
+
+
+def _prices(panel: Panel) -> list[str]:
+    """Which column each good's price came from, and its range, which shows a wrong column or a code for missing."""
+    columns = panel.layout.get("columns", {})
+    sources = [*columns.get("prices", ()), *[columns.get("other_price")] * bool(columns.get("income"))]
+    lines = []
+    if len(sources) == len(panel.goods):
+        pairs = (f"{price} for {good}" for price, good in zip(sources, panel.goods, strict=True))
+        lines.append(f"Prices: {listing(pairs, _MOST_NAMED)}.")
+    if len(panel):
+        bounds = zip(panel.goods, np.fmin.reduce(panel.prices), np.fmax.reduce(panel.prices), strict=True)
+        ranges = (f"{good} {low:.4g} to {high:.4g}" for good, low, high in bounds if low > 0)
+        lines.append(f"Price ranges: {listing(ranges, _MOST_NAMED)}.")
+    return lines
 
 
 def _time(panel: Panel, period: np.ndarray) -> list[str]:

@@ -1,53 +1,89 @@
 """The columns beside prices and sales: features, covariates, instruments, weights and clusters."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from nds_jax.data.budgets import Budgets, first_rows
+from nds_jax.data.budgets import Budgets, by_budget
+from nds_jax.data.conventions import Conventions
+from nds_jax.data.keys import first_rows
+from nds_jax.data.price_index import ratio
 from nds_jax.errors import option
 from nds_jax.io import limits
+from nds_jax.io.columns import common_start
 from nds_jax.io.labels import align, labels
 from nds_jax.io.numbers import holds_words, numbers
 from nds_jax.io.table import count
 
-_FILL_IN = "Fill it in, or remove those rows."
+_FILL_IN = "Fill it in."
 
 
-def features(budgets: Budgets, decimal: str | None) -> tuple[np.ndarray, tuple[str, ...]]:
+def _means(cell: np.ndarray, cells: int, values: np.ndarray, part: np.ndarray | None) -> np.ndarray:
+    """Each cell's value, or with `part` the weighted mean of its rows'; NaN where it has none."""
+    found, known = np.full(cells, np.nan), ~np.isnan(values)
+    found[cell[known]] = values[known]
+    if part is None:
+        return found
+    # As departures from one of the values, so that equal ones stay exact.
+    gaps = np.where(known, values - found[cell], 0)
+    weighted, plain = (
+        ratio(np.bincount(cell, gaps * each, cells), np.bincount(cell, each, cells)) for each in (part * known, known)
+    )
+    return found + np.where(np.isnan(weighted), plain, weighted)
+
+
+def _by_good(budgets: Budgets, names: Sequence[str], conventions: Conventions, advice: str) -> np.ndarray:
+    """(N, the table's goods) from one long column, or a wide one for each good. NaN where the good is absent.
+
+    Where the price is the market's, so is this, or it would show who bought.
+    """
+    rows, size, grids = len(budgets.prices), budgets.listed, []
+    for position, name in enumerate(names):
+        values = numbers(budgets.table, name, conventions.decimal)
+        good = position if budgets.good is None else budgets.good
+        budgets.table.refuse(np.isnan(values) & budgets.is_recorded[budgets.budget, good], f"{name} is blank", advice)
+        width = size // len(names)
+        cell = budgets.budget.astype(np.int64) * width + good % width
+        grids.append(_means(cell, rows * width, values, budgets.part).reshape(rows, width))
+    grid = grids[0] if len(grids) == 1 else np.hstack(grids)
+    if budgets.markets:
+        recorded = np.where(budgets.is_recorded[:, :size], grid, np.nan)
+        is_own = budgets.is_recorded[:, :size] & (not conventions.market_prices)
+        market = budgets.markets.mean(recorded)
+        grid = np.where(is_own | np.isnan(market), grid, market)
+    return grid
+
+
+def features(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tuple[str, ...]]:
     """(N, G, F), 0 where the good is absent, and the F names."""
-    names, size = budgets.table.parts.features, len(budgets.goods)
+    names, size = budgets.table.parts.features, budgets.listed
     step = size if budgets.good is None else 1
     groups = [names[start : start + step] for start in range(0, len(names), step)]
     values = np.zeros((*budgets.prices.shape, len(groups)))
     for feature, group in enumerate(groups):
-        for good, name in enumerate(group):
-            column = numbers(budgets.table, name, decimal)
-            where = good if budgets.good is None else budgets.good
-            offered = ~np.isnan(budgets.prices[budgets.budget, where])
-            budgets.table.refuse(np.isnan(column) & offered, f"{name} is blank", "Fill it in; write 0 for none.")
-            values[budgets.budget, where, feature] = np.where(offered, column, 0)
+        values[:, :size, feature] = _by_good(budgets, group, conventions, "Fill it in; write 0 for none.")
+    values[np.isnan(values) | np.isnan(budgets.prices)[..., None]] = 0
     stems = [_stem(group) for group in groups]
     return values, tuple(stems if len(set(stems)) == len(stems) else (group[0] for group in groups))
 
 
-def covariates(
-    budgets: Budgets, decimal: str | None, is_test: np.ndarray, fitted: Mapping[str, Sequence[str]] | None
-) -> tuple[np.ndarray, tuple[str, ...], dict[str, list[str]]]:
+def covariates(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tuple[str, ...], dict[str, list[str]]]:
     """(N, C), the C names, and the levels of each text column, whose first level gets no dummy."""
-    table = budgets.table
+    table, is_test = budgets.table, budgets.keys.is_test
+    fitted: Mapping[str, Sequence[str]] | None = conventions.fitted and conventions.fitted["levels"]
     blocks, names, levels = [np.zeros((len(budgets.prices), 0))], [], {}
     for name in table.parts.covariates:
         if not (holds_words(table, name) if fitted is None else name in fitted):
-            blocks.append(_by_budget(budgets, name, _filled(budgets, name, decimal), "covariates")[:, None])
+            blocks.append(_number(budgets, name, conventions, "covariates")[:, None])
             names.append(name)
+            if table.value_names(name):
+                table.notes.append(f"Read {name} as a number, since some of its values have no label.")
             continue
         found = labels(table, name, _FILL_IN, ignore_case=True)
         advice = f"Group its values, or give an id column as {option('unit')}."
         limits.check(table.source.name, len(found.names), limits.LEVELS, f"levels in the covariate {name}", advice)
         levels[name] = found.names.to_pylist() if fitted is None else list(fitted[name])
-        codes = _by_budget(budgets, name, align(table, name, found, levels[name], "level"), "covariates")
+        codes = _by_budget(budgets, name, align(table, name, found, levels[name], "level")[1], "covariates")
         kept = np.unique(codes[~is_test]) if fitted is None else np.arange(len(levels[name]))
         if late := int(np.isin(codes, kept, invert=True).sum()):
             table.notes.append(f"A level of {name} seen only in test rows counts as the base: {count(late, 'row')}.")
@@ -59,28 +95,26 @@ def covariates(
     return np.hstack(blocks), tuple(names), levels
 
 
-def instruments(
-    budgets: Budgets, decimal: str | None, is_test: np.ndarray, fitted: Mapping[str, float] | None
-) -> tuple[np.ndarray, dict[str, float]]:
+def instruments(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, dict[str, float]]:
     """(N, K), and each instrument's name with the training mean that stands in where its good is absent."""
-    table, size = budgets.table, len(budgets.goods)
-    wanted = [name for name in table.parts.instruments if name in table.columns]
+    table, size, is_test = budgets.table, budgets.listed, budgets.keys.is_test
+    fitted: Mapping[str, float] | None = conventions.fitted and conventions.fitted["instrument_means"]
+    wanted = [name for name in table.parts.instruments if name in table]
     columns: dict[str, np.ndarray] = {}
     for position, name in enumerate(wanted):
         if budgets.good is None:
-            values = numbers(table, name, decimal)
-            excused = np.isnan(budgets.prices[budgets.budget, position % size]) & (len(wanted) % size == 0)
+            values = numbers(table, name, conventions.decimal)
+            excused = ~budgets.is_recorded[budgets.budget, position % size] & (len(wanted) % size == 0)
             table.refuse(np.isnan(values) & ~excused, f"{name} is blank", _FILL_IN)
-            columns[name] = values[np.argsort(budgets.budget)]
+            columns[name] = _means(budgets.budget, len(is_test), values, budgets.part)
             continue
-        values = _filled(budgets, name, decimal)
+        values = _filled(budgets, name, conventions.decimal)
         common = values[first_rows(budgets.budget, len(budgets.prices))]
         if (values == common[budgets.budget]).all() if fitted is None else name in fitted:
             columns[name] = _by_budget(budgets, name, values, "instruments")
         else:
-            grid = np.full(budgets.prices.shape, np.nan)
-            grid[budgets.budget, budgets.good] = values
-            columns |= {f"{name}[{good}]": grid[:, j] for j, good in enumerate(budgets.goods)}
+            grid = _by_good(budgets, [name], conventions, _FILL_IN)
+            columns |= {f"{name}[{good}]": grid[:, j] for j, good in enumerate(budgets.goods[:size])}
 
     matrix = np.column_stack([np.zeros((len(is_test), 0)), *columns.values()])
     missing = np.isnan(matrix)
@@ -94,18 +128,16 @@ def instruments(
     return np.where(missing, means, matrix), dict(zip(columns, means.tolist(), strict=True))
 
 
-def expenditure_instrument(budgets: Budgets, decimal: str | None) -> np.ndarray | None:
+def expenditure_instrument(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
     """(N,) as stored, if there is one."""
     name = budgets.table.parts.expenditure_instrument
-    return (
-        None if name is None else _by_budget(budgets, name, _filled(budgets, name, decimal), "expenditure_instrument")
-    )
+    return None if name is None else _number(budgets, name, conventions, "expenditure_instrument")
 
 
 def weight(budgets: Budgets, decimal: str | None) -> np.ndarray:
     """(N,) survey weights as stored, or ones."""
     table, name = budgets.table, budgets.table.parts.weight
-    if name is None or name not in table.columns:
+    if name is None or name not in table:
         return np.ones(len(budgets.prices))
     values = _filled(budgets, name, decimal)
     table.refuse(values < 0, f"the weight {name} is negative", "Weights must be 0 or more.", show=name)
@@ -117,7 +149,7 @@ def weight(budgets: Budgets, decimal: str | None) -> np.ndarray:
 def cluster(budgets: Budgets) -> np.ndarray | None:
     """(N,) integer ids of the clusters, if there are any."""
     table, name = budgets.table, budgets.table.parts.cluster
-    if name is None or name not in table.columns:
+    if name is None or name not in table:
         return None
     codes = labels(table, name, "Every row needs a cluster id.").codes
     return _by_budget(budgets, name, codes.astype(np.int64), "cluster")
@@ -130,24 +162,24 @@ def _filled(budgets: Budgets, name: str, decimal: str | None) -> np.ndarray:
 
 
 def _by_budget(budgets: Budgets, name: str, values: np.ndarray, flag: str) -> np.ndarray:
-    """The one value that all rows of a budget have."""
-    common = values[first_rows(budgets.budget, len(budgets.prices))]
-    advice = f"{option(flag)} takes one value for each {' and '.join(budgets.table.parts.keys)}."
-    if flag == "covariates":
-        advice += f" Columns that vary by good go in {option('features')}."
-    budgets.table.refuse(values != common[budgets.budget], f"{name} differs between goods", advice, show=name)
-    return common
+    return by_budget(budgets.table, budgets.budget, name, values, flag)
+
+
+def _number(budgets: Budgets, name: str, conventions: Conventions, flag: str) -> np.ndarray:
+    """(N,). Over days that were gathered into a period, such a number may change, and then its mean is taken."""
+    values = _filled(budgets, name, conventions.decimal)
+    if not conventions.period:
+        return _by_budget(budgets, name, values, flag)
+    means = _means(budgets.budget, len(budgets.prices), values, np.ones(len(values)))
+    if (values != means[budgets.budget]).any():
+        budgets.table.notes.append(f"Took the mean of {name} over the lines of each {conventions.period}.")
+    return means
 
 
 def _stem(names: Sequence[str]) -> str:
     """What the columns of one feature have in common: `deal` for deal_1, deal_2 and for tea_deal, milk_deal."""
     if len(names) == 1:
         return names[0]
-    prefix = _common_start(names).rstrip("_-. 0123456789")
-    suffix = _common_start([name[::-1] for name in names])[::-1].lstrip("_-. ")
+    prefix = common_start(names).rstrip("_-. 0123456789")
+    suffix = common_start([name[::-1] for name in names])[::-1].lstrip("_-. ")
     return max(prefix, suffix, key=len) or names[0]
-
-
-def _common_start(names: Sequence[str]) -> str:
-    same = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
-    return "".join(letters[0] for letters in same)

@@ -1,201 +1,144 @@
-"""From the rows of a long or wide table to prices, shares and expenditure, with one row for each budget."""
+"""From what a table records to what each budget faced and chose: prices, shares and expenditure."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import dataclasses
+import warnings
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from nds_jax.errors import listing, option
-from nds_jax.io import limits
-from nds_jax.io.labels import Coded, align, labels
+from nds_jax.data import choices
+from nds_jax.data.conventions import Conventions
+from nds_jax.data.keys import Keys, check_split, first_rows
+from nds_jax.data.markets import Markets, markets_of
+from nds_jax.data.offers import Offers
+from nds_jax.data.price_index import ratio
+from nds_jax.errors import DemandWarning, listing, option
 from nds_jax.io.numbers import numbers
 from nds_jax.io.table import Table, count
-from nds_jax.io.times import Times, times
 
 SHARE_TOLERANCE = 0.02
+REST = "all else"
 _ROUNDING = 1e-6
-
-
-@dataclass(frozen=True)
-class Conventions:
-    """How values are written, and what an earlier file has already fixed."""
-
-    log_prices: bool
-    log_expenditure: bool
-    decimal: str | None
-    date_order: str | None
-    goods: Sequence[str] | None
-    time_kind: str | None
 
 
 class Budgets(NamedTuple):
     """N budgets sorted by unit and period, and the R rows of the table that they are made from."""
 
-    goods: tuple[str, ...]
+    goods: tuple[str, ...]  # the last is `REST`, if the table has an income
     prices: np.ndarray  # (N, G)
     shares: np.ndarray  # (N, G)
     expenditure: np.ndarray  # (N,)
-    unit: Coded | None  # N codes
-    time: Times | None  # N codes
+    keys: Keys
     position: np.ndarray  # (N,) of each budget's first row among all rows of data
     table: Table
     budget: np.ndarray  # (R,) the budget that each row belongs to
     good: np.ndarray | None  # (R,) the good that each row describes, in the long layout
+    part: np.ndarray | None  # (R,) a row's weight in a mean over its cell, where a cell has several
+    is_recorded: np.ndarray  # (N, G) whether the budget's own rows give the price
+    markets: Markets | None
+    forced: int  # budgets that were dropped for having only one good with a price
+    usual_budget: float | None  # that stands in for each row's own, where that would give a single purchase away
+
+    @property
+    def listed(self) -> int:
+        """How many goods the table has."""
+        return len(self.goods) - bool(self.table.parts.income)
 
 
-def long_budgets(table: Table, conventions: Conventions) -> Budgets:
-    """Budgets from a table with a row for each good."""
-    parts, name = table.parts, str(table.parts.good)
-    found = labels(table, name, "Every row needs a good.", ignore_case=True)
-    limits.check_goods(table.source.name, len(found.names))
-    unit, time, budget, first = _keys(table, conventions)
-    limits.check_goods(table.source.name, max(len(found.names), len(conventions.goods or ())), len(first))
-    _check_unique(table, budget.astype(np.int64) * len(found.names) + found.codes)
-    price, sales = (numbers(table, each[0], conventions.decimal) for each in (parts.price_columns, parts.sales_columns))
-    price, spending = _offer(table, 0, price, sales, conventions)
-
-    offered = ~np.isnan(price)
-    keep = _usable(table, first, np.bincount(budget, spending), np.bincount(budget, offered))
-    rows = offered & keep[budget]
-    table, used = table.take(rows), found.take(rows)
-    if conventions.goods is None:
-        goods, good = tuple(used.names.to_pylist()), used.codes
-        if unpriced := [each for each in found.names.to_pylist() if each not in goods]:
-            table.notes.append(
-                f"Left out {count(len(unpriced), 'good')} with no price in any row: {listing(unpriced)}."
-            )
-    else:
-        goods, good = tuple(conventions.goods), align(table, name, used, conventions.goods, "good")
-    budget, first = (np.cumsum(keep, dtype=np.int32) - 1)[budget[rows]], first[keep]
-    prices, shares = np.full((len(first), len(goods)), np.nan), np.zeros((len(first), len(goods)))
-    prices[budget, good], shares[budget, good] = price[rows], spending[rows]
-    expenditure = shares.sum(axis=1)
-    shares /= expenditure[:, None]
-    return Budgets(goods, prices, shares, expenditure, *_at(table, unit, time, first), first, table, budget, good)
+def by_budget(table: Table, budget: np.ndarray, name: str, values: np.ndarray, flag: str) -> np.ndarray:
+    """The one value that all rows of a budget have."""
+    common = values[first_rows(budget, int(budget.max()) + 1)]
+    advice = f"{option(flag)} takes one value for each {' and '.join(table.parts.keys)}."
+    if flag == "covariates":
+        advice += f" Columns that vary by good go in {option('features')}."
+    between = "goods" if table.parts.good else "lines"
+    differs = values != common[budget]
+    whole = (np.bincount(budget, differs) > 0)[budget] if differs.any() else None
+    table.refuse(differs, f"{name} differs between {between}", advice, show=name, dropping=whole)
+    return common
 
 
-def wide_budgets(table: Table, conventions: Conventions) -> Budgets:
-    """Budgets from a table with a column for each good."""
-    parts, goods = table.parts, table.parts.sales_columns
-    limits.check_goods(table.source.name, len(goods), len(table))
-    prices, sales = (
-        np.array([numbers(table, n, conventions.decimal) for n in names]) for names in (parts.prices, goods)
-    )
-    blank = np.isnan(prices).all(axis=0) & np.isnan(sales).all(axis=0)
-    position = np.arange(len(table)) if table.source.is_sheet else table.lines - (table.source.place != "position")
-    table = table.drop(blank, "with every price and sale blank")
-    prices, sales, position = prices[:, ~blank], sales[:, ~blank], position[~blank]
-    if not len(table):
-        raise table.error("every price and sale is blank. Check the columns named.")
-    unit, time, budget, first = _keys(table, conventions)
-    _check_unique(table, budget)
+def _from_markets(offers: Offers, markets: Markets, conventions: Conventions) -> np.ndarray:
+    """Prices (N, G), with the geometric mean of the market's where a row has none or is not to use its own."""
+    table, (own, _, on_sale, _) = offers.table, offers.sales
+    is_guess = False if offers.is_guess is None else offers.is_guess
+    market = np.where(on_sale, np.exp(markets.mean(np.log(np.where(is_guess, np.nan, own)))), np.nan)
+    lacks, names = np.isnan(own), (table.parts.market, conventions.period or table.parts.time)
+    where = " and ".join(name for name in names if name)
 
-    expenditure = _expenditure(table, parts.expenditure, conventions) if parts.expenditure else None
-    if expenditure is not None:
-        sales[:, expenditure == 0] = 0  # shares of nothing are often left blank
-    for j in range(len(goods)):
-        prices[j], sales[j] = _offer(table, j, prices[j], sales[j], conventions)
-    totals = sales.sum(axis=0)
-    spent = totals if expenditure is None else expenditure
-    keep = _usable(table, first, spent[first], (~np.isnan(prices)).sum(axis=0)[first])
-    rows, first = keep[budget], first[keep]
-    table = table.take(rows)
-    scale = totals[first, None] if expenditure is None else _share_scale(table, totals[rows])
-    prices, shares = np.ascontiguousarray(prices.T[first]), np.ascontiguousarray(sales.T[first] / scale)
-    if conventions.goods is None and (never := np.isnan(prices).all(axis=0)).any():
-        raise table.error(f"{parts.prices[never.argmax()]} has no price in any row. Leave that good out.")
-    budget = (np.cumsum(keep) - 1)[budget[rows]]
-    names = tuple(conventions.goods or goods)
-    return Budgets(
-        names, prices, shares, spent[first], *_at(table, unit, time, first), position[first], table, budget, None
-    )
+    def note(before: str, cells: np.ndarray, after: str) -> None:
+        sizes = dict(zip(offers.goods, cells.sum(axis=0), strict=True))
+        if goods := listing(f"{good} {size:,}" for good, size in sizes.items() if size):
+            table.notes.append(f"{before} in {count(cells.sum(), 'case')} ({goods}), {after} in the same {where}.")
+
+    if conventions.fills_prices:
+        unbought = lacks & on_sale & ((offers.sales.spending.sum(axis=1, keepdims=True) > 0) | bool(table.parts.income))
+        note("Took a good as not bought", unbought & ~np.isnan(market), "at the price that others met")
+        note("Left a good absent", unbought & np.isnan(market), "since no other row has its price")
+    if conventions.market_prices:
+        table.notes.append(f"Every price is the geometric mean of those recorded in the same {where}.")
+    wanted = np.where(lacks, conventions.fills_prices, conventions.market_prices) | is_guess
+    return np.where(wanted & ~np.isnan(market), market, own)
 
 
-def _keys(table: Table, conventions: Conventions) -> tuple[Coded | None, Times | None, np.ndarray, np.ndarray]:
-    """Each row's unit, time and budget, and each budget's first row."""
-    parts = table.parts
-    unit = labels(table, parts.unit, "Every row needs a unit.") if parts.unit else None
-    time = times(table, parts.time, conventions.date_order, conventions.time_kind) if parts.time else None
-    key = unit.codes.astype(np.int64) if unit else np.zeros(len(table), np.int64) if time else np.arange(len(table))
-    if time:
-        key = key * len(time.periods) + time.codes
-    budget, distinct = pd.factorize(key, sort=True)
-    return unit, time, budget.astype(np.int32), first_rows(budget, len(distinct))
+def with_prices_that_tell_nothing(offers: Offers, conventions: Conventions) -> Conventions:
+    """Where only a single purchase has a price of its own, that price would stand out among the market's."""
+    if not conventions.fills_prices or conventions.market_prices or conventions.fitted is not None:
+        return conventions
+    rows = ~offers.keys.is_test & (offers.sales.spending.sum(axis=1) > 0)
+    if not rows.any() or not choices.are_choices(~np.isnan(offers.sales.price[rows])):
+        return conventions
+    offers.table.notes.append("Only the good chosen has a price, which would give the choice away if it were kept.")
+    return dataclasses.replace(conventions, market_prices=True)
 
 
-def first_rows(group: np.ndarray, size: int) -> np.ndarray:
-    """The first row of each of `size` groups."""
-    first = np.full(size, len(group))
-    np.minimum.at(first, group, np.arange(len(group)))
-    return first
-
-
-def _at(table: Table, unit: Coded | None, time: Times | None, rows: np.ndarray) -> tuple[Coded | None, Times | None]:
-    """The keys of the rows that are kept."""
-    kept = unit.take(rows) if unit else None
-    if unit and kept and time and (lost := len(unit.names) - len(kept.names)):
-        table.notes.append(f"That leaves {count(lost, 'unit')} with no rows.")
-    return kept, time._replace(codes=time.codes[rows]) if time else None
-
-
-def _check_unique(table: Table, cell: np.ndarray) -> None:
-    size = int(cell.max()) + 1
-    seen = np.zeros(size, bool)
-    seen[cell] = True
-    if seen.sum() == len(cell):
+def _notice_unit_values(offers: Offers, markets: Markets | None, conventions: Conventions) -> None:
+    """Households that share a market met the same prices, so a difference between theirs is one of quality."""
+    parts, own = offers.table.parts, offers.sales.price
+    if conventions.market_prices or conventions.fitted is not None:
         return
-    first = first_rows(cell, size)[cell]
-    repeated = first != np.arange(len(cell))
-    parts = table.parts
-    keys = ", ".join(name for name in (*parts.keys, parts.good) if name)
-    missing = "" if len(parts.keys) == 2 else f", or tell them apart with {option('time' if parts.unit else 'unit')}"
-    earlier = f"{table.source.place} {table.lines[first[repeated.argmax()]]}"
-    table.refuse(repeated, f"duplicate keys ({keys})", f"It repeats {earlier}. Remove or add up the repeats{missing}.")
+    if markets is None:
+        is_own = not (parts.price_columns or parts.time or parts.product)
+    else:
+        gaps = np.abs(np.log(own) - markets.mean(np.log(own)))[~np.isnan(own)]
+        is_of_households = parts.market or not parts.price_columns or np.isnan(own).mean() > 0.2
+        is_own = bool(is_of_households) and gaps.size > 0 and gaps.mean() > 0.01
+    if is_own:
+        market = "" if markets else f" with {option('market')}"
+        warnings.warn(
+            "Each buyer's price is its own, which also reflects the quality or the deal that it chose, and that biases "
+            f"the elasticities. {option('market_prices', True)}{market} gives all the market's price instead.",
+            DemandWarning,
+            stacklevel=6,
+        )
 
 
-def _offer(
-    table: Table, column: int, price: np.ndarray, sales: np.ndarray, conventions: Conventions
-) -> tuple[np.ndarray, np.ndarray]:
-    """Prices in levels, NaN where the good is absent, and revenues or shares, 0 there."""
-    parts = table.parts
-    price_name, sales_name = parts.price_columns[column], parts.sales_columns[column]
-    if conventions.log_prices:
-        price = _levels(table, price_name, price, option("log_prices"))
-    table.refuse(
-        price < 0, f"{price_name} is negative", f"Prices must be positive; for logs, give {option('log_prices', True)}."
+def _rest(offers: Offers, spent: np.ndarray, conventions: Conventions) -> tuple[np.ndarray, np.ndarray]:
+    """The price index and the income (N,)."""
+    table, found = offers.table, []
+    for flag in ("other_price", "income"):
+        name = getattr(table.parts, flag)
+        values = numbers(table, name, conventions.decimal)
+        table.refuse(~(values > 0), f"{name} is not a positive number", "Give it in levels.", show=name)
+        if conventions.period and flag == "other_price":
+            found.append(np.bincount(offers.budget, values) / np.bincount(offers.budget))
+        else:
+            found.append(by_budget(table, offers.budget, name, values, flag))
+    index, income = found
+    over = spent >= income
+    advice = (
+        f"The spending is {spent[offers.budget[over[offers.budget].argmax()]]:.6g}. Both must cover the same time, in "
+        "the same money."
     )
-    table.refuse(sales < 0, f"{sales_name} is negative", "Net returns against sales, or set them to 0.")
-    sold, offered = sales > 0, price > 0
-    table.refuse(sold & (price == 0), f"{price_name} is 0 despite sales", "Prices must be positive.")
-    table.refuse(sold & ~offered, f"{price_name} is blank despite sales", "Fill in the price that was paid.")
-    advice = "Write 0 if nothing was sold, or blank the price too if the good was not on offer."
-    table.refuse(offered & np.isnan(sales), f"{sales_name} is blank beside a price", advice)
-    with np.errstate(over="ignore"):
-        spending = np.where(offered, sales * price if parts.quantity or parts.quantities else sales, 0.0)
-    table.refuse(spending > 1e300, f"{sales_name} is too large to add up", "Correct the value.", show=sales_name)
-    return np.where(offered, price, np.nan), spending
-
-
-def _levels(table: Table, name: str, logs: np.ndarray, flag: str) -> np.ndarray:
-    table.refuse(
-        np.abs(logs) > 80, f"{name} is too large for a log", f"If it is in levels, leave out {flag}.", show=name
-    )
-    return np.exp(logs)
-
-
-def _expenditure(table: Table, name: str, conventions: Conventions) -> np.ndarray:
-    values = numbers(table, name, conventions.decimal)
-    table.refuse(np.isnan(values), f"{name} is blank", "Fill in the expenditure, or remove those rows.")
-    if conventions.log_expenditure:
-        return _levels(table, name, values, option("log_expenditure"))
-    table.refuse(
-        values < 0,
-        f"{name} is negative",
-        f"Expenditure must be positive; for logs, give {option('log_expenditure', True)}.",
-    )
-    return values
+    if table.parts.price_columns and not (table.parts.revenue or table.parts.revenues or conventions.price_scale):
+        advice += f" For prices in cents, give {option('price_scale', 0.01)}."
+    name = str(table.parts.income)
+    table.refuse(over[offers.budget], f"spending leaves nothing of {name}", advice, name, droppable=over.mean() < 0.1)
+    if REST in offers.goods:
+        raise table.error(f'a good is named "{REST}", as the rest of the budget will be. Rename it.')
+    whole = f", taken as that of a whole {conventions.period}" if conventions.period else ""
+    table.notes.append(f'"{REST}" is what is left of {name}{whole}, at the price {table.parts.other_price}.')
+    return index, income
 
 
 def _usable(table: Table, first: np.ndarray, spending: np.ndarray, offered: np.ndarray) -> np.ndarray:
@@ -208,19 +151,22 @@ def _usable(table: Table, first: np.ndarray, spending: np.ndarray, offered: np.n
     if (empty | forced).all():
         raise table.error(
             f"no usable rows: {empty.sum():,} have no spending and {forced.sum():,} have only one good available. "
-            f"A row needs at least 2 goods with prices. Check the columns named, above all {option('good')}, "
-            f"{option('unit')} and {option('time')}."
+            f"A row needs at least 2 goods with prices. If only purchases are recorded, give "
+            f"{option('unbought', 'zero')}; for one good, give {option('income')}. Or else check the columns named, "
+            f"above all {option('good')}, {option('unit')} and {option('time')}."
         )
     return ~(empty | forced)
 
 
-def _share_scale(table: Table, totals: np.ndarray) -> float:
-    """100 if the shares are in percent, else 1. Published estimates use shares as stored, so none is rescaled."""
-    scale = 100.0 if abs(np.median(totals) - 100) < 50 else 1.0
-    error = np.abs(totals / scale - 1)
-    bad = error > SHARE_TOLERANCE + _ROUNDING
+def _as_fractions(offers: Offers, expenditure: np.ndarray) -> np.ndarray:
+    """The shares, over 100 if they are in percent. Published estimates use shares as stored, so none is rescaled."""
+    table, shares = offers.table, offers.sales.spending
+    totals, spends = shares.sum(axis=1), expenditure > 0
+    scale = 100.0 if spends.any() and abs(np.median(totals[spends]) - 100) < 50 else 1.0
+    error = np.abs(totals / scale - 1) * spends
+    bad = (error > SHARE_TOLERANCE + _ROUNDING)[offers.budget]
     advice = (
-        f"There they sum to {totals[bad.argmax()]:.6g}. Name every good in {option('shares')}, "
+        f"There they sum to {totals[offers.budget[bad.argmax()]]:.6g}. Name every good in {option('shares')}, "
         f"or use {option('revenues')}."
     )
     table.refuse(bad, f"the shares do not sum to {scale:g}", advice)
@@ -230,4 +176,93 @@ def _share_scale(table: Table, totals: np.ndarray) -> float:
         table.notes.append(
             f"The shares miss a sum of 1 in {count(off.sum(), 'row')}, by at most {error.max():.2g}; kept as stored."
         )
-    return scale
+    return shares / scale
+
+
+def _without_a_telling_budget(found: Budgets, conventions: Conventions) -> Budgets:
+    """What a single purchase cost shows which good it was, so then all rows get one budget."""
+    if conventions.fitted is not None:
+        usual = conventions.fitted.get("usual_budget")
+    else:
+        train = ~found.keys.is_test
+        prices, shares, spent = (
+            each if train.all() else each[train] for each in (found.prices, found.shares, found.expenditure)
+        )
+        parts = found.table.parts
+        # A column of expenditure may well be an income, which bears on the choice without giving it away.
+        is_telling = choices.are_choices(shares) and (
+            parts.choice
+            or choices.follows_price(prices, shares, spent)
+            or (not parts.expenditure and choices.follows_choice(prices, shares, spent))
+        )
+        usual = float(spent.mean()) if is_telling else None
+    if usual is None:
+        return found
+    found.table.notes.append(
+        f"Rows hold a single purchase, whose cost would give the choice away, so each has the mean budget, {usual:.4g}."
+    )
+    return found._replace(expenditure=np.full(len(found.prices), usual), usual_budget=usual)
+
+
+def _kept(found: Budgets, conventions: Conventions) -> Budgets:
+    """Without the budgets that show no choice, the goods that have no price, and the rows of absent goods."""
+    table, available = found.table, ~np.isnan(found.prices)
+    keep = _usable(table, found.keys.first, found.expenditure, available.sum(axis=1))
+    rows, goods = keep[found.budget], available[keep].any(axis=0)
+    if known := conventions.goods(table.parts):
+        goods = (np.arange(len(goods)) < len(known)) | (np.arange(len(goods)) >= found.listed)
+    elif found.good is None:
+        goods[:] = True
+    elif not goods.all():
+        unpriced = np.array(found.goods)[~goods]
+        table.notes.append(f"Left out {count(len(unpriced), 'good')} with no price in any row: {listing(unpriced)}.")
+    if found.good is not None:
+        # A budget with no price of its own still needs a row for its other columns.
+        rows &= found.is_recorded[found.budget, found.good] | (found.is_recorded.sum(axis=1) == 0)[found.budget]
+
+    keys = found.keys.take(keep)
+    if keys.unit and found.keys.unit and keys.time and (lost := len(found.keys.unit.names) - len(keys.unit.names)):
+        table.notes.append(f"That leaves {count(lost, 'unit')} with no rows.")
+    check_split(table, keys, conventions)
+
+    def cut(grid: np.ndarray) -> np.ndarray:
+        return grid if keep.all() and goods.all() else grid[np.ix_(keep, goods)]
+
+    return found._replace(
+        goods=tuple(good for good, is_kept in zip(found.goods, goods, strict=True) if is_kept),
+        prices=cut(found.prices),
+        shares=cut(found.shares),
+        is_recorded=cut(found.is_recorded),
+        expenditure=found.expenditure[keep],
+        keys=keys,
+        forced=int(np.count_nonzero(found.expenditure[~keep])),
+        position=found.position[keep],
+        table=table.take(rows),
+        budget=(np.cumsum(keep, dtype=np.int32) - 1)[found.budget[rows]],
+        good=None if found.good is None else (np.cumsum(goods, dtype=np.int32) - 1)[found.good[rows]],
+        part=None if found.part is None else found.part[rows],
+        markets=found.markets and Markets(found.markets.group[keep], keys.is_test),
+    )
+
+
+def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
+    table, goods, prices, markets = offers.table, offers.goods, offers.sales.price, None
+    is_recorded = ~np.isnan(prices)
+    if conventions.fills_prices or conventions.market_prices:
+        markets = markets_of(table, offers.keys, offers.budget)
+        prices = _from_markets(offers, markets, conventions)
+    if offers.expenditure is None:
+        expenditure = offers.sales.spending.sum(axis=1)
+        shares = offers.sales.spending / np.where(expenditure > 0, expenditure, 1)[:, None]
+    else:
+        expenditure, shares = offers.expenditure, _as_fractions(offers, offers.expenditure)
+    if table.parts.income:
+        index, income = _rest(offers, expenditure, conventions)
+        shares = shares * ratio(expenditure, income)[:, None]
+        goods, expenditure = (*goods, REST), income
+        prices, shares = np.column_stack([prices, index]), np.column_stack([shares, 1 - shares.sum(axis=1)])
+        is_recorded = np.column_stack([is_recorded, np.zeros(len(index), bool)])
+    _notice_unit_values(offers, markets, conventions)
+    lines = offers.position, table, offers.budget, offers.good, offers.part
+    found = Budgets(goods, prices, shares, expenditure, offers.keys, *lines, is_recorded, markets, 0, None)
+    return _without_a_telling_budget(_kept(found, conventions), conventions)

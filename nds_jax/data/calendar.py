@@ -11,7 +11,7 @@ from nds_jax.data.within import left_by, within
 from nds_jax.errors import InputError, listing, option
 
 YEAR = "year"
-_PERIODS_IN_A_YEAR = {"day": 365.25, "month": 12.0, "quarter": 4.0}
+_PERIODS_IN_A_YEAR = {"day": 365.25, "week": 52.0, "month": 12.0, "quarter": 4.0}
 _WEEK = 7
 _MOST_PEAKS = 6  # as many as a dummy for each month amounts to
 _LEAST_OF_A_WAVE = 0.1  # in mean square, of which a whole wave has 0.5

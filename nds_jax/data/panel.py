@@ -41,6 +41,7 @@ class Panel:
         covariate_names: C names.
         instrument_names: K names.
         expenditure_instrument: (N,) in levels, or None.
+        dropped: The table's lines that `bad_rows="drop"` left out, each with its place and cause; or None.
 
     Examples:
         >>> panel = nds.sample("ces", rows=50).data
@@ -68,6 +69,7 @@ class Panel:
     layout: Mapping[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     expenditure_instrument: np.ndarray | None = None
+    dropped: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.expenditure)

@@ -11,29 +11,31 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data import attributes
-from nds_jax.data.budgets import Budgets, Conventions, long_budgets, wide_budgets
+from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing
+from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
+from nds_jax.data.dropped import without_bad_rows
 from nds_jax.data.instruments import usual_revenue
+from nds_jax.data.offers import long_offers, wide_offers
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option, unknown
 from nds_jax.io.columns import HAUSMAN, Columns
 from nds_jax.io.files import read_table
 from nds_jax.io.labels import as_key
-from nds_jax.io.times import ORDERS, parse_time, start_of
+from nds_jax.io.table import Table
+from nds_jax.io.times import parse_time
 
 __all__ = ["parse_time", "read", "read_like"]
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Names = str | Sequence[str] | None
 
-_DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 _LOG_NAME = re.compile(r"^(ln|log(?![gio])|lpri)|[^a-z](ln|log)($|[^a-z]|pr)")
-_PER_FILE = ("test_from", "decimal", "date_order", "encoding", "sheet")
 
 
 def read(
     source: Data,
     *,
-    good: str | None = None,
+    good: Names = None,
     price: str | None = None,
     quantity: str | None = None,
     revenue: str | None = None,
@@ -42,14 +44,14 @@ def read(
     expenditure: str | None = None,
     quantities: Names = None,
     revenues: Names = None,
-    unit: str | None = None,
-    time: str | None = None,
+    unit: Names = None,
+    time: Names = None,
     features: Names = None,
     covariates: Names = None,
     weight: str | None = None,
     instruments: Names = None,
     expenditure_instrument: str | None = None,
-    cluster: str | None = None,
+    cluster: Names = None,
     test_from: object = None,
     log_prices: bool = False,
     log_expenditure: bool = False,
@@ -57,8 +59,22 @@ def read(
     date_order: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    choice: str | None = None,
+    product: Names = None,
+    repeats: str | None = None,
+    period: str | None = None,
+    unbought: str | None = None,
+    market: Names = None,
+    market_prices: bool = False,
+    available: Names = None,
+    income: str | None = None,
+    other_price: str | None = None,
+    price_scale: float | None = None,
+    test_share: float | None = None,
+    test_last: int | None = None,
+    bad_rows: str | None = None,
 ) -> Panel:
-    """A panel from a CSV, TSV, xlsx, Stata or Parquet file (also in gz or zip), or from a DataFrame.
+    """A panel from a CSV, TSV, xlsx, Stata, R or Parquet file (also in gz or zip), a Parquet folder, or a DataFrame.
 
     Several columns are given as a list or as one comma-separated string. What is dropped or changed is counted in
     `Panel.notes`; what cannot be used raises `InputError`.
@@ -68,15 +84,15 @@ def read(
         good: In the long layout, which has a row for each good, the column that names it.
         price: Long layout: the price column.
         quantity: Long layout: the quantity column.
-        revenue: Long layout: the revenue column, in place of `quantity`.
+        revenue: Long layout: the revenue column, in place of `quantity`; or with it, in place of `price`.
         prices: In the wide layout, a price column for each good. Give `shares`, `quantities` or `revenues` too; the
             goods are named after those columns.
         shares: Wide layout: a budget share column for each good, with `expenditure`.
         expenditure: Wide layout: the total spent.
         quantities: Wide layout: a quantity column for each good.
-        revenues: Wide layout: a revenue column for each good.
+        revenues: Wide layout: a revenue column for each good. With `quantities`, they stand in for `prices`.
         unit: The store or household. The long layout needs this, or `time`, or both.
-        time: The period: integers, dates or quarters.
+        time: The period: integers, dates or quarters. Like any key, it may be several columns, such as "year,month".
         features: Columns that vary by good. In the wide layout each feature is G columns, in the order of the goods.
         covariates: Columns that vary by row. Text becomes dummies.
         weight: Survey weights.
@@ -89,7 +105,21 @@ def read(
         decimal: "point" or "comma", for a file that does not show which 1,234 means.
         date_order: "dmy", "mdy" or "ymd", for a file that does not show which 01/02/2020 means.
         encoding: Of a text file that is not UTF-8, UTF-16 or Windows-1252.
-        sheet: Of a workbook, by name or by number from 1.
+        sheet: Of a workbook, or a data frame of an R file, by name or by number from 1.
+        choice: With `prices`, the column that names the good chosen. In the long layout, it is 1 for that good.
+        product: Long layout: the products that make up each good, whose price is then a fixed-weight index.
+        repeats: "sum" adds up lines with the same keys, net of returns.
+        period: "day", "week", "month" or "quarter", to gather dates or timestamps into.
+        unbought: "zero" takes a good with no line or no price as on sale and not bought, at the market's price.
+        market: Where units meet the same prices, such as a village. By default all units in a period are one market.
+        market_prices: Whether buyers too get the market's price, in place of their own unit value.
+        available: A column that is 0 where the good was not on sale. In the wide layout, one for each good.
+        income: The whole budget. What the goods leave of it is one more good, "all else".
+        other_price: The price index of that good.
+        price_scale: A factor on the prices, such as 0.01 for cents beside an income in dollars.
+        test_share: The part to hold out: the last periods or, without time, random units or rows.
+        test_last: How many of each unit's last periods to hold out.
+        bad_rows: "drop" leaves out the rows that would be refused, and keeps them in `Panel.dropped`.
 
     Returns:
         A `Panel` of N rows and G goods, sorted by unit and then by period.
@@ -111,10 +141,10 @@ def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Pane
     if "columns" not in layout:
         raise InputError("The fitted data were not read from a table, so their columns are unknown. Use `read`.")
     options = dataclasses.asdict(Columns()) | layout["columns"]
-    options |= {name: layout[name] for name in ("log_prices", "log_expenditure")}
+    options |= {name: layout.get(name) for name in KEPT}
     for name, value in overrides.items():
-        if name not in options and name not in _PER_FILE:
-            raise unknown("option", name, [*options, *_PER_FILE])
+        if name not in options and name not in PER_FILE:
+            raise unknown("option", name, [*options, *PER_FILE])
         if value is not None:
             options[name] = value
     return _read(source, options, layout)
@@ -124,31 +154,42 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
     parts = Columns.from_options(options)
     if fitted is None:
         parts.check_order()
-    conventions = _conventions(parts, options, fitted or {})
-    table = read_table(source, parts, _optional(parts, fitted), options.get("encoding") or None, options.get("sheet"))
-    budgets = long_budgets(table, conventions) if parts.good else wide_budgets(table, conventions)
-    unit, time = budgets.unit, budgets.time
-    is_test = _held_out(budgets, options.get("test_from"))
-    features, feature_names = attributes.features(budgets, conventions.decimal)
-    covariates, covariate_names, levels = attributes.covariates(
-        budgets, conventions.decimal, is_test, fitted and fitted["levels"]
-    )
-    instruments, means = attributes.instruments(
-        budgets, conventions.decimal, is_test, fitted and fitted["instrument_means"]
-    )
+    conventions = conventions_of(parts, options, fitted)
+    file_format = options.get("encoding") or None, options.get("sheet")
+    table = read_table(source, parts, _optional(parts, fitted), *file_format, gathers_times=conventions.adds_up)
+    if conventions.bad_rows == "drop":
+        panel = without_bad_rows(table, conventions, _panel)
+    else:
+        panel = _panel(table, conventions)
     _notice_logs(parts, conventions)
+    return panel
+
+
+def _panel(table: Table, conventions: Conventions) -> Panel:
+    table.check_lines()
+    parts = table.parts
+    offers = long_offers(table, conventions) if parts.good else wide_offers(table, conventions)
+    conventions = with_prices_that_tell_nothing(offers, conventions)
+    budgets, basket = budgets_of(offers, conventions), offers.basket
+    del offers  # its grids are as large as the panel
+    unit, time, _, is_test = budgets.keys
+    features, feature_names = attributes.features(budgets, conventions)
+    covariates, covariate_names, levels = attributes.covariates(budgets, conventions)
+    instruments, means = attributes.instruments(budgets, conventions)
     columns = dataclasses.asdict(parts)
     layout = {
         "source": table.source.name,
         "columns": {part: list(names) if isinstance(names, tuple) else names for part, names in columns.items()},
-        "log_prices": conventions.log_prices,
-        "log_expenditure": conventions.log_expenditure,
+        **{name: getattr(conventions, name) for name in KEPT},
         "goods": list(budgets.goods),
         "levels": levels,
         "instrument_means": means,
-        "hausman": any(name not in table.columns for name in parts.instruments),
+        "hausman": any(name not in table for name in parts.instruments),
         "time_kind": time.kind if time else None,
         "time_order": time.order if time else None,
+        "basket": basket,
+        "rows_without_choice": budgets.forced,
+        "usual_budget": budgets.usual_budget,
     }
     panel = Panel(
         goods=budgets.goods,
@@ -169,7 +210,7 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
         cluster=attributes.cluster(budgets),
         is_test=is_test,
         layout=layout,
-        expenditure_instrument=attributes.expenditure_instrument(budgets, conventions.decimal),
+        expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),
         notes=tuple(table.notes),
     )
     if not layout["hausman"]:
@@ -177,30 +218,10 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
     return dataclasses.replace(panel, layout=layout | {"hausman_weights": usual_revenue(panel)})
 
 
-def _conventions(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, Any]) -> Conventions:
-    decimal, order = (str(options.get(name) or "").strip().lower() for name in ("decimal", "date_order"))
-    if decimal and decimal not in _DECIMALS:
-        raise unknown(option("decimal"), decimal, ("point", "comma"))
-    if order and order not in ORDERS:
-        raise unknown(option("date_order"), order, ORDERS)
-    if options["log_expenditure"] and not parts.expenditure:
-        raise InputError(
-            f"{option('log_expenditure')} describes the column {option('expenditure')}, which is not given. "
-            "Leave it out."
-        )
-    if options.get("test_from") not in (None, "") and not parts.time:
-        raise InputError(f"{option('test_from')} holds out periods, so it needs {option('time')}.")
-    goods = fitted.get("goods")
-    if goods and parts.prices and len(goods) != len(parts.prices):
-        raise InputError(f"{option('prices')} names {len(parts.prices)} columns, and the model has {len(goods)} goods.")
-    logs = bool(options["log_prices"]), bool(options["log_expenditure"])
-    return Conventions(*logs, _DECIMALS.get(decimal), order or None, goods, fitted.get("time_kind"))
-
-
 def _notice_logs(parts: Columns, conventions: Conventions) -> None:
     """Logs that are all positive pass for levels, and only their names give them away."""
     for names, flag in ((parts.price_columns, "log_prices"), ([parts.expenditure or ""], "log_expenditure")):
-        if not getattr(conventions, flag) and all(_LOG_NAME.search(name.lower()) for name in names):
+        if names and not getattr(conventions, flag) and all(_LOG_NAME.search(name.lower()) for name in names):
             warnings.warn(
                 f"The name {names[0]} suggests logs, but it was read as levels. If it holds logs, give "
                 f"{option(flag, True)}.",
@@ -219,23 +240,9 @@ def _optional(parts: Columns, fitted: Mapping[str, Any] | None) -> list[str]:
 
 
 def _keys(budgets: Budgets) -> pd.DataFrame:
-    parts, keys = budgets.table.parts, {}
-    if budgets.unit:
-        keys[parts.unit] = as_key(budgets.unit.names).take(budgets.unit.codes).to_pandas()
-    if budgets.time:
-        keys[parts.time] = budgets.time.labels.take(budgets.time.codes).to_pandas()
+    parts, (unit, time, _, _), keys = budgets.table.parts, budgets.keys, {}
+    if unit:
+        keys[parts.unit] = as_key(unit.names).take(unit.codes).to_pandas()
+    if time:
+        keys[parts.time] = time.labels.take(time.codes).to_pandas()
     return pd.DataFrame(keys or {"row": budgets.position.astype(np.int64)})
-
-
-def _held_out(budgets: Budgets, test_from: object) -> np.ndarray:
-    time = budgets.time
-    if test_from in (None, "") or time is None:
-        return np.zeros(len(budgets.prices), bool)
-    is_test = time.starts[time.codes] >= start_of(test_from, time.kind, time.order, option("test_from"))
-    if is_test.all() or not is_test.any():
-        first, last = (time.labels[int(code)].as_py() for code in (time.codes.min(), time.codes.max()))
-        raise budgets.table.error(
-            f"{option('test_from', test_from)} leaves no {'training' if is_test.all() else 'test'} rows: "
-            f"{budgets.table.parts.time} runs from {first} to {last}. Choose a period after the first, up to the last."
-        )
-    return is_test

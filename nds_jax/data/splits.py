@@ -38,9 +38,14 @@ def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
             "validate on other units."
         )
     count = max(1, round(_VALIDATION_PART * len(distinct)))
-    return labels >= distinct[
-        -count
-    ], f"{'the last ' * (kind == 'periods')}{count:,} of {len(distinct):,} training {kind}"
+    held = labels >= distinct[-count]
+    if kind == "periods" and held.mean() < _VALIDATION_PART / 2:
+        # Few units last so long, as where each household's purchases are numbered from 1.
+        lengths = np.bincount(data.unit)
+        later = np.cumsum(lengths)[data.unit] - np.arange(len(data))
+        if (own := later <= np.round(_VALIDATION_PART * lengths)[data.unit]).sum() > held.sum():
+            return own, "the last fifth of each unit's training rows"
+    return held, f"{'the last ' * (kind == 'periods')}{count:,} of {len(distinct):,} training {kind}"
 
 
 def without_late_goods(data: Panel) -> Panel:

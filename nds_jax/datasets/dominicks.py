@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from nds_jax.data.price_index import Basket
 from nds_jax.datasets.dominicks_products import GOODS, label_products
 from nds_jax.errors import InputError, listing, unknown
 
@@ -96,26 +97,20 @@ def _revenue_weighted(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _fixed_weight(rows: pd.DataFrame, base_before: int) -> pd.DataFrame:
-    """A Laspeyres index over the products that have a price, times the good's price level in the base weeks.
-
-    It averages prices relative to their base, so a dear product that leaves the shelf does not look like a price cut.
-    """
-    sales = rows.loc[(rows["week"] < base_before) & (rows["revenue"] > 0), ["good", "product", "price", "revenue"]]
-    if absent := [GOODS[good] for good in np.setdiff1d(rows["good"].unique(), sales["good"].unique())]:
+    """The index of `price_index.Basket`, times the good's price level in the base weeks."""
+    product, good, price, revenue = (rows[name].to_numpy() for name in ("product", "good", "price", "revenue"))
+    good_of = np.zeros(product.max() + 1, int)
+    good_of[product] = good
+    basket = Basket.of(good_of, product, price, revenue * (rows["week"].to_numpy() < base_before))
+    levels = basket.levels(len(GOODS))
+    if absent := [GOODS[each] for each in np.unique(good) if np.isnan(levels[each])]:
         raise InputError(
             f"No {listing(absent)} sold before week {base_before}, so there are no fixed weights. "
             f"Choose a later base_before: the weeks run from {rows['week'].min()} to {rows['week'].max()}."
         )
-    sales["quantity"] = sales["revenue"] / sales.pop("price")
-    base = sales.groupby(["good", "product"]).sum()
-    level = (base["revenue"] ** 2 / base["quantity"]).groupby("good").sum() / base["revenue"].groupby("good").sum()
-    basket = base.droplevel("good").reindex(range(rows["product"].max() + 1), fill_value=0.0)
-    cells = _cell_sums(
-        rows,
-        cost=basket["quantity"].to_numpy()[rows["product"]] * rows["price"],
-        base_cost=basket["revenue"].to_numpy()[rows["product"]],
-    )
-    return cells.assign(price=(cells["cost"] / cells["base_cost"]).mul(level, level="good"))
+    cells = _cell_sums(rows)
+    relatives = basket.relatives(rows.groupby(_CELL).ngroup().to_numpy(), len(cells), product, price)
+    return cells.assign(price=relatives * levels[cells.index.get_level_values("good")])
 
 
 def _read_products(source: Source) -> pd.DataFrame:
@@ -216,7 +211,7 @@ def _blocks(source: Source, name: str, required: list[str], optional: Sequence[s
     else:
         try:
             with ExitStack() as files:
-                stream = _open(Path(source), files)
+                stream = _open(Path(source).expanduser(), files)
                 header = next(csv.reader([stream.readline().decode("utf-8-sig", "replace")]))
                 wanted, line = positions(header), 2
                 while content := stream.read(_BLOCK_BYTES) + stream.readline():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from nds_jax.data.batch import check_context
 from nds_jax.data.calendar import on_offer
+from nds_jax.data.choices import are_choices
 from nds_jax.data.first_stage import FORMS
 from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
@@ -29,11 +30,13 @@ class Choice(NamedTuple):
 
 def starting_point(given: Settings, data: Panel) -> Settings:
     """The given settings, with the plainest value for each that was left out."""
-    state = given.state or ("habit" if given.stock or given.delta is not None or given.recent else "none")
+    # A unit's few single purchases show its loyalty, but are too noisy to fit an effect of its own to.
+    is_loyal = given.is_tuned and has_repeats(data) and are_choices(data.shares)
+    state = given.state or ("habit" if given.stock or given.delta is not None or given.recent or is_loyal else "none")
     check_context(data, state, given.fixed_effects, given.first_stage)
     controlled = instrument_names(data) and not getattr(given.model, "uses_instruments", False)
     repeated = has_repeats(data) and len(np.unique(data.unit)) > 1
-    effects = given.is_tuned and repeated if given.fixed_effects is None else given.fixed_effects
+    effects = given.is_tuned and repeated and not is_loyal if given.fixed_effects is None else given.fixed_effects
     start = given.but(
         model=given.model.sizes_for(len(data.goods))[0],
         state=state,

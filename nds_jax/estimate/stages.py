@@ -98,6 +98,13 @@ def unit_effects(search: Search) -> Requests:
             yield from search.offer(
                 "unit effects", [search.best.but(fixed_effects=False, unit_shrinkage=None)], floor=0
             )
+    elif (
+        search.given.is_tuned
+        and search.given.fixed_effects is None
+        and has_repeats(search.data)
+        and search.data.unit.any()
+    ):
+        yield from search.offer("unit effects", [search.best.but(fixed_effects=True)], floor=0)
 
 
 def size(search: Search) -> Requests:

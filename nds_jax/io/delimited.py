@@ -7,7 +7,7 @@ import itertools
 import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO
 
 import numpy as np
@@ -23,6 +23,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 _CHUNK = 1 << 22
 _LINES_IN_A_CELL = 200
+_MOST_OVERLONG = 10_000  # with more such lines it is the header that is wrong
 # Read as Windows-1252, UTF-8 shows as these pairs, and other alphabets as long runs of accented letters.
 _GARBLED = re.compile(r"[ÂÃ][\xa0-\xbf]|â€|[^\x00-\x7f]{4}")
 _MARKS = (
@@ -75,7 +76,16 @@ def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding:
                 line += size
 
     return Source(
-        name, header, lines - through, batches, "line", is_sheet=True, delimiter=delimiter, notes=notes, resume=batches
+        name,
+        header,
+        lines - through,
+        batches,
+        "line",
+        is_sheet=True,
+        delimiter=delimiter,
+        notes=notes,
+        resume=batches,
+        overlong=dialect.overlong,
     )
 
 
@@ -182,6 +192,7 @@ class _Dialect:
     name: str
     delimiter: str
     width: int
+    overlong: dict[int, int] = field(default_factory=dict)
 
     def regular(self, chunk: str, positions: list[int], line: int, size: int) -> Batch | None:
         """The fast way, if each line is one row as wide as the header."""
@@ -225,8 +236,11 @@ class _Dialect:
         if any(part.count(self.delimiter) >= self.width - 1 for cell in row for part in cell.split("\n")[1:]):
             raise self._unclosed(line)
         if any(cell.strip() for cell in row[self.width :]):
+            self.overlong[line] = len(row)
+        if len(self.overlong) > _MOST_OVERLONG:
+            line, fields = min(self.overlong.items())
             raise InputError(
-                f"{self.name}: line {line} has {len(row)} fields and the header has {self.width}. "
+                f"{self.name}: line {line} has {fields} fields and the header has {self.width}. "
                 f"Put quotes around values that hold {self.delimiter!r}, and give every column a name."
             )
 

@@ -1,14 +1,18 @@
 """Ids and names: trimmed, with their leading zeros, in an order that does not depend on the order of rows."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from nds_jax.errors import unknown
 from nds_jax.io.table import Table, cell_text, count, is_text
+
+SEPARATOR = " / "
 
 
 class Coded(NamedTuple):
@@ -24,23 +28,50 @@ class Coded(NamedTuple):
         return Coded((np.cumsum(used, dtype=np.int32) - 1)[codes], self.names.filter(pa.array(used)))
 
 
-def labels(table: Table, name: str, advice: str, *, ignore_case: bool = False) -> Coded:
-    """A column of labels in natural order (2 before 10). A blank one is refused with `advice`."""
+def labels(table: Table, name: str, advice: str, *, ignore_case: bool = False, as_codes: bool = False) -> Coded:
+    """A column of labels in natural order (2 before 10). A blank one is refused with `advice`.
+
+    The labels of a key of several columns are joined by `SEPARATOR`. `as_codes` ignores a Stata column's labels.
+    """
+    found, *others = (_column(table, piece, advice, as_codes) for piece in table.pieces_of(name))
+    for other in others:
+        codes, pairs = pd.factorize(found.codes.astype(np.int64) * len(other.names) + other.codes)
+        first, second = np.divmod(pairs, len(other.names))
+        found = Coded(codes, pc.binary_join_element_wise(found.names.take(first), other.names.take(second), SEPARATOR))
+    order = _natural_order(found.names)
+    found = Coded(np.argsort(order).astype(np.int32)[found.codes], found.names.take(order))
+    return _merge_cases(table, name, found) if ignore_case else found
+
+
+def _column(table: Table, name: str, advice: str, as_codes: bool) -> Coded:
     column = table.columns[name]
     if pa.types.is_nested(column.type):
         raise table.error(f"{name} holds values of type {column.type}. It must hold names or numbers.")
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     written = pc.dictionary_encode(column.combine_chunks(), null_encoding="encode")
-    tidy = _tidy(written.dictionary).dictionary_encode()
+    texts = _tidy(written.dictionary)
+    if not as_codes and (named := table.value_names(name)):
+        texts = _tidy(pa.array([named.get(code, code) for code in texts.to_pylist()], pa.string()))
+    tidy = texts.dictionary_encode()
     codes, names = tidy.indices.to_numpy()[written.indices.to_numpy()], tidy.dictionary
     table.refuse(pc.equal(names, "").to_numpy(zero_copy_only=False)[codes], f"{name} is blank", advice)
     if is_text(column):
         rounded = pc.match_substring_regex(names, r"^\d[.,]\d+E\+\d\d$").to_numpy(zero_copy_only=False)
-        table.refuse(rounded[codes], f"{name} was rounded by a spreadsheet", "Export the ids as text.", show=name)
-    order = _natural_order(names)
-    found = Coded(np.argsort(order).astype(np.int32)[codes], names.take(order))
-    return _merge_cases(table, name, found) if ignore_case else found
+        problem = f"{name} was rounded by a spreadsheet"
+        table.refuse(rounded[codes], problem, "Export the ids as text.", show=name, droppable=False)
+    return Coded(codes, names)
+
+
+def notice_cases(table: Table, name: str, found: Coded) -> None:
+    """Ids may well differ only in letter case, so they stay apart; but so may two spellings of one."""
+    lower = pc.utf8_lower(found.names).dictionary_encode().indices.to_numpy()
+    if (is_shared := np.bincount(lower)[lower] > 1).any():
+        one, other = found.names.filter(pa.array(lower == lower[is_shared.argmax()])).to_pylist()[:2]
+        table.notes.append(
+            f'{count(is_shared.sum(), "id")} in {name} differ only in letter case, such as "{one}" and "{other}". '
+            "They were kept apart."
+        )
 
 
 def as_key(names: pa.Array) -> pa.Array:
@@ -52,16 +83,22 @@ def as_key(names: pa.Array) -> pa.Array:
     return integers if integers.cast(pa.string()).equals(names) else names
 
 
-def align(table: Table, name: str, found: Coded, known: Sequence[str], kind: str) -> np.ndarray:
-    """Each row's position in `known`, the names that a model was fitted with. Any other name is refused."""
-    positions = {each.lower(): position for position, each in enumerate(known)}
-    codes = np.array([positions.get(each.lower(), -1) for each in found.names.to_pylist()], np.int32)[found.codes]
-    if (codes < 0).any():
-        first = found.names[int(found.codes[(codes < 0).argmax()])].as_py()
-        table.refuse(
-            codes < 0, f"{name} has a {kind} that the model was not fitted to", str(unknown(kind, first, known))
-        )
-    return codes
+def align(
+    table: Table, name: str, found: Coded, known: Sequence[str], kind: str, harmless: np.ndarray | None = None
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names that a model was fitted with, and each row's position in them.
+
+    Any other name is refused, unless it is masked as `harmless`. Then it comes after the `known` ones.
+    """
+    positions = {unicodedata.normalize("NFC", each).lower(): position for position, each in enumerate(known)}
+    names = found.names.to_pylist()
+    codes = np.array([positions.get(each.lower(), -1) for each in names], np.int32)
+    added = np.flatnonzero((codes < 0) & (False if harmless is None else harmless))
+    codes[added] = len(known) + np.arange(len(added))
+    if (is_new := (codes < 0)[found.codes]).any():
+        advice = str(unknown(kind, names[found.codes[is_new.argmax()]], known))
+        table.refuse(is_new, f"{name} has a {kind} that the model was not fitted to", advice)
+    return (*known, *(names[at] for at in added)), codes[found.codes]
 
 
 def _tidy(values: pa.Array) -> pa.Array:
@@ -73,13 +110,20 @@ def _tidy(values: pa.Array) -> pa.Array:
     text = pc.utf8_trim_whitespace(values.cast(pa.string()).fill_null(""))
     if pc.all(pc.ascii_is_alnum(text)).as_py():
         return text
-    text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFC"), r"[\x{feff}\x{200b}]", "")
+    text = pc.replace_substring_regex(_composed(text), r"[\x{feff}\x{200b}]", "")
     text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\s\x{a0}]+", " "))
     # Spreadsheets guard leading zeros as ="007" or '007.
     text = pc.replace_substring_regex(text, r"^=\"(\d+)\"$|^'(\d+)$", r"\1\2")
     if pc.all(pc.match_substring_regex(text, r"^(-?\d+([.,]0{1,2})?)?$")).as_py():
         return pc.replace_substring_regex(text, r"[.,]0+$", "")
     return text
+
+
+def _composed(text: pa.Array) -> pa.Array:
+    """NFC. Before version 26, Arrow's own function takes accented letters apart instead."""
+    accented = pc.invert(pc.string_is_ascii(text))
+    composed = [unicodedata.normalize("NFC", each) for each in text.filter(accented).to_pylist()]
+    return pc.replace_with_mask(text, accented, pa.array(composed, pa.string()))
 
 
 def _natural_order(names: pa.Array) -> np.ndarray:

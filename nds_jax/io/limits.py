@@ -1,5 +1,7 @@
 """The largest input that is read. Each limit is checked before the memory that it guards is taken."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -9,12 +11,13 @@ from nds_jax.errors import InputError, option
 
 FILE_BYTES = 3_000_000_000
 UNPACKED_BYTES = 3_000_000_000
-WORKBOOK_BYTES = 500_000_000
+WHOLE_BYTES = 500_000_000  # of a workbook or an R file, which take far more memory than their size
 LINE_CHARACTERS = 1_000_000
 ROWS = 25_000_000
 GOODS = 2_000
 CELLS = 50_000_000
 LEVELS = 500
+PRODUCTS = 500_000
 DATES = 100_000
 
 _SMALLER = "Keep only the columns and periods that you need."
@@ -33,7 +36,7 @@ def check_unpacked(name: str, size: int) -> None:
 def check_goods(name: str, goods: int, budgets: int = 0) -> None:
     """Refuse too many goods, or a grid of budgets by goods that is too large."""
     cause = f"The usual cause is an id column given as {option('good')}."
-    check(name, goods, GOODS, "goods", f"{cause} Otherwise, group the goods.")
+    check(name, goods, GOODS, "goods", f"{cause} To gather products into goods, name it as {option('product')}.")
     advice = f"That is {budgets:,} unit-periods × {goods:,} goods. {cause} Otherwise, use fewer of either."
     check(name, budgets * goods, CELLS, "cells of units × periods × goods", advice)
 
@@ -46,12 +49,9 @@ class Census:
         self._goods = np.zeros(0, np.uint64)
         self._budgets = [np.zeros(0, np.uint64)]
 
-    def add(self, good: pa.Array, *keys: pa.Array) -> None:
+    def add(self, good: Sequence[pa.Array], keys: Sequence[pa.Array]) -> None:
         self._goods = np.union1d(self._goods, pd.unique(_hashes(good)))
-        budget = np.zeros(len(good), np.uint64)
-        for key in keys:
-            budget = pd.util.hash_array(budget) + _hashes(key)
-        self._budgets.append(pd.unique(budget))
+        self._budgets.append(pd.unique(_hashes(keys)))
         check_goods(self._name, len(self._goods), len(self._budgets[-1]))
 
     def finish(self) -> None:
@@ -61,7 +61,11 @@ class Census:
         check_goods(self._name, len(self._goods), 1 + int(np.count_nonzero(budgets[1:] != budgets[:-1])))
 
 
-def _hashes(column: pa.Array) -> np.ndarray:
-    encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
-    distinct = pc.utf8_lower(pc.utf8_trim_whitespace(encoded.dictionary)).to_numpy(zero_copy_only=False)
-    return pd.util.hash_array(distinct, categorize=False)[encoded.indices.to_numpy()]
+def _hashes(columns: Sequence[pa.Array]) -> np.ndarray:
+    """A number for each row's values, whatever their letter case and padding."""
+    found = np.zeros(1, np.uint64)
+    for column in columns:
+        encoded = pc.dictionary_encode(column.cast(pa.string()).fill_null(""))
+        distinct = pc.utf8_lower(pc.utf8_trim_whitespace(encoded.dictionary)).to_numpy(zero_copy_only=False)
+        found = pd.util.hash_array(found) + pd.util.hash_array(distinct, categorize=False)[encoded.indices.to_numpy()]
+    return found

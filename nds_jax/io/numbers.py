@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nds_jax.errors import option
-from nds_jax.io.table import Table, is_text
+from nds_jax.io.table import Table, cell_text, is_text
 
 _BLANKS = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n")
 _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
@@ -39,6 +39,8 @@ def holds_words(table: Table, name: str) -> bool:
     column = table.columns[name]
     if pa.types.is_dictionary(column.type):
         return True
+    if names := table.value_names(name):
+        return all(cell_text(code) in names for code in column.drop_null().unique().to_pylist())
     if not is_text(column) or _cast(column.cast(pa.string())) is not None:
         return False
     counts = pc.value_counts(column.cast(pa.string()))
@@ -61,11 +63,11 @@ def _parse(table: Table, name: str, column: pa.ChunkedArray, decimal: str | None
     mark = decimal or _decimal_mark(table, name, text, rows)
     bad = ~_matches(text, _pattern(mark)) & ~_mask(text.is_null())
     advice = "Correct the value."
-    if bad.any() and _matches(text, _pattern("," if mark == "." else "."))[bad].all():
+    if has_other_mark := bad.any() and _matches(text, _pattern("," if mark == "." else "."))[bad].all():
         advice = (
             f'The decimal mark was taken to be "{mark}". Use one mark throughout, and name it with {option("decimal")}.'
         )
-    table.refuse(bad[rows], f"{name} is not a number", advice, show=name)
+    table.refuse(bad[rows], f"{name} is not a number", advice, show=name, droppable=not has_other_mark)
     _check_currency(table, name, written, rows)
     digits = pc.replace_substring_regex(text, "[, ']" if mark == "." else "[. ']", "")
     values = pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -135,7 +137,9 @@ def _decimal_mark(table: Table, name: str, text: pa.Array, rows: np.ndarray) -> 
             f"If a comma marks decimals, give {option('decimal', 'comma')}; if a point does, "
             f"give {option('decimal', 'point')}."
         )
-        table.refuse(unclear[rows], f"{name} is ambiguous between thousands and decimals", advice, show=name)
+        table.refuse(
+            unclear[rows], f"{name} is ambiguous between thousands and decimals", advice, show=name, droppable=False
+        )
     return "."
 
 

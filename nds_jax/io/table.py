@@ -2,23 +2,32 @@
 
 import dataclasses
 import datetime
+import decimal
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, option
 from nds_jax.io import limits
-from nds_jax.io.columns import Columns, locate
+from nds_jax.io.columns import Columns, locate, plain
 
 Batch = tuple[list[pa.Array], np.ndarray]  # columns, and the line of each row
 
 _BYTES_SAFE_TO_HOLD = 550_000_000
 _FOOTER_ROWS = 20
+
+
+class BadRows(InputError):
+    """A refusal that leaving some rows out would settle."""
+
+    lines: np.ndarray
+    cause: str
+    detail: str  # the message, without the offer to leave them out
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,9 @@ class Source:
     delimiter: str | None = None
     notes: Sequence[str] = ()
     resume: Callable[[list[int], int], Iterator[Batch]] | None = None  # `batches`, skipping some without parsing them
+    value_names: Mapping[int, Mapping[str, str]] = field(default_factory=dict)  # by position, a name for each code
+    stata_weeks: Collection[int] = ()  # the positions of dates that start weeks counted from 1 January
+    overlong: Mapping[int, int] = field(default_factory=dict)  # lines with too many fields, once loaded, and how many
 
 
 @dataclass(frozen=True)
@@ -44,10 +56,22 @@ class Table:
     parts: Columns
     columns: dict[str, pa.ChunkedArray]
     lines: np.ndarray
+    order: np.ndarray  # each row's position among the rows of data, from 0
     notes: list[str] = field(default_factory=list)  # shared with the tables taken from this one
+    positions: Mapping[str, int] = field(default_factory=dict)  # of the columns in the source
+    pieces: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the columns of each key that has several
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def __contains__(self, name: str | None) -> bool:
+        return name is not None and all(each in self.columns for each in self.pieces_of(name))
+
+    def pieces_of(self, *names: str | None) -> list[str]:
+        return [piece for name in names if name for piece in self.pieces.get(name, [name])]
+
+    def value_names(self, name: str) -> Mapping[str, str]:
+        return self.source.value_names.get(self.positions.get(name, -1), {})
 
     def take(self, keep: np.ndarray) -> "Table":
         """The rows picked by a mask."""
@@ -55,7 +79,7 @@ class Table:
             return self
         mask = pa.array(keep)
         columns = {name: column.filter(mask) for name, column in self.columns.items()}
-        return dataclasses.replace(self, columns=columns, lines=self.lines[keep])
+        return dataclasses.replace(self, columns=columns, lines=self.lines[keep], order=self.order[keep])
 
     def drop(self, rows: np.ndarray, reason: str) -> "Table":
         """The table without the masked rows, which are counted in the notes."""
@@ -65,8 +89,11 @@ class Table:
 
     def cell(self, name: str, row: int | np.integer) -> str:
         """One value, for messages."""
+        if name in self.pieces:
+            return " / ".join(self.cell(piece, row) for piece in self.pieces[name])
         value = self.columns[name][int(row)].as_py()
         text = f"{value:.15g}" if isinstance(value, float) else cell_text(value).strip()
+        text = self.value_names(name).get(text, text)
         return text if len(text) <= 60 else f"{text[:57]}..."
 
     def where(self, row: int | np.integer) -> str:
@@ -80,12 +107,50 @@ class Table:
     def error(self, message: str) -> InputError:
         return InputError(f"{self.source.name}: {message}")
 
-    def refuse(self, bad: np.ndarray, problem: str, advice: str, show: str | None = None) -> None:
-        """Raise if any row is masked, naming the first, and its value in the column `show`."""
-        if bad.any():
-            row = bad.argmax()
-            value = f', where it is "{self.cell(show, row)}"' if show else ""
-            raise self.error(f"{problem} in {count(bad.sum(), 'row')} (first: {self.where(row)}{value}). {advice}")
+    def refuse(
+        self,
+        bad: np.ndarray,
+        problem: str,
+        advice: str,
+        show: str | None = None,
+        *,
+        droppable: bool = True,
+        dropping: np.ndarray | None = None,
+    ) -> None:
+        """Raise if any row is masked, naming the first, and its value in the column `show`.
+
+        Rows are not `droppable` if they show that the whole column may have been misread. `dropping` are
+        the rows that would have to go, if those are more.
+        """
+        if not bad.any():
+            return
+        row = bad.argmax()
+        value = f', where it is "{self.cell(show, row)}"' if show else ""
+        detail = (
+            f"{self.source.name}: {problem} in {count(bad.sum(), 'row')} (first: {self.where(row)}{value}). {advice}"
+        )
+        if not droppable or bad.all():
+            raise InputError(detail)
+        bad = bad if dropping is None else dropping
+        is_rare = bad.mean() <= 0.1 or bad.sum() == 1
+        error = BadRows(detail + f" {option('bad_rows', 'drop')} leaves such rows out." * bool(is_rare))
+        error.lines, error.cause, error.detail = self.lines[bad], problem, detail
+        raise error
+
+    def check_lines(self) -> None:
+        """Refuses lines of text with more or fewer fields than the header."""
+        if (overlong := np.isin(self.lines, list(self.source.overlong))).any():
+            line = int(self.lines[overlong.argmax()])
+            advice = (
+                f"There, line {line} has {self.source.overlong[line]} fields and the header has "
+                f"{len(self.source.header)}. Put quotes around values that hold {self.source.delimiter!r}, and give "
+                "every column a name."
+            )
+            self.refuse(overlong, "there are too many fields", advice)
+        for name, column in self.columns.items() if self.source.is_sheet else ():
+            if column.null_count:
+                advice = "Every row needs as many fields as the header. Was the file cut short?"
+                self.refuse(column.is_null().to_numpy(), f"the line ends before column {name}", advice)
 
 
 def count(number: int | np.integer, noun: str) -> str:
@@ -107,39 +172,50 @@ def cell_text(value: object) -> str:
             return str(int(value))
         # A fourth decimal keeps the point from being taken for a thousands separator.
         return re.sub(r"\.\d{3}$", r"\g<0>0", repr(float(value)))
+    if isinstance(value, decimal.Decimal):
+        return str(int(value)) if value.is_finite() and value == int(value) else cell_text(float(value))
     if isinstance(value, datetime.datetime):
         return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
     return str(value)
 
 
-def load(source: Source, parts: Columns, optional: Sequence[str] = ()) -> Table:
+def load(source: Source, parts: Columns, optional: Sequence[str] = (), *, gathers_times: bool = False) -> Table:
     """The columns that `parts` names, without empty rows, repeated headers and footers."""
-    positions = locate(source.name, source.header, parts.flags, optional)
+    whole = set(map(plain, source.header))
+    pieces = {name: each for name, each in parts.compound.items() if plain(name) not in whole}
+    table = Table(source, parts, {}, np.zeros(0), np.zeros(0), list(source.notes), pieces=pieces)
+    flags = {piece: flag for name, flag in parts.flags.items() for piece in table.pieces_of(name)}
+    needed = table.pieces_of(*(name for name in parts.flags if name not in optional))
+    positions = locate(source.name, source.header, flags, set(flags) - set(needed))
     limits.check(source.name, source.rows, limits.ROWS, "rows")
     # Totals and footnotes announce themselves in the first column, wanted or not.
     wanted = sorted({*positions.values(), *([0] if source.is_sheet else [])})
     if parts.good:
-        batches = _load_long(source, wanted, [wanted.index(positions[name]) for name in (parts.good, *parts.keys)])
+        keys = table.pieces_of(parts.good), table.pieces_of(parts.unit, None if gathers_times else parts.time)
+        batches = _load_long(source, wanted, *([wanted.index(positions[name]) for name in each] for each in keys))
     else:
         limits.check_goods(source.name, len(parts.prices), source.rows)
         batches = list(source.batches(wanted))
     if not batches:
         raise InputError(f"{source.name}: there are no rows below the header.")
     loaded = {at: pa.chunked_array([columns[i] for columns, _ in batches]) for i, at in enumerate(wanted)}
-    lines = np.concatenate([lines for _, lines in batches])
-    table = Table(source, parts, {name: loaded[at] for name, at in positions.items()}, lines, list(source.notes))
-    table = _tidy(table, loaded)
+    columns, lines = {name: loaded[at] for name, at in positions.items()}, np.concatenate([each for _, each in batches])
+    table = _tidy(dataclasses.replace(table, columns=columns, lines=lines, order=lines, positions=positions), loaded)
     if not len(table):
         raise table.error("there are no rows below the header.")
-    return table
+    return dataclasses.replace(table, order=np.arange(len(table), dtype=np.int32))
 
 
-def _load_long(source: Source, wanted: list[int], keys: list[int]) -> list[Batch]:
+def _load_long(source: Source, wanted: list[int], good: list[int], keys: list[int]) -> list[Batch]:
     """The batches of a long table. The rest of a very large one is loaded only once all has passed the limits."""
     census, size, left = limits.Census(source.name), 0, False
     held: list[Batch] = []
     for columns, lines in source.batches(wanted):
-        census.add(*(columns[key] for key in keys))
+        for at in (*good, *keys):
+            if pa.types.is_nested(columns[at].type):
+                name = source.header[wanted[at]]
+                raise InputError(f"{source.name}: {name} holds lists or records. It must hold names or numbers.")
+        census.add([columns[at] for at in good], [columns[at] for at in keys])
         size += sum(column.nbytes for column in columns) + lines.nbytes
         if not (left := size > _BYTES_SAFE_TO_HOLD):
             held.append((columns, lines))
@@ -162,12 +238,7 @@ def _tidy(table: Table, loaded: dict[int, pa.ChunkedArray]) -> Table:
         if rows.any():
             first = f"{table.source.place} {table.lines[rows.argmax()]}"
             table.notes.append(f"Skipped {count(rows.sum(), table.source.place)}: {what} (first: {first}).")
-    table = table.take(~(empty | repeats | footer))
-    for name, column in table.columns.items():
-        if column.null_count:
-            advice = "Every row needs as many fields as the header. Was the file cut short?"
-            table.refuse(column.is_null().to_numpy(), f"the line ends before column {name}", advice)
-    return table
+    return table.take(~(empty | repeats | footer))
 
 
 def _everywhere(

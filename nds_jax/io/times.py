@@ -3,7 +3,7 @@
 import calendar
 import re
 from collections.abc import Mapping, Sequence
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +14,14 @@ from dateutil import parser
 from nds_jax.errors import InputError, option
 from nds_jax.io import limits
 from nds_jax.io.labels import labels
-from nds_jax.io.table import Table, cell_text
+from nds_jax.io.table import Table, cell_text, count
+from nds_jax.io.time_columns import CLOCK, put_together, without_clock
 
 ORDERS = ("dmy", "mdy", "ymd")
+SPANS = ("day", "week", "month", "quarter")
 
 _SPELLINGS = "Use whole numbers, dates (2020-01-31), months (2020-01), weeks (2020-W05) or quarters (2020Q1)."
-_CLOCK = re.compile(r"(t|,?\s+)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$")
+_CLOCK = re.compile(CLOCK)
 _THREE_NUMBERS = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _PARTS_OF_A_YEAR = [
@@ -51,17 +53,29 @@ class Times(NamedTuple):
     periods: np.ndarray
     labels: pa.Array
     starts: np.ndarray  # the integers themselves, or the ordinals of the first days
-    kind: str  # what a period counts: integer, day, month or quarter
+    kind: str  # what a period counts: integer, day, month, quarter, or week, of which Stata has 52 in every year
     order: str | None  # of day, month and year, where the file shows one
 
 
-def times(table: Table, name: str, order: str | None, kind: str | None) -> Times:
-    """The time column. `kind` is that of the file that a model was fitted to, so that periods compare."""
-    codes, names = labels(table, name, "Every row needs a period.")
+def times(table: Table, name: str, order: str | None, kind: str | None, span: str | None = None) -> Times:
+    """The time column, gathered into periods of one of `SPANS` if that is given.
+
+    `kind` is that of the file that a model was fitted to, so that periods compare.
+    """
+    days, has_clock = without_clock(table, name)
+    # Stata's codes give the order, unless their labels are times themselves.
+    named = [label.lower() for label in table.value_names(name).values()]
+    are_times = bool(named) and all(any(_moment(label, each) for each in ORDERS) for label in named)
+    as_codes = kind == "integer" or (kind is None and not are_times)
+    codes, names = labels(days, name, "Every row needs a period.", as_codes=as_codes)
+    if name in table.pieces:
+        names = put_together(table, name, names)
     whole = pc.match_substring_regex(names, r"^-?\d{1,18}$").to_numpy(zero_copy_only=False)
     if whole.all() and (kind == "integer" or not _are_compact_dates(names)):
         if kind not in (None, "integer"):
             raise table.error(f"{name} holds whole numbers, but the model was fitted to dates. Use dates.")
+        if span:
+            raise table.error(f"{option('period')} gathers dates, and {name} holds whole numbers, not dates.")
         periods, position = np.unique(names.cast(pa.int64()).to_numpy(), return_inverse=True)
         return Times(position[codes], periods, pa.array(periods), periods, "integer", None)
     if kind == "integer" or (whole[codes].mean() > 0.5 and not _are_compact_dates(names.filter(pa.array(whole)))):
@@ -75,13 +89,25 @@ def times(table: Table, name: str, order: str | None, kind: str | None) -> Times
     moments, order = _moments(table, name, texts, codes, order)
     spans = np.array([moment.span for moment in moments])
     table.refuse((spans != spans[codes[0]])[codes], f"{name} is not a {spans[codes[0]]}", "Use one kind.", show=name)
+    if span:
+        if moments[0].span not in ("date", span) and (moments[0].span, span) != ("month", "quarter"):
+            raise table.error(f"{name} holds {moments[0].span}s, which cannot be gathered into {span}s.")
+        moments = [_gathered(moment.day, span) for moment in moments]
+    elif kind is None and table.positions.get(name) in table.source.stata_weeks:
+        kind = "week"
+    if kind == "week":
+        moments = [_as_stata_counts(moment) for moment in moments]
     starts, first, position = np.unique([m.day.toordinal() for m in moments], return_index=True, return_inverse=True)
     distinct = [moments[i] for i in first]
     kind = kind or _kind(distinct)
     periods = np.array([_period(moment.day, kind) for moment in distinct])
     crowded = np.append(False, np.diff(periods) == 0)[position[codes]]
-    table.refuse(crowded, f"{name} has a second date in one {kind}", f"The fitted data had one a {kind}.")
-    if any(_CLOCK.search(text) and re.search("[1-9]", text[len(_CLOCK.sub("", text)) :]) for text in texts):
+    table.refuse(
+        crowded, f"{name} has a second date in one {kind}", f"The fitted data had one a {kind}.", droppable=False
+    )
+    if span:
+        table.notes.append(f"Gathered {name} into {count(len(distinct), span)}{', from Monday' * (span == 'week')}.")
+    elif has_clock:
         table.notes.append(f"Ignored the time of day in {name}.")
     if not all(re.search(r"\d{4}", text) for text in texts):
         if distinct[-1].day.year - distinct[0].day.year > 60:
@@ -98,7 +124,8 @@ def start_of(value: object, kind: str, order: str | None, flag: str) -> int:
             raise InputError(f'{flag} is "{value}", but the periods are whole numbers. Give a whole number.')
         return int(text)
     text = f"{text}-01-01" if re.fullmatch(r"\d{4}", text) else text
-    days = {moment.day for each in ([order] if order else _orders([text])) if (moment := _moment(text, each))}
+    moments = [moment for each in ([order] if order else _orders([text])) if (moment := _moment(text, each))]
+    days = {(_as_stata_counts(moment) if kind == "week" else moment).day for moment in moments}
     if not days:
         raise InputError(f'{flag} is "{value}", which is not a date or a quarter. Write it as 2020-01-31 or 2020Q1.')
     if len(days) > 1:
@@ -145,7 +172,9 @@ def _moments(
             f"Give {option('date_order', 'dmy')} if the day comes first, "
             f"{option('date_order', 'mdy')} if the month does, or ymd."
         )
-        table.refuse(differs[codes], f"{name} is ambiguous in the order of day and month", advice, show=name)
+        table.refuse(
+            differs[codes], f"{name} is ambiguous in the order of day and month", advice, show=name, droppable=False
+        )
     return [moment for moment in readings[best] if moment], given or (best if depends and not rivals else None)
 
 
@@ -192,6 +221,23 @@ def _year(digits: str) -> int:
     return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 69 else 2000)
 
 
+def _gathered(day: date, span: str) -> Moment:
+    if span == "day":
+        return Moment(day, "date", day.isoformat())
+    year = day.isocalendar().year if span == "week" else day.year
+    number = {"week": day.isocalendar().week, "month": day.month, "quarter": (day.month + 2) // 3}[span]
+    return _part_of_year({"year": f"{year:04}", span: str(number)})
+
+
+def _as_stata_counts(moment: Moment) -> Moment:
+    """Stata's first week starts on 1 January, and its last takes up the days that are left."""
+    if moment.span != "week":
+        return moment
+    year, week, _ = moment.day.isocalendar()
+    day = date(year, 1, 1) + timedelta(weeks=week - 1)
+    return Moment(day, "date", day.isoformat())
+
+
 def _kind(moments: Sequence[Moment]) -> str:
     """What to count. Monthly and quarterly dates are unevenly many days apart, so their months are counted."""
     if moments[0].span in ("month", "quarter"):
@@ -206,4 +252,5 @@ def _kind(moments: Sequence[Moment]) -> str:
 
 def _period(day: date, kind: str) -> int:
     months = 12 * day.year + day.month - 1
-    return {"day": day.toordinal(), "month": months, "quarter": months // 3}[kind]
+    weeks = 52 * day.year + min((day - date(day.year, 1, 1)).days // 7, 51)
+    return {"day": day.toordinal(), "week": weeks, "month": months, "quarter": months // 3}[kind]

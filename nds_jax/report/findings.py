@@ -15,6 +15,7 @@ from nds_jax.analysis.groups import group_rows, training_groups
 from nds_jax.analysis.intervals import Interval
 from nds_jax.analysis.shocks import Shock, describe_shock, price_factors
 from nds_jax.carryover.results import HabitTest
+from nds_jax.data.budgets import REST
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.models.classic.aids_family import AIDSFamily
@@ -228,7 +229,7 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
     check_question(data, shock, by, focus)
     fit = fit.remembering_rows()
     shares = pd.Series(training_groups(data).mean(data.shares)[0], data.goods).sort_values(ascending=False)
-    focus = shares.index[0] if focus is None else str(focus)
+    focus = next(good for good in shares.index if good != REST) if focus is None else str(focus)
     change = shock or {focus: welfare.STANDARD_RISE}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)

@@ -55,7 +55,8 @@ def accuracy(comparison: pd.DataFrame) -> list[str]:
             lines.append(f"By KL it loses to {listing(winners)}: {ours['kl']:#.3g} against {rivals['kl'].min():#.3g}.")
     if not held_out:
         lines.append(
-            f"Nothing was held out, so this is in-sample and favours flexible models; {option('test_from')} is fairer."
+            f"Nothing was held out, so this is in-sample and favours flexible models. "
+            f"{option('test_from')} or {option('test_share')} is fairer."
         )
     return lines
 
@@ -90,6 +91,11 @@ def prices(found: "Findings") -> str:
         f"{_substitutes(found)} Own-price elasticities run from {decimals(sold.min())} for “{sold.idxmin()}” to "
         f"{decimals(sold.max())} for “{sold.idxmax()}”."
     )
+    if found.data.layout.get("usual_budget"):
+        text += (
+            " These hold the sum spent fixed. For one pack an occasion, the chance of choosing "
+            f"“{focus}” changes by {decimals(estimate[focus] + 1)}%."
+        )
     if (rising := sold.index[sold > 0]).size:
         text += f" Demand rises with its own price for {listing(rising)}, which is implausible."
     return text

@@ -1,5 +1,6 @@
 """Small made-up tables that invite a wrong answer. The consumer is CES, and fish has an elasticity of −1.80."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.analysis.diagnostics import records
 
 HERE = Path(__file__).parent
 WIDE = {"prices": "p_beef,p_fish,p_pork", "revenues": "beef,fish,pork"}
@@ -98,3 +100,32 @@ def test_the_cost_of_living_says_that_it_leaves_out_a_new_good():
     fit = nds.fit(nds.Rational(1, 1), data, state="none", fixed_effects=False, shrinkage=10, smoothing=0, seeds=1)
     with pytest.warns(nds.DemandWarning, match="leaves out the gain from new goods.*fish"):
         assert np.isfinite(fit.cost_of_living(data)).all(axis=None)
+
+
+def test_non_buyers_fail_a_check_until_they_get_their_villages_price():
+    data = nds.read(HERE / "nonbuyers.csv", **WIDE, cluster="village")
+    assert not records.missing_zeros(data).passed
+    two = nds.read(HERE / "nonbuyers.csv", prices="p_beef,p_fish", revenues="beef,fish")
+    assert not records.missing_zeros(two).passed
+    assert not records.missing_zeros(dataclasses.replace(data, cluster=np.arange(len(data)))).passed
+    filled = nds.read(HERE / "nonbuyers.csv", **WIDE, unbought="zero", market="village")
+    table = pd.read_csv(HERE / "nonbuyers.csv")
+    assert_allclose(filled.prices, table.groupby("village")[["p_beef", "p_fish", "p_pork"]].transform("max"))
+    assert abs(fish(nds.fit("laaids", filled), filled) + 1.87) < 0.15
+
+
+def test_stock_outs_fail_a_check_until_they_are_marked():
+    with pytest.warns(nds.DemandWarning, match="fish often fall to zero"):
+        nds.fit("laaids", nds.read(HERE / "stockouts.csv", **LONG))
+    data = nds.read(HERE / "stockouts.csv", **LONG, available="units")
+    fit = nds.fit(nds.Rational(1, 1), data, state="none", fixed_effects=False, shrinkage=10, smoothing=0, seeds=1)
+    assert abs(fish(fit, data) + 1.8) < 0.15
+
+
+def test_the_check_on_single_purchases_says_what_was_done():
+    rng = np.random.default_rng(0)
+    prices, packs = rng.uniform(1, 2, (200, 2)), np.eye(2)[rng.integers(2, size=200)]
+    table = pd.DataFrame(np.hstack([prices, packs]), columns=["p_a", "p_b", "a", "b"])
+    assert "same budget" in records.single_choice(nds.read(table, prices="p_a,p_b", quantities="a,b")).message
+    table.loc[:60, ["a", "b"]] = 1
+    assert not records.single_choice(nds.read(table, prices="p_a,p_b", quantities="a,b")).passed

@@ -203,6 +203,7 @@ def test_account_counts_what_was_read(long):
     later = long.iloc[:3].assign(week=2)
     assert account(read(pd.concat([long, later]).iloc[1:], **LONG, test_from=3)) == [
         "Read 4 rows from DataFrame, with 3 goods: a, b2, b10.",
+        "Price ranges: a 1 to 4, b2 1 to 2, b10 1 to 5.",
         "2 units (store).",
         "3 periods (week 1 to 3).",
         "1 gap in time in 1 unit (first: after store 2, week 1).",

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from nds_jax.estimate import trials
+from nds_jax.estimate.requests import to_settings
+from nds_jax.estimate.selection import starting_point
 
 SMALL = nds.Rational(2, 4)
 
@@ -61,3 +65,10 @@ def test_recent_prices_are_not_tried_once_they_are_ruled_out():
     fit = nds.fit(SMALL, data, seeds=1, shrinkage=10, fixed_effects=False, recent=False)
     assert not fit.settings.recent
     assert not fit.choices["recent"].eq(True).any()
+
+
+def test_single_purchases_start_from_loyalty_and_not_from_unit_effects():
+    data = nds.sample("ces", rows=200, units=10).data
+    choices = dataclasses.replace(data, shares=np.eye(3)[data.shares.argmax(axis=1)])
+    starts = [starting_point(to_settings("rational", {}), each) for each in (data, choices)]
+    assert [(start.state, start.fixed_effects) for start in starts] == [("none", True), ("habit", False)]

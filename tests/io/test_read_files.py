@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nds_jax.data.read import read
 from nds_jax.errors import InputError
-from nds_jax.io import delimited, files, limits, table
+from nds_jax.io import delimited, frames, limits, table
 
 OPTIONS = {"good": "good", "price": "price", "quantity": "units", "unit": "store", "time": "week"}
 CLEAN = """store,week,good,price,units
@@ -173,7 +173,7 @@ def test_limit_admits_its_size_and_no_more(load, monkeypatch, safe_bytes, limit,
 
 def test_table_too_large_to_hold_while_checking_is_read_whole(load, monkeypatch):
     monkeypatch.setattr(delimited, "_CHUNK", 16)
-    monkeypatch.setattr(files, "_BATCH_ROWS", 1)
+    monkeypatch.setattr(frames, "BATCH_ROWS", 1)
     monkeypatch.setattr(table, "_BYTES_SAFE_TO_HOLD", 100)
     assert_clean(load(CLEAN))
     assert_clean(read(FRAME, **OPTIONS))

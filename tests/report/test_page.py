@@ -62,6 +62,11 @@ def test_names_stay_text_in_latex(found):
     assert all(text in latex for text in (r"\$a\_b\$", r"\_50\% \& up", r"\textless{}b\textgreater{}"))
 
 
+def test_latex_has_no_letter_that_stops_pdflatex():
+    latex = to_latex(pd.DataFrame({"good": ["β ≥ 2", "café", "茶"]}))
+    assert all(text in latex for text in (r"$\beta$ $\geq$ 2", "café", r"\ifdefined\Umathchar 茶\else {[}U+8336{]}\fi"))
+
+
 def test_habit_makes_demand_more_elastic_in_the_long_run(found):
     own = found.tables()["long_run"].query("good == with_respect_to")
     assert (own.long_run < own.short_run).all()

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from nds_jax.analysis.diagnostics import instruments, prices, training
+from nds_jax.analysis.diagnostics import instruments, prices, records, training
 from nds_jax.analysis.diagnostics.check import Check
 from nds_jax.analysis.diagnostics.time_patterns import time_patterns
 from nds_jax.data.panel import Panel
@@ -20,6 +20,9 @@ def checklist(fit: Estimate, train: Panel, strength: pd.DataFrame | None = None)
         prices.price_variation(train, rows),
         prices.price_outliers(train),
         prices.price_index(fit.model, train),
+        records.missing_zeros(train),
+        records.stock_outs(train),
+        records.single_choice(train),
         *time_patterns(fit, train, fit.shares(rows)),
         instruments.instruments(instruments.strength(fit, train) if strength is None else strength),
         training.convergence(fit),

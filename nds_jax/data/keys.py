@@ -1,0 +1,99 @@
+"""Which rows of a table make one budget, and which budgets are held out."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nds_jax.data.conventions import Conventions
+from nds_jax.errors import option
+from nds_jax.io.labels import Coded, labels, notice_cases
+from nds_jax.io.table import Table, cell_text
+from nds_jax.io.times import Times, start_of, times
+
+
+class Keys(NamedTuple):
+    """N budgets, sorted by unit and then by period."""
+
+    unit: Coded | None  # N codes
+    time: Times | None  # N codes
+    first: np.ndarray  # (N,) each one's first row
+    is_test: np.ndarray  # (N,)
+
+    def take(self, keep: np.ndarray) -> "Keys":
+        time = self.time._replace(codes=self.time.codes[keep]) if self.time else None
+        return Keys(self.unit.take(keep) if self.unit else None, time, self.first[keep], self.is_test[keep])
+
+
+def first_rows(group: np.ndarray, size: int) -> np.ndarray:
+    """The first row of each of `size` groups."""
+    first = np.full(size, len(group))
+    np.minimum.at(first, group, np.arange(len(group)))
+    return first
+
+
+def keys_of(table: Table, conventions: Conventions) -> tuple[Keys, np.ndarray]:
+    """The budgets, and the one that each row belongs to."""
+    parts, kind = table.parts, (conventions.fitted or {}).get("time_kind")
+    unit = labels(table, parts.unit, "Every row needs a unit.") if parts.unit else None
+    time = times(table, parts.time, conventions.date_order, kind, conventions.period) if parts.time else None
+    key = unit.codes.astype(np.int64) if unit else np.zeros(len(table), np.int64) if time else np.arange(len(table))
+    if time:
+        key = key * len(time.periods) + time.codes
+    budget, distinct = pd.factorize(key, sort=True)
+    first = first_rows(budget, len(distinct))
+    if unit:
+        notice_cases(table, str(parts.unit), unit)
+        unit = Coded(unit.codes[first], unit.names)
+    keys = Keys(unit, time._replace(codes=time.codes[first]) if time else None, first, np.zeros(len(first), bool))
+    return keys._replace(is_test=_held_out(table, keys, conventions)), budget.astype(np.int32)
+
+
+def _held_out(table: Table, keys: Keys, conventions: Conventions) -> np.ndarray:
+    time, size = keys.time, len(keys.first)
+    unit = keys.unit.codes if keys.unit else np.zeros(size, int) if time else np.arange(size)
+    if conventions.test_last:
+        return np.cumsum(np.bincount(unit))[unit] - np.arange(size) <= conventions.test_last
+    if conventions.test_share:
+        ranks = time.codes if time else np.random.default_rng(0).permutation(unit.max() + 1)[unit]
+        return ranks > ranks.max() - max(round(conventions.test_share * (ranks.max() + 1)), 1)
+    if conventions.test_from is None or time is None:
+        return keys.is_test
+    codes = {name.casefold(): code for code, name in table.value_names(str(table.parts.time)).items()}
+    given = conventions.test_from
+    given = codes.get(cell_text(given).strip().casefold(), given) if time.kind == "integer" else given
+    return time.starts[time.codes] >= start_of(given, time.kind, time.order, option("test_from"))
+
+
+def check_split(table: Table, keys: Keys, conventions: Conventions) -> None:
+    """Refuses a way of holding out that leaves no training rows, or no test rows."""
+    given = {name: getattr(conventions, name) for name in ("test_from", "test_share", "test_last")}
+    for name, value in given.items():
+        if value is None or keys.is_test.any() != keys.is_test.all():
+            continue
+        advice = "Hold out less." if keys.is_test.all() else "Hold out more."
+        if name == "test_from" and (time := keys.time):
+            first, last = (time.labels[int(code)].as_py() for code in (time.codes.min(), time.codes.max()))
+            advice = f"{table.parts.time} runs from {first} to {last}. Choose a period after the first, up to the last."
+        raise table.error(
+            f"{option(name, value)} leaves no {'training' if keys.is_test.all() else 'test'} rows: {advice}"
+        )
+
+
+def check_unique(table: Table, cell: np.ndarray) -> None:
+    """Refuses two rows in one cell."""
+    size = int(cell.max()) + 1
+    seen = np.zeros(size, bool)
+    seen[cell] = True
+    if seen.sum() == len(cell):
+        return
+    first = first_rows(cell, size)[cell]
+    repeated = first != np.arange(len(cell))
+    parts = table.parts
+    keys = ", ".join(name for name in (*parts.keys, parts.good, parts.product) if name)
+    adding = "Remove the repeats" if parts.shares else f"Add up the repeats with {option('repeats', 'sum')}"
+    missing = "" if len(parts.keys) == 2 else f", or tell them apart with {option('time' if parts.unit else 'unit')}"
+    if parts.choice and parts.time:
+        missing = f", or give a {option('time')} that numbers each occasion"
+    earlier = f"{table.source.place} {table.lines[first[repeated.argmax()]]}"
+    table.refuse(repeated, f"duplicate keys ({keys})", f"It repeats {earlier}. {adding}{missing}.")
