@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run test lint docs paper benchmark
+.PHONY: run test lint docs paper benchmark lowest
 
 run: $(READY)
 	$(BIN)/python -m experiments.profile_delta --dgp=habit
@@ -26,6 +26,17 @@ paper: $(READY)
 benchmark: $(READY)
 	$(BIN)/python -m pip install -q -e ".[torch,boosting]"
 	$(BIN)/python -m experiments.benchmark
+
+# The main job, a fit and the readers' tests, on the lowest versions that pyproject.toml allows.
+lowest: $(READY)
+	$(BIN)/python -m pip install -q uv
+	$(BIN)/uv venv -q --clear --python $(BIN)/python build/lowest
+	$(BIN)/uv pip install -q --python build/lowest --resolution lowest-direct ".[r]" "pytest>=8" "pytest-timeout>=2.3"
+	build/lowest/bin/python -m experiments.profile_delta --dgp=habit --seeds=1 --noprogress --out=build/lowest/profile
+	build/lowest/bin/nds-jax fit --example --state=habit --stock=log_share --delta=0.6 --norecent --fixed_effects \
+		--shrinkage=100 --unit_shrinkage=30 --smoothing=0 --option=hidden=4 --option=nests=4 --seeds=1 --bootstrap=6 \
+		--noprogress --out=build/lowest/fit
+	build/lowest/bin/python -m pytest -q tests/io tests/data/test_read.py tests/data/test_records.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -24,9 +24,11 @@ plugins:
             docstring_section_style: list
 nav:
   - index.md
+  - install.md
   - tutorial.md
   - commands.md
   - data.md
+  - Recipes: records.md
   - core.md
   - Share functions: share-functions.md
   - Sweeps: sweeps.md
