@@ -74,10 +74,27 @@ def _pulls(carryover: Carryover, sample: _Population, shares: np.ndarray) -> tup
     return np.minimum(carryover.strength * usual / np.maximum(bought, 1e-30), 1) * available, bought
 
 
+def _giving_way(carryover: Carryover, pull: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """(n, G): how much of itself each share gives up to another's gain. What is committed gives up nothing."""
+    if carryover.stock != "quantity":
+        return np.ones_like(shares)
+    return (1 - pull) / np.maximum(1 - np.sum(pull * shares, axis=1, keepdims=True), 1e-9)
+
+
+def _after_stock(carryover: Carryover, pull: np.ndarray, shares: np.ndarray, stock: np.ndarray) -> np.ndarray:
+    """The shares (n, G) once the stock has changed by so much of itself."""
+    if carryover.stock == "quantity":
+        gain = np.sum(shares * pull * stock, axis=1, keepdims=True)
+        shares = shares * np.maximum(1 + pull * stock - _giving_way(carryover, pull, shares) * gain, 0)
+    else:
+        shares = shares * np.exp(pull * stock)
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
 def _delayed(carryover: Carryover, sample: _Population, shares: np.ndarray, at_once: np.ndarray) -> np.ndarray:
     """What each row's elasticities (n, G, G) gain once its unit's stock has caught up with a lasting change."""
     (pull, part), identity = _pulls(carryover, sample, shares), np.eye(shares.shape[1])
-    on_shares = pull[:, None] * (identity - shares[:, None])
+    on_shares = pull[:, None] * (identity - _giving_way(carryover, pull, shares)[..., None] * shares[:, None])
     signal = at_once + identity * (carryover.stock == "log_share")
     stock = np.linalg.solve(identity - sample.units.mean(on_shares, part), sample.units.mean(signal, part))
     return on_shares @ stock[sample.units.member]
@@ -115,8 +132,8 @@ def _path(system: System, carryover: Carryover, data: Panel, factors: np.ndarray
     for period, is_shocked in enumerate(shocked):
         shares, dearer = (after, factors) if is_shocked else (before, 1.0)
         if period > 1:
-            shares = shares * np.exp(_pulls(carryover, sample, shares / dearer)[0] * stock[sample.units.member])
-            shares /= shares.sum(axis=1, keepdims=True)
+            pull = _pulls(carryover, sample, shares / dearer)[0]
+            shares = _after_stock(carryover, pull, shares, stock[sample.units.member])
         path.append(_total_shares(sample, shares))
         # A linear model's share can be below zero, where it has no relative change.
         ratio = np.where((shares > 0) & (before > 0), shares / np.where(before > 0, before, 1), 1)

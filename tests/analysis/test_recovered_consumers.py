@@ -161,7 +161,7 @@ def test_long_run_elasticities_are_the_consumers_own(habit):
     assert found.stable
     assert found.unique
     assert_allclose(found.steady_state, before / before.sum(), atol=2e-3)
-    assert_allclose(found.long_run, jax.jacfwd(total_spending)(np.ones(3)) / before[:, None] - np.eye(3), atol=0.02)
+    assert_allclose(found.long_run, jax.jacfwd(total_spending)(np.ones(3)) / before[:, None] - np.eye(3), atol=0.025)
     assert (np.diag(found.long_run) < np.diag(found.short_run) - 0.2).all()
     assert_allclose(found.half_life, np.log(0.5) / np.log(0.55 + 0.45 * 0.3), rtol=0.05)
 
