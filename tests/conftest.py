@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -9,6 +10,9 @@ from nds_jax.cli.machine import quicken_compilation
 
 
 def pytest_configure():
+    # The tests are small, so their time goes on tracing and compiling, and not on running what was compiled.
+    gc.set_threshold(100_000)
+    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}".strip()
     quicken_compilation()
     import jax
 
