@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -14,6 +15,14 @@ from nds_jax.report import plots
 
 COMMAND = ["-m", "experiments.profile_delta"]
 SMALL = [*COMMAND, "--dgp=habit", "--noise=0.02", "--rows=200", "--seeds=2", "--stock=quantity", "--precision=float64"]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimised():
+    """The main job is compiled as a user's is. Unoptimised, its rounding depends on how lanes are laid out."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("--xla_backend_optimization_level=0", "").strip())
+        yield
 
 
 @pytest.fixture(scope="module")
