@@ -57,10 +57,6 @@ def _total_shares(sample: _Population, shares: np.ndarray) -> np.ndarray:
     return sample.whole.mean(shares, sample.rows.expenditure)[0]
 
 
-def _quantities(sample: _Population, shares: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
-    return shares * np.asarray(sample.rows.expenditure)[:, None] / (sample.rows.prices * factors)
-
-
 def _pulls(carryover: Carryover, sample: _Population, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row and good: what a relative change in the stock adds to the score, and the row's part in the stock."""
     available = np.asarray(sample.rows.context.available)
@@ -69,7 +65,7 @@ def _pulls(carryover: Carryover, sample: _Population, shares: np.ndarray) -> tup
         usual = sample.units.mean(shares, available)[sample.units.member]
         return carryover.strength * available, np.clip(shares / np.maximum(_SMALL_SHARE * usual, 1e-30), 0, 1)
     # A commitment is a fixed quantity, so it counts for more where little is bought.
-    bought = _quantities(sample, shares)
+    bought = shares * np.asarray(sample.rows.expenditure)[:, None] / sample.rows.prices
     usual = sample.units.mean(bought, available)[sample.units.member]
     return np.minimum(carryover.strength * usual / np.maximum(bought, 1e-30), 1) * available, bought
 

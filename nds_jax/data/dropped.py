@@ -44,6 +44,7 @@ def without_bad_rows(table: Table, conventions: Conventions, read: Callable[[Tab
     A budget that lacked only the bad line would pass for one in which that good was not on sale.
     """
     kept, causes = np.ones(len(table), bool), dict[str, np.ndarray]()
+    budgets: np.ndarray | None = None  # found at the first refusal
     noun = "row" if table.source.place == "position" else table.source.place
 
     def leave_out(rows: np.ndarray, cause: str) -> None:
@@ -62,7 +63,7 @@ def without_bad_rows(table: Table, conventions: Conventions, read: Callable[[Tab
             bad = np.isin(table.lines, refusal.lines)
             leave_out(bad, refusal.cause)
             if table.parts.keys and not conventions.adds_up:
-                budgets = _budgets(table, conventions)
+                budgets = _budgets(table, conventions) if budgets is None else budgets
                 leave_out(np.isin(budgets, budgets[bad]), _BESIDE)
             if kept.mean() < 0.5:
                 raise InputError(

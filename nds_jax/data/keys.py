@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.conventions import Conventions
+from nds_jax.data.conventions import HOLDING_OUT, Conventions
+from nds_jax.data.splits import places_from_last
 from nds_jax.errors import option
 from nds_jax.io.labels import Coded, labels, notice_cases
 from nds_jax.io.table import Table, cell_text
@@ -53,7 +54,7 @@ def _held_out(table: Table, keys: Keys, conventions: Conventions) -> np.ndarray:
     time, size = keys.time, len(keys.first)
     unit = keys.unit.codes if keys.unit else np.zeros(size, int) if time else np.arange(size)
     if conventions.test_last:
-        return np.cumsum(np.bincount(unit))[unit] - np.arange(size) <= conventions.test_last
+        return places_from_last(unit) <= conventions.test_last
     if conventions.test_share:
         ranks = time.codes if time else np.random.default_rng(0).permutation(unit.max() + 1)[unit]
         return ranks > ranks.max() - max(round(conventions.test_share * (ranks.max() + 1)), 1)
@@ -67,7 +68,7 @@ def _held_out(table: Table, keys: Keys, conventions: Conventions) -> np.ndarray:
 
 def check_split(table: Table, keys: Keys, conventions: Conventions) -> None:
     """Refuses a way of holding out that leaves no training rows, or no test rows."""
-    given = {name: getattr(conventions, name) for name in ("test_from", "test_share", "test_last")}
+    given = {name: getattr(conventions, name) for name in HOLDING_OUT}
     for name, value in given.items():
         if value is None or keys.is_test.any() != keys.is_test.all():
             continue

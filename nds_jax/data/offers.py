@@ -81,7 +81,7 @@ def long_offers(table: Table, conventions: Conventions) -> Offers:
 def _without_blank_rows(table: Table, conventions: Conventions) -> tuple[Table, np.ndarray]:
     """Also the position of each row that is left."""
     blank = np.ones(len(table), bool)
-    for name in (*table.parts.prices, *table.parts.quantities, *table.parts.sales_columns):
+    for name in (*table.parts.prices, *table.parts.quantities, *table.parts.revenues, *table.parts.shares):
         if blank.any():
             blank &= np.isnan(numbers(table, name, conventions.decimal))
     if blank.all():

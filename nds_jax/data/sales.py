@@ -104,7 +104,7 @@ def sales_of(
     """For the good in the wide layout's `column`, or 0 for the long layout. `chosen` stands in for its quantities."""
     parts, on_sale = table.parts, _on_sale(table, column, conventions)
     if parts.price_columns:
-        sales = _amount(table, parts.choice or parts.sales_columns[column], conventions) if chosen is None else chosen
+        sales = _amount(table, parts.sales_columns[column], conventions) if chosen is None else chosen
         if expenditure is not None:
             sales = np.where(expenditure == 0, 0, sales)  # shares of nothing are often left blank
         found = _at_given_prices(table, column, sales, on_sale, conventions)

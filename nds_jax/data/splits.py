@@ -17,6 +17,11 @@ def has_repeats(data: Panel) -> bool:
     return data.period is not None and len(np.unique(data.unit)) <= len(data) / 2
 
 
+def places_from_last(unit: np.ndarray) -> np.ndarray:
+    """For rows sorted by `unit`: 1 for a unit's last row, 2 for the one before, and so on."""
+    return np.cumsum(np.bincount(unit))[unit] - np.arange(len(unit))
+
+
 def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
     """A mask of the last fifth of the periods or, with no time, a fifth of the units or rows; and its description."""
     if data.period is not None:
@@ -41,9 +46,8 @@ def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
     held = labels >= distinct[-count]
     if kind == "periods" and held.mean() < _VALIDATION_PART / 2:
         # Few units last so long, as where each household's purchases are numbered from 1.
-        lengths = np.bincount(data.unit)
-        later = np.cumsum(lengths)[data.unit] - np.arange(len(data))
-        if (own := later <= np.round(_VALIDATION_PART * lengths)[data.unit]).sum() > held.sum():
+        own = places_from_last(data.unit) <= np.round(_VALIDATION_PART * np.bincount(data.unit))[data.unit]
+        if own.sum() > held.sum():
             return own, "the last fifth of each unit's training rows"
     return held, f"{'the last ' * (kind == 'periods')}{count:,} of {len(distinct):,} training {kind}"
 

@@ -10,9 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nds_jax.errors import unknown
-from nds_jax.io.table import Table, cell_text, count, is_text
-
-SEPARATOR = " / "
+from nds_jax.io.table import SEPARATOR, Table, cell_text, count, is_text
 
 
 class Coded(NamedTuple):

@@ -18,6 +18,7 @@ from nds_jax.io.columns import Columns, locate, plain
 
 Batch = tuple[list[pa.Array], np.ndarray]  # columns, and the line of each row
 
+SEPARATOR = " / "  # between the values of a key that has several columns
 _BYTES_SAFE_TO_HOLD = 550_000_000
 _FOOTER_ROWS = 20
 
@@ -90,7 +91,7 @@ class Table:
     def cell(self, name: str, row: int | np.integer) -> str:
         """One value, for messages."""
         if name in self.pieces:
-            return " / ".join(self.cell(piece, row) for piece in self.pieces[name])
+            return SEPARATOR.join(self.cell(piece, row) for piece in self.pieces[name])
         value = self.columns[name][int(row)].as_py()
         text = f"{value:.15g}" if isinstance(value, float) else cell_text(value).strip()
         text = self.value_names(name).get(text, text)

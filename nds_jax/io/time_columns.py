@@ -8,8 +8,7 @@ import pyarrow.compute as pc
 
 from nds_jax.errors import listing, option
 from nds_jax.io.columns import plain
-from nds_jax.io.labels import SEPARATOR
-from nds_jax.io.table import Table, is_text
+from nds_jax.io.table import SEPARATOR, Table, is_text
 
 CLOCK = r"(t|,?\s+)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(:?\d\d)?)?$"
 _SAMPLE = 1_000
@@ -24,6 +23,11 @@ _PARTS = {
 _TOGETHER = ({"year", "quarter"}, {"year", "month"}, {"year", "week"}, {"year", "month", "day"})
 
 
+def _first_clocks(column: pa.ChunkedArray) -> list[str]:
+    found = (re.search(CLOCK, str(each).lower().strip()) for each in column[:_SAMPLE].to_pylist())
+    return [clock[0] for clock in found if clock]
+
+
 def without_clock(table: Table, name: str) -> tuple[Table, bool]:
     """With local days in place of timestamps, so that few are left to parse; and whether a time of day was seen."""
     if name in table.pieces:
@@ -33,10 +37,8 @@ def without_clock(table: Table, name: str) -> tuple[Table, bool]:
         local = pc.local_timestamp(column) if column.type.tz else column
         days = pc.floor_temporal(local, unit="day")
         has_clock = not days.equals(local)
-    elif is_text(column) and any(re.search(CLOCK, str(each).lower().strip()) for each in column[:_SAMPLE].to_pylist()):
-        text = column.cast(pa.string())
-        clocks = (re.search(CLOCK, str(each).lower().strip()) for each in text[:_SAMPLE].to_pylist())
-        has_clock = any(re.search("[1-9]", clock[0]) for clock in clocks if clock)
+    elif is_text(column) and (clocks := _first_clocks(column)):
+        text, has_clock = column.cast(pa.string()), any(re.search("[1-9]", clock) for clock in clocks)
         try:
             days = text.cast(pa.timestamp("s")).cast(pa.date32())  # many times as fast as a pattern
         except pa.ArrowInvalid:

@@ -16,7 +16,7 @@ QUICK = ["--state=habit", "--stock=log_share", "--delta=0.6", "--norecent", "--n
 
 
 def call(*argv):
-    """Runs a command in this process, where JAX has started and can no longer be configured."""
+    """Runs a command in this process, where JAX has started and cannot be configured again."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(machine, "configure", lambda flags: None)
         main([str(part) for part in argv])
