@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from nds_jax.models.rational import Rational
     from nds_jax.report.page import write_report
     from nds_jax.storage.archive import load, save
+    from nds_jax.theory.pricing import equilibrium_prices, implied_costs, pass_through, upward_pricing_pressure
     from nds_jax.theory.regularity import regularity
     from nds_jax.theory.slutsky import elasticities, slutsky_matrix
     from nds_jax.theory.welfare import compensating_variation, equivalent_variation, path_dependence, surplus_loss
@@ -53,6 +54,7 @@ _HOMES = {
     "errors": ("InputError", "DemandWarning"),
     "theory.slutsky": ("slutsky_matrix", "elasticities"),
     "theory.welfare": ("compensating_variation", "equivalent_variation", "surplus_loss", "path_dependence"),
+    "theory.pricing": ("implied_costs", "equilibrium_prices", "pass_through", "upward_pricing_pressure"),
     "theory.regularity": ("regularity",),
     "habit.base": ("HabitKernel",),
     "data.panel": ("Panel",),
@@ -85,8 +87,9 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = [
     "AIDS", "LAAIDS", "QUAIDS", "Batch", "Compute", "DemandWarning", "FisherScoring", "Fit", "FlaxModel",
     "HabitKernel", "InputError", "LinearGood", "LinearOrth", "LinearShared", "LogitIV", "Neural", "Panel", "Rational",
-    "Series", "Status", "Trained", "compensating_variation", "elasticities", "equivalent_variation", "fit",
-    "fit_many", "kl_divergence", "load", "monotonicity_penalty", "path_dependence", "profile_delta", "read",
-    "regularity", "sample", "save", "share_fn", "slutsky_matrix", "surplus_loss", "sweep", "symmetry_penalty",
-    "to_batch", "train", "write_report",
+    "Series", "Status", "Trained", "compensating_variation", "elasticities", "equilibrium_prices",
+    "equivalent_variation", "fit", "fit_many", "implied_costs", "kl_divergence", "load", "monotonicity_penalty",
+    "pass_through", "path_dependence", "profile_delta", "read", "regularity", "sample", "save", "share_fn",
+    "slutsky_matrix", "surplus_loss", "sweep", "symmetry_penalty", "to_batch", "train", "upward_pricing_pressure",
+    "write_report",
 ]  # fmt: skip
