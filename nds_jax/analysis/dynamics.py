@@ -96,6 +96,14 @@ def _delayed(carryover: Carryover, sample: _Population, shares: np.ndarray, at_o
     return on_shares @ stock[sample.units.member]
 
 
+def delayed_in_each_row(system: System, rows: Rows) -> np.ndarray:
+    """(n, G, G) what the long run adds to the elasticities of each row, were its prices to last."""
+    assert system.carryover is not None
+    found, shares = elasticities.of_rows(system, rows)
+    each = Groups(pd.RangeIndex(len(shares)), np.arange(len(shares)), np.ones(len(shares)))
+    return _delayed(system.carryover, _Population(rows, each, each), shares, np.asarray(found.marshallian, float))
+
+
 def dynamics(system: System, data: Panel, most_rows: int | None = None) -> Dynamics:
     """`most_rows` takes the aggregate over a random part of the rows."""
     _require_dynamics(system)

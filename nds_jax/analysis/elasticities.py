@@ -7,13 +7,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis import sales
 from nds_jax.analysis.each_row import ask
 from nds_jax.analysis.groups import Groups, mean_rows, training_groups
 from nds_jax.analysis.shocks import warn_if_far
 from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
-from nds_jax.errors import InputError, unknown
+from nds_jax.errors import InputError, option, unknown
 from nds_jax.estimate.system import System
 from nds_jax.theory import slutsky
 from nds_jax.trees import entry
@@ -24,6 +25,7 @@ PLACES = {
     "average": "averaged over rows",
     "aggregate": "of total demand: rows weighted by their fitted spending on the good",
 }
+SPENDING = ("fixed", "free")
 _MOST_NUMBERS = 10**8
 _MOST_AGGREGATED = 20_000_000  # rows × goods²
 
@@ -38,6 +40,10 @@ class ElasticityTables(NamedTuple):
 
 def _elasticities(share_fn: slutsky.ShareFn, prices: Any, expenditure: Any) -> Any:
     return slutsky.elasticities(share_fn, prices, expenditure), share_fn(prices, expenditure)
+
+
+def _index_slopes(share_fn: slutsky.ShareFn, prices: Any, _: Any, usual_prices: Any, usual_spending: Any) -> Any:
+    return prices * jax.grad(sales.index_function(share_fn, usual_prices, usual_spending))(prices)
 
 
 def _at_prices(system: System, data: Panel, rows: Rows, prices: Mapping[Any, float] | Sequence[float]) -> Rows:
@@ -67,26 +73,40 @@ def of_rows(system: System, rows: Rows) -> tuple[slutsky.Elasticities, np.ndarra
 
 
 def _measure(
-    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None
+    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None, spending: str = "fixed"
 ) -> tuple[slutsky.Elasticities, np.ndarray, Rows, pd.Index | None]:
     """Elasticities and fitted shares for each group or row, the rows at which they were taken, and their labels."""
     if at not in PLACES:
         raise unknown("place for elasticities", at, PLACES)
+    if spending not in SPENDING:
+        raise unknown(option("spending"), spending, SPENDING)
+    system = system.remembering_rows()
     groups, rows, goods = training_groups(data, by), system.rows(data), len(data.goods)
+    category, usual = system.category if spending == "free" else None, tuple[np.ndarray, ...]()
+    leanings = np.ones((len(data), 1))
+    if spending == "free":
+        rows, leanings = sales.expected_rows(system, data)
+        usual = category.usual_budget(data) if category else ()
+        sales.warn_of_doubt(system)
     if at == "means":
+        if usual:
+            usual = np.exp(groups.mean(np.log(usual[0]), data.available)), np.exp(groups.mean(np.log(usual[1])))
         rows = mean_rows(rows, groups)
     elif at == "rows":
         answering(data)
     elif most_rows is not None:
         kept = drawn_rows(groups, most_rows)
-        rows, groups = entry(rows, kept), groups.take(kept)
+        (rows, usual, leanings), groups = entry((rows, usual, leanings), kept), groups.take(kept)
     if len(rows.prices) * goods**2 > _MOST_NUMBERS:
         raise InputError(f"{len(rows.prices):,} matrices of {goods:,} goods are too many. Take them at the means.")
     if prices is not None:
         rows = _at_prices(system, data, rows, prices)
     found, shares = of_rows(system, rows)
+    if category is not None:
+        growth = category.coefficients.slopes[0] * ask(system, _index_slopes, rows, *usual)
+        found = found._replace(marshallian=found.marshallian + found.expenditure[:, :, None] * growth[:, None])
     if at in ("average", "aggregate"):
-        among = shares * rows.expenditure[:, None] if at == "aggregate" else rows.context.available
+        among = leanings * shares * rows.expenditure[:, None] if at == "aggregate" else rows.context.available
         found = jax.tree.map(lambda part: groups.mean(part, among), found)
     return found, shares, rows, data.index if at == "rows" else None if by is None else groups.labels
 
@@ -103,10 +123,10 @@ def _matrix(values: np.ndarray, outer: pd.Index | None, goods: Sequence[str], co
 
 
 def elasticities(
-    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None
+    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None, spending: str = "fixed"
 ) -> ElasticityTables:
     """`most_rows` takes an average or an aggregate over a random part of the rows."""
-    found, _, _, outer = _measure(system, data, at, by, prices, most_rows)
+    found, _, _, outer = _measure(system, data, at, by, prices, most_rows, spending)
     tables = ElasticityTables(
         _matrix(np.asarray(found.marshallian), outer, data.goods, "with_respect_to"),
         _matrix(np.asarray(found.hicksian), outer, data.goods, "with_respect_to"),
@@ -114,6 +134,7 @@ def elasticities(
     )
     for table in tables:
         table.attrs["at"] = PLACES[at] + (", with the given prices" if prices is not None else "")
+        table.attrs["spending"] = spending
     return tables
 
 

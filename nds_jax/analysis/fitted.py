@@ -11,6 +11,7 @@ from nds_jax.analysis import (
     dynamics,
     elasticities,
     feedback,
+    forecasts,
     predictions,
     regularity,
     summary,
@@ -18,14 +19,14 @@ from nds_jax.analysis import (
 )
 from nds_jax.analysis.elasticities import ElasticityTables
 from nds_jax.analysis.feedback import Dynamics
-from nds_jax.analysis.inference import Inference
+from nds_jax.analysis.selling import Selling
 from nds_jax.analysis.shocks import Shock
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data, read_like
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Inference):
+class Fit(Selling):
     """A fitted model, made by `fit` or `load`. Its methods take a panel of N rows and G goods.
 
     A `shock` is a relative change in prices: `{"tea": 0.1}`, `"tea:+10%"`, or a list of such texts. `by` is a key
@@ -65,9 +66,12 @@ class Fit(Inference):
     def read(self, source: Data, **overrides: Any) -> Panel:
         """A new table with the columns that this fit was made with, whatever the order of its rows and goods.
 
+        Its sales may be missing, or blank in whole rows. Those rows get forecasts, which feed the later ones' history.
+
         Args:
             source: A path, or a DataFrame.
-            **overrides: Keywords of `read` that differ for this table.
+            **overrides: Keywords of `read` that differ for this table; and for `price`, the columns `cost` or
+                `margin`, and `owner`.
 
         Returns:
             A `Panel`.
@@ -75,7 +79,7 @@ class Fit(Inference):
         Examples:
             >>> new = fit.read("next_year.csv")  # doctest: +SKIP
         """
-        return read_like(source, self.layout, **overrides)
+        return forecasts.filled(self, read_like(source, self.layout, **overrides))
 
     def predict(self, data: Panel, *, shock: Shock | None = None, withdraw: Sequence[Any] | str = ()) -> pd.DataFrame:
         """Shares one step ahead: each row's history is what was really bought before it.
@@ -107,7 +111,9 @@ class Fit(Inference):
         """
         return accuracy.compare(self, data, self.metrics.loc["train", "rmse"])
 
-    def elasticities(self, data: Panel, *, at: str = "means", by: Any = None, prices: Any = None) -> ElasticityTables:
+    def elasticities(
+        self, data: Panel, *, at: str = "means", by: Any = None, prices: Any = None, spending: str = "fixed"
+    ) -> ElasticityTables:
         """Percent changes in quantity for one percent more of a price or of expenditure, from fitted shares.
 
         Args:
@@ -115,6 +121,8 @@ class Fit(Inference):
             at: The "means", all "rows", their "average", or their "aggregate" by spending.
             by: Groups of rows; see `Fit`.
             prices: In place of the sample's: one for each good, or a mapping for some.
+            spending: "fixed" holds the total spent on the goods. With "free" it responds too, as in `sales`, which
+                changes `.marshallian`; all three tables are then taken at each row's expected spending.
 
         Returns:
             `.marshallian` and `.hicksian`, G quantities by G prices, and `.expenditure`, for each group or row.
@@ -122,7 +130,7 @@ class Fit(Inference):
         Examples:
             >>> own = fit.elasticities(data).marshallian.loc["fuel", "fuel"]
         """
-        return elasticities.elasticities(self, data, at, by, prices)
+        return elasticities.elasticities(self, data, at, by, prices, spending=spending)
 
     def diversion(self, data: Panel, *, by: Any = None, prices: Any = None) -> pd.DataFrame:
         """At the means, the units that each column's good gains for each unit that a line's good loses to its price.

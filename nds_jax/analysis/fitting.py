@@ -7,11 +7,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from nds_jax.analysis import accuracy
+from nds_jax.analysis import accuracy, sales
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.diagnostics.instruments import strength
 from nds_jax.analysis.fitted import Fit
 from nds_jax.carryover.inquiry import Inquiry
+from nds_jax.category.equation import Category
+from nds_jax.category.regression import estimate_category
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
@@ -22,7 +24,7 @@ from nds_jax.estimate.requests import compute_for, to_settings
 from nds_jax.estimate.settings import Options, Settings
 from nds_jax.estimate.trials import Trials
 from nds_jax.habit.base import HabitKernel
-from nds_jax.models.base import Model
+from nds_jax.models.base import Model, Params
 from nds_jax.training.compute import Compute
 
 SEEDS = 4
@@ -35,6 +37,9 @@ def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
         )
     if not data or not all(isinstance(panel, Panel) for panel in data):
         raise InputError("The data must be a panel. Make one from a file or a DataFrame with `nds_jax.read`.")
+
+    if any(panel.planned.any() for panel in data):
+        raise InputError("Some of these rows have forecasts in place of sales, so nothing can be fitted to them.")
 
     def shape(panel: Panel) -> tuple[Any, ...]:
         keys = (np.asarray(key).tolist() for key in (panel.unit, panel.period, panel.is_test))
@@ -59,6 +64,40 @@ def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:
     return chosen.kernel.follows_time and not isinstance(chosen.stock, HabitKernel)
 
 
+def _with_carryover(
+    found: Estimate, train: Panel, given: Settings, scheme: str | None
+) -> tuple[Estimate, dict[str, resampling.Redraw]]:
+    if not _has_carryover(given, found.settings, train):
+        return found, {}
+    carryover, redraw = Inquiry(train, found.calendar, scheme, given.stock_name).measure()
+    return dataclasses.replace(found, carryover=carryover), {"carryovers": lambda _, factors: redraw(factors)}
+
+
+def _with_category(found: Estimate, train: Panel, given: Settings) -> tuple[Estimate, dict[str, resampling.Redraw]]:
+    if sales.has_income(train.layout) or train.layout.get("usual_budget"):
+        return found, {}
+    system = found.remembering_rows()
+    shares_at = sales.shares_in(system, train)
+    category, redraw = estimate_category(train, shares_at, found.calendar, given.trend, given.season)
+
+    def redrawn(params: Params, factors: np.ndarray) -> Any:
+        return redraw(sales.shares_in(dataclasses.replace(system, params=params), train), factors)
+
+    ended = sales.ended(dataclasses.replace(system, category=category), train)
+    return dataclasses.replace(found, category=ended), {"categories": redrawn}
+
+
+def _finished_category(system: Estimate, data: Panel) -> Category | None:
+    """With where the held-out rows leave each unit, and its error."""
+    if system.category is None:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DemandWarning)  # they come with a question about units
+        *_, error = sales.unit_errors(data, sales.quantities(system, data)).values()
+    category = sales.ended(system, data) if data.is_test.any() else system.category
+    return category and category._replace(error=error)
+
+
 def _finish(
     found: Estimate, data: Panel, train: Panel, resamples: resampling.Resamples | None, caveats: Sequence[str]
 ) -> Fit:
@@ -74,6 +113,7 @@ def _finish(
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
     fields: dict[str, Any] = vars(found) | {"endings": tuple(system.ending(part) for part in parts), "caveats": caveats}
+    fields["category"] = _finished_category(system, data)
     return Fit(**fields, metrics=metrics, resamples=resamples, first_stage=first_stage)
 
 
@@ -116,14 +156,12 @@ def fit_many(
         warnings.warn(f"{option('resample')} has no effect without {option('bootstrap')}.", UserWarning, stacklevel=3)
     fits = []
     for at, (found, member) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
-        resamples, caveats, redraw = None, list[str](), None
-        if _has_carryover(given, found.settings, trials.panels[at]):
-            inquiry = Inquiry(trials.panels[at], found.calendar, resample if bootstrap else None, given.stock_name)
-            carryover, redraw = inquiry.measure()
-            found = dataclasses.replace(found, carryover=carryover)
+        found, of_carryover = _with_carryover(found, trials.panels[at], given, resample if bootstrap else None)
+        found, of_category = _with_category(found, trials.panels[at], given)
+        resamples, caveats = None, list[str]()
         if bootstrap:
             resamples, caveats = resampling.resample(
-                found.settings, member, trials, at, bootstrap, resample, seed + at, redraw
+                found.settings, member, trials, at, bootstrap, resample, seed + at, of_carryover | of_category
             )
         fits.append(_finish(found, panels[at], trials.panels[at], resamples, caveats))
     return fits

@@ -38,7 +38,13 @@ def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterato
         carryover = system.carryover
         if carryover is not None and resamples.carryovers is not None:
             carryover = carryover.redrawn(resamples.carryovers[at])
-        return dataclasses.replace(system, params=entry(resamples.params, at), carryover=carryover)
+        category = system.category
+        if category is not None and resamples.categories is not None:
+            category = category._replace(coefficients=entry(resamples.categories, at))
+        parts: dict[str, Any] = {"params": entry(resamples.params, at), "carryover": carryover, "category": category}
+        if "resamples" in vars(system):  # a question that finds intervals of its own would do so in every resample
+            parts["resamples"] = None
+        return dataclasses.replace(system, **parts)
 
     return system, map(refit, positions), resamples
 
@@ -88,7 +94,7 @@ def sampling_error(
     return spread(resamples, centre, _quietly(function, refits))
 
 
-def _keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
+def keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
     if resamples.groupings == ("cluster",) and data.cluster is not None:
         return not np.any((np.diff(data.unit) == 0) & (np.diff(data.cluster) != 0))
     return resamples.groupings == ("unit",)
@@ -97,7 +103,10 @@ def _keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
 def _ignores_the_fit(function: Callable[[Any], Any], fit: Any, centre: np.ndarray) -> bool:
     """Resamples of an exact fit can all be alike too. Other parameters tell the two cases apart."""
     moved = jax.tree.map(lambda part: part * 1.01 if np.issubdtype(part.dtype, np.floating) else part, fit.params)
-    (values,) = _quietly(function, [dataclasses.replace(fit, params=moved)])
+    category = fit.category and fit.category._replace(
+        coefficients=jax.tree.map(lambda part: part + 0.01, fit.category.coefficients)
+    )
+    (values,) = _quietly(function, [dataclasses.replace(fit, params=moved, category=category)])
     return np.array_equal(values, centre, equal_nan=True)
 
 
@@ -108,7 +117,7 @@ def confidence(
         raise InputError(f"The level is {level}. It must lie between 0 and 1, such as 0.95.")
     with watching() as single_units:
         estimate = function(fit)
-    if fit.labels.units and any(_keeps_units_whole(resamples, data) for data in single_units):
+    if fit.labels.units and any(keeps_units_whole(resamples, data) for data in single_units):
         warnings.warn(
             "The resamples keep each unit's rows together, so they miss the error in a unit's own effect. If this "
             f"is about one unit or row, its interval is far too narrow: fit with {option('resample', 'both')}.",

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
 
 from nds_jax.data.calendar import Calendar, calendar_for, on_offer
 from nds_jax.data.clusters import Clusters, groupings, spread_of_sums
+from nds_jax.data.endings import moving_average
 from nds_jax.data.instruments import instrument_names, instrument_values
 from nds_jax.data.panel import Panel
 from nds_jax.data.within import group_totals, left_by, within
@@ -65,10 +65,7 @@ class Records:
 
     def past(self, values: np.ndarray, decay: float) -> np.ndarray:
         """A moving average of the unit's earlier `values` (N, ...), which starts at 0."""
-        follows = self.age > 0
-        fresh = (1 - decay) * np.roll(values, 1, axis=0).reshape(len(values), -1) * follows[:, None]
-        recursion = np.stack([np.ones(len(values)), -decay * np.roll(follows, -1)])
-        return scipy.linalg.solve_banded((1, 0), recursion, fresh).reshape(values.shape) if fresh.size else values
+        return moving_average(values, self.age, decay)
 
     def pasts(self, values: np.ndarray) -> np.ndarray:
         """`past` for each of `DECAYS`, on a new last axis."""
@@ -92,7 +89,7 @@ def _varying(columns: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return left[:, left.std(axis=0) > 1e-9 * np.abs(columns).mean(axis=0)]
 
 
-def _logs_if_positive(columns: np.ndarray) -> np.ndarray:
+def logs_if_positive(columns: np.ndarray) -> np.ndarray:
     return np.where((columns > 0).all(axis=0), np.log(np.where(columns > 0, columns, 1)), columns)
 
 
@@ -104,7 +101,7 @@ def _by_row(data: Panel, calendar: Calendar) -> np.ndarray:
     assert data.period is not None
     if not calendar.waves and not calendar.periods:
         calendar = calendar_for(data, False, on_offer(data, None)[1], False)
-    spending = [] if data.expenditure_instrument is None else [_logs_if_positive(data.expenditure_instrument[:, None])]
+    spending = [] if data.expenditure_instrument is None else [logs_if_positive(data.expenditure_instrument[:, None])]
     seasons = calendar._replace(span=0, periods=()).columns(data)
     trend = [] if calendar.periods else [data.period - data.period.min()]
     return np.column_stack([np.log(data.expenditure), *spending, data.covariates, seasons, *trend])
@@ -132,7 +129,7 @@ def _explained(records: Records, instruments: np.ndarray, controls: list[np.ndar
 
     A price that follows its instrument slowly would otherwise pass for a purchase that follows its price slowly.
     """
-    instruments = _varying(_logs_if_positive(instruments), records.unit)
+    instruments = _varying(logs_if_positive(instruments), records.unit)
     columns = np.hstack([instruments, records.pasts(instruments).reshape(len(instruments), -1)])
     explained, strengths = np.zeros_like(records.log_prices), []
     for good, own in enumerate(controls):

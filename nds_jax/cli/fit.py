@@ -20,7 +20,15 @@ EXAMPLE = {
     "data": str(Path(__file__).parents[1] / "example.csv"), "good": "drink", "price": "price", "quantity": "units",
     "unit": "store", "time": "week", "features": "promotion", "test_from": "49",
 }  # fmt: skip
-_NOT_AS_LATEX = ("diagnostics", "aggregate_elasticities", "elasticities", "long_run", "choices", "welfare")
+_NOT_AS_LATEX = (
+    "diagnostics",
+    "aggregate_elasticities",
+    "elasticities",
+    "free_elasticities",
+    "long_run",
+    "choices",
+    "welfare",
+)
 _MOST_LATEX_LINES = 120
 _MOST_LATEX_GOODS = 15
 
@@ -69,7 +77,7 @@ def _write_tables(run: Run, found: "Findings") -> None:
 def main(run: Run) -> None:
     import nds_jax as nds
     from nds_jax.report import findings, page, words
-    from nds_jax.report.predictions import write_predictions
+    from nds_jax.report.predictions import unit_columns, write_predictions
 
     flags = run.flags
     if flags.example:
@@ -85,7 +93,8 @@ def main(run: Run) -> None:
     run.say(fit.summary(), "")
 
     found = findings.gather(fit, data, shock=flags.shock, by=flags.by, focus=flags.focus)
-    write_predictions(data, {"predicted": found.fit.predict(data)}, run.out.path("predictions.csv"))
+    columns = {"predicted": found.fit.predict(data), **unit_columns(found.fit, data)}
+    write_predictions(data, columns, run.out.path("predictions.csv"))
     _write_tables(run, found)
     run.out.text("report.html", page.render(found, command=run.command, caveats=run.caveats))
     run.out.json("metrics.json", found.metrics() | {"warnings": run.caveats})
@@ -99,6 +108,6 @@ def main(run: Run) -> None:
         ),
         "",
     )
-    for topic, text in words.headlines(found).items():
+    for topic, text in page.headlines(found).items():
         run.say(textwrap.fill(f"{topic}: {text}", 110, subsequent_indent="  ", break_on_hyphens=False))
     run.say("")

@@ -4,15 +4,16 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from nds_jax.cli import fit, predict
+from nds_jax.cli import fit, predict, price
 from nds_jax.cli.run import launch
 from nds_jax.errors import unknown
 
-_COMMANDS = {"fit": fit, "predict": predict}
+_COMMANDS = {"fit": fit, "predict": predict, "price": price}
 _USAGE = """usage: nds-jax COMMAND [--FLAG=VALUE ...]
 
   fit       Fit a demand system to a table, and write a report, tables and the model.
-  predict   Predict shares for another table, or after a price change, from a saved model.
+  predict   Predict shares and units for another table, or for future prices, from a saved model.
+  price     Find the best prices, or those after a merger, a cost shock or a tax, from a saved model.
 
 `nds-jax COMMAND --help` lists the flags. To see what a fit gives, run `nds-jax fit --example`."""
 

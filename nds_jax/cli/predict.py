@@ -1,7 +1,10 @@
-"""Predicts shares for a table from a saved model, and answers what-if questions.
+"""Predicts shares and units for a table from a saved model, and answers what-if questions.
 
-The table needs the columns that the model was fitted with. Its rows and goods may come in any order.
+The table needs the columns that the model was fitted with, in any order of rows and goods. For a forecast, leave out
+its sales, or leave them blank in the periods to come.
 """
+
+from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
 
@@ -10,45 +13,85 @@ from nds_jax.cli.fit import define_question
 from nds_jax.cli.run import Run
 from nds_jax.errors import InputError
 
+if TYPE_CHECKING:
+    from nds_jax.analysis.fitted import Fit
+    from nds_jax.data.panel import Panel
 
-def define(flags: shared.Flags) -> None:
+
+def define_inputs(flags: shared.Flags) -> None:
     absl.DEFINE_string("fit", None, "The model.nds that `nds-jax fit` wrote.", flag_values=flags)
     shared.define_file(flags)
+    absl.DEFINE_string("price", None, "The price column, if the fit had another or none.", flag_values=flags)
+    absl.DEFINE_string("prices", None, "The same for the wide layout.", flag_values=flags)
+
+
+def define(flags: shared.Flags) -> None:
+    define_inputs(flags)
     define_question(flags)
     absl.DEFINE_multi_string("withdraw", [], "A good to take off sale. Repeatable.", flag_values=flags)
 
 
-def main(run: Run) -> None:
+def saved_fit(run: Run) -> "Fit":
     import dataclasses
 
     import nds_jax as nds
-    from nds_jax.analysis.accuracy import scores
-    from nds_jax.analysis.summary import ONE_STEP
-    from nds_jax.report import findings, words
-    from nds_jax.report.predictions import write_predictions
 
     flags = run.flags
     if not flags.fit or not flags.data:
-        raise InputError("Give the saved model with --fit=model.nds, and the table to predict for with --data.")
+        raise InputError("Give the saved model with --fit=model.nds, and the table with --data.")
     fit = nds.load(flags.fit, compute=run.compute if flags.precision else None)
     # Predictions repeat the fit's own only in the precision that it was saved in.
-    fit = dataclasses.replace(fit, compute=dataclasses.replace(run.compute, precision=fit.compute.precision))
-    data = fit.read(flags.data, **shared.file_format(flags))
+    return dataclasses.replace(fit, compute=dataclasses.replace(run.compute, precision=fit.compute.precision))
+
+
+def new_table(run: Run, fit: "Fit", **columns: Any) -> "Panel":
+    flags = run.flags
+    data = fit.read(flags.data, **shared.file_format(flags), price=flags.price, prices=flags.prices, **columns)
     run.tell_of(data)
+    return data
+
+
+def _tell_of_errors(run: Run, fit: "Fit", data: "Panel", columns: dict[str, Any]) -> None:
+    from nds_jax.analysis import sales
+    from nds_jax.analysis.accuracy import scores
+    from nds_jax.analysis.summary import ONE_STEP
+
+    if (data.weight * ~data.planned).any():
+        errors = scores(data.take(~data.planned), columns["predicted"][~data.planned]).iloc[0]
+        run.say(f"Against the shares in this table: RMSE {errors['rmse']:.4g}, KL {errors['kl']:.4g}.")
+        for error in sales.unit_errors(data, columns["predicted_quantity"]).values() if "quantity" in columns else ():
+            run.say(f"Its units are missed by {error:.1%} of those sold.")
+        if fit.settings.kernel.channels:
+            run.say(ONE_STEP)
+    if data.planned.any() and fit.category is not None:
+        run.say(
+            f"When it was fitted, this model missed units by {fit.category.error:.1%} of those sold, one step ahead. "
+            "Expect more for later periods. Any bounds are for the expected units, and not for one period's sales."
+        )
+    if reason := sales.obstacle(fit):
+        run.say(f"There are no units. {reason}")
+
+
+def main(run: Run) -> None:
+    import numpy as np
+
+    from nds_jax.report import findings, words
+    from nds_jax.report.predictions import unit_columns, write_predictions
+
+    flags, fit = run.flags, saved_fit(run)
+    data = new_table(run, fit)
     findings.check_question(data, flags.shock, flags.by)
 
     fit = fit.remembering_rows()
-    shares = {"predicted": fit.predict(data)}
+    columns: dict[str, Any] = {"predicted": np.where(data.planned[:, None], data.shares, fit.predict(data))}
     if flags.shock or flags.withdraw:
-        if fit.calibration.first_stage or fit.calibration.spending_stage:
-            # A counterfactual has no residual, so it needs a baseline with none.
-            shares["unshocked"] = fit.predict(data, shock={})
-        shares["shocked"] = fit.predict(data, shock=flags.shock, withdraw=flags.withdraw)
-    write_predictions(data, shares, run.out.path("predictions.csv"), split="new")
-    errors = scores(data, shares["predicted"].to_numpy()).iloc[0]
-    run.say(f"Against the shares in this table: RMSE {errors['rmse']:.4g}, KL {errors['kl']:.4g}.")
-    if fit.settings.kernel.channels:
-        run.say(ONE_STEP)
+        if fit.calibration.first_stage or fit.calibration.spending_stage or data.planned.any():
+            # A counterfactual has no residual and no leanings, so it needs a baseline with none.
+            columns["unshocked"] = fit.predict(data, shock={})
+        columns["shocked"] = fit.predict(data, shock=flags.shock, withdraw=flags.withdraw)
+    columns |= unit_columns(fit, data, None if flags.withdraw else flags.shock)
+    write_predictions(data, columns, run.out.path("predictions.csv"), split="new")
+    _tell_of_errors(run, fit, data, columns)
     if flags.shock:
         if flags.withdraw:
             run.warn("welfare.csv is the cost of the price change alone, with no good withdrawn.")

@@ -32,16 +32,17 @@ def _means(cell: np.ndarray, cells: int, values: np.ndarray, part: np.ndarray | 
     return found + np.where(np.isnan(weighted), plain, weighted)
 
 
-def _by_good(budgets: Budgets, names: Sequence[str], conventions: Conventions, advice: str) -> np.ndarray:
+def by_good(budgets: Budgets, names: Sequence[str], conventions: Conventions, advice: str = "") -> np.ndarray:
     """(N, the table's goods) from one long column, or a wide one for each good. NaN where the good is absent.
 
-    Where the price is the market's, so is this, or it would show who bought.
+    Where the price is the market's, so is this, or it would show who bought. With `advice`, blanks are refused.
     """
     rows, size, grids = len(budgets.prices), budgets.listed, []
     for position, name in enumerate(names):
         values = numbers(budgets.table, name, conventions.decimal)
         good = position if budgets.good is None else budgets.good
-        budgets.table.refuse(np.isnan(values) & budgets.is_recorded[budgets.budget, good], f"{name} is blank", advice)
+        is_lacking = np.isnan(values) & budgets.is_recorded[budgets.budget, good]
+        budgets.table.refuse(is_lacking & bool(advice), f"{name} is blank", advice)
         width = size // len(names)
         cell = budgets.budget.astype(np.int64) * width + good % width
         grids.append(_means(cell, rows * width, values, budgets.part).reshape(rows, width))
@@ -61,7 +62,7 @@ def features(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tu
     groups = [names[start : start + step] for start in range(0, len(names), step)]
     values = np.zeros((*budgets.prices.shape, len(groups)))
     for feature, group in enumerate(groups):
-        values[:, :size, feature] = _by_good(budgets, group, conventions, "Fill it in; write 0 for none.")
+        values[:, :size, feature] = by_good(budgets, group, conventions, "Fill it in; write 0 for none.")
     values[np.isnan(values) | np.isnan(budgets.prices)[..., None]] = 0
     stems = [_stem(group) for group in groups]
     return values, tuple(stems if len(set(stems)) == len(stems) else (group[0] for group in groups))
@@ -113,7 +114,7 @@ def instruments(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray,
         if (values == common[budgets.budget]).all() if fitted is None else name in fitted:
             columns[name] = _by_budget(budgets, name, values, "instruments")
         else:
-            grid = _by_good(budgets, [name], conventions, _FILL_IN)
+            grid = by_good(budgets, [name], conventions, _FILL_IN)
             columns |= {f"{name}[{good}]": grid[:, j] for j, good in enumerate(budgets.goods[:size])}
 
     matrix = np.column_stack([np.zeros((len(is_test), 0)), *columns.values()])

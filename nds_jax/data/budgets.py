@@ -38,6 +38,7 @@ class Budgets(NamedTuple):
     markets: Markets | None
     forced: int  # budgets that were dropped for having only one good with a price
     usual_budget: float | None  # that stands in for each row's own, where that would give a single purchase away
+    is_planned: np.ndarray  # (N,) their shares are NaN, and so is their expenditure unless the table gives it
 
     @property
     def listed(self) -> int:
@@ -207,7 +208,8 @@ def _without_a_telling_budget(found: Budgets, conventions: Conventions) -> Budge
 def _kept(found: Budgets, conventions: Conventions) -> Budgets:
     """Without the budgets that show no choice, the goods that have no price, and the rows of absent goods."""
     table, available = found.table, ~np.isnan(found.prices)
-    keep = _usable(table, found.keys.first, found.expenditure, available.sum(axis=1))
+    spends = np.where(found.is_planned, available.any(axis=1), found.expenditure)
+    keep = _usable(table, found.keys.first, spends, available.sum(axis=1))
     rows, goods = keep[found.budget], available[keep].any(axis=0)
     if known := conventions.goods(table.parts):
         goods = (np.arange(len(goods)) < len(known)) | (np.arange(len(goods)) >= found.listed)
@@ -235,7 +237,8 @@ def _kept(found: Budgets, conventions: Conventions) -> Budgets:
         is_recorded=cut(found.is_recorded),
         expenditure=found.expenditure[keep],
         keys=keys,
-        forced=int(np.count_nonzero(found.expenditure[~keep])),
+        forced=int(np.count_nonzero(spends[~keep])),
+        is_planned=found.is_planned[keep],
         position=found.position[keep],
         table=table.take(rows),
         budget=(np.cumsum(keep, dtype=np.int32) - 1)[found.budget[rows]],
@@ -255,14 +258,22 @@ def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
         expenditure = offers.sales.spending.sum(axis=1)
         shares = offers.sales.spending / np.where(expenditure > 0, expenditure, 1)[:, None]
     else:
-        expenditure, shares = offers.expenditure, _as_fractions(offers, offers.expenditure)
+        expenditure, shares = (
+            offers.expenditure,
+            _as_fractions(offers, np.where(offers.is_planned, 0, offers.expenditure)),
+        )
     if table.parts.income:
-        index, income = _rest(offers, expenditure, conventions)
+        index, income = _rest(offers, np.nan_to_num(expenditure), conventions)
         shares = shares * ratio(expenditure, income)[:, None]
         goods, expenditure = (*goods, REST), income
         prices, shares = np.column_stack([prices, index]), np.column_stack([shares, 1 - shares.sum(axis=1)])
         is_recorded = np.column_stack([is_recorded, np.zeros(len(index), bool)])
+    if offers.is_planned.any():
+        shares = np.where(offers.is_planned[:, None], np.nan, shares)
+        expenditure = np.where(offers.is_planned & (expenditure == 0), np.nan, expenditure)
     _notice_unit_values(offers, markets, conventions)
     lines = offers.position, table, offers.budget, offers.good, offers.part
-    found = Budgets(goods, prices, shares, expenditure, offers.keys, *lines, is_recorded, markets, 0, None)
+    found = Budgets(
+        goods, prices, shares, expenditure, offers.keys, *lines, is_recorded, markets, 0, None, offers.is_planned
+    )
     return _without_a_telling_budget(_kept(found, conventions), conventions)

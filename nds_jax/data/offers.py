@@ -7,6 +7,7 @@ import numpy as np
 from nds_jax.data import choices
 from nds_jax.data.conventions import Conventions
 from nds_jax.data.keys import Keys, check_unique, keys_of
+from nds_jax.data.plans import planned_budgets
 from nds_jax.data.products import gathered
 from nds_jax.data.sales import Sales, added_up, levels, sales_of
 from nds_jax.errors import option
@@ -25,6 +26,7 @@ class Offers(NamedTuple):
     position: np.ndarray  # (N,) of each budget's first row among all rows of data
     table: Table
     budget: np.ndarray  # (R,) the budget that each row belongs to
+    is_planned: np.ndarray  # (N,) budgets whose sales are still to come
     good: np.ndarray | None = None  # (R,) the good that each row describes, in the long layout
     part: np.ndarray | None = None  # (R,) a row's weight in a mean over its cell, where a cell has several
     expenditure: np.ndarray | None = None  # (N,) if the spending is in shares
@@ -56,11 +58,15 @@ def long_offers(table: Table, conventions: Conventions) -> Offers:
     limits.check_goods(table.source.name, max(len(found.names), len(known or ())), len(keys.first))
     if not (conventions.adds_up or table.parts.product):
         check_unique(table, budget.astype(np.int64) * len(found.names) + found.codes)
-    chosen = choices.marked(table, found, conventions.decimal) if table.parts.choice else None
+    is_planned = planned_budgets(table, budget, conventions)
+    known_lines, chosen = ~is_planned[budget], np.zeros(len(table)) if table.parts.choice else None
+    if chosen is not None and known_lines.any():
+        goods_named = found._replace(codes=found.codes[known_lines])
+        chosen[known_lines] = choices.marked(table.take(known_lines), goods_named, conventions.decimal)
     if chosen is not None and not conventions.adds_up:
         several = (np.bincount(budget, chosen == 1) > 1)[budget]
         table.refuse(several, "several goods are chosen at once", f"For amounts, give {option('quantity')}.")
-    lines = sales_of(table, 0, conventions, chosen)
+    lines = sales_of(table, 0, conventions, ~known_lines, chosen)
 
     goods, good = tuple(found.names.to_pylist()), found.codes
     if known is not None:
@@ -75,7 +81,9 @@ def long_offers(table: Table, conventions: Conventions) -> Offers:
     else:
         sales = _by_cell(table, lines, cell, shape, conventions.adds_up)
         part = None if lines.quantity is None or not conventions.adds_up else np.abs(lines.quantity)
-    return Offers(goods, sales, keys, keys.first, table, budget, good, part, basket=basket, is_guess=is_guess)
+    return Offers(
+        goods, sales, keys, keys.first, table, budget, is_planned, good, part, basket=basket, is_guess=is_guess
+    )
 
 
 def _without_blank_rows(table: Table, conventions: Conventions) -> tuple[Table, np.ndarray]:
@@ -90,9 +98,9 @@ def _without_blank_rows(table: Table, conventions: Conventions) -> tuple[Table, 
     return table.drop(blank, "with every price and sale blank"), position[~blank]
 
 
-def _expenditure(table: Table, name: str, conventions: Conventions) -> np.ndarray:
+def _expenditure(table: Table, name: str, conventions: Conventions, planned: np.ndarray) -> np.ndarray:
     values = numbers(table, name, conventions.decimal)
-    table.refuse(np.isnan(values), f"{name} is blank", "Fill in the expenditure.")
+    table.refuse(np.isnan(values) & ~planned, f"{name} is blank", "Fill in the expenditure.")
     if conventions.log_expenditure:
         return levels(table, name, values, "log_expenditure")
     advice = f"Expenditure must be positive; for logs, give {option('log_expenditure', True)}."
@@ -110,14 +118,17 @@ def wide_offers(table: Table, conventions: Conventions) -> Offers:
     if not conventions.adds_up:
         check_unique(table, budget)
 
-    goods, expenditure = parts.sales_columns, None
+    is_planned = planned_budgets(table, budget, conventions)
+    goods, expenditure, planned = parts.sales_columns, None, is_planned[budget]
     amounts: list[np.ndarray | None] = [None] * size
     if parts.choice:
-        goods, chosen = choices.chosen(table)
+        chosen = np.full(len(table), -1)
+        if not planned.all():
+            goods, chosen[~planned] = choices.chosen(table.take(~planned))
         amounts = [(chosen == good).astype(float) for good in range(size)]
     if parts.expenditure:
-        expenditure = _expenditure(table, parts.expenditure, conventions)
-    columns = [sales_of(table, good, conventions, amounts[good], expenditure) for good in range(size)]
+        expenditure = _expenditure(table, parts.expenditure, conventions, planned)
+    columns = [sales_of(table, good, conventions, planned, amounts[good], expenditure) for good in range(size)]
     lines = Sales._make(None if each[0] is None else np.concatenate(each) for each in zip(*columns, strict=True))
     cell = (budget.astype(np.int64) * size + np.arange(size)[:, None]).ravel()
     sales = _by_cell(table, lines, cell, (len(keys.first), size), conventions.adds_up)
@@ -130,6 +141,7 @@ def wide_offers(table: Table, conventions: Conventions) -> Offers:
         position=position[keys.first],
         table=table,
         budget=budget,
+        is_planned=is_planned,
         part=np.ones(len(table)) if conventions.adds_up else None,
         expenditure=None if expenditure is None else expenditure[keys.first],
     )

@@ -12,7 +12,7 @@ from nds_jax.errors import unknown
 
 _BY_ROW = (
     "prices", "shares", "expenditure", "unit", "period", "features", "covariates", "instruments", "weight", "cluster",
-    "is_test", "expenditure_instrument",
+    "is_test", "expenditure_instrument", "is_planned", "costs",
 )  # fmt: skip
 
 
@@ -42,6 +42,9 @@ class Panel:
         instrument_names: K names.
         expenditure_instrument: (N,) in levels, or None.
         dropped: The table's lines that `bad_rows="drop"` left out, each with its place and cause; or None.
+        is_planned: (N,) rows of a new table that had no sales, whose shares and spending are forecasts; or None.
+        costs: (N, G) from a column of costs or margins that was named to `Fit.read`; or None.
+        owners: G names from a column that was named to it; or empty.
 
     Examples:
         >>> panel = nds.sample("ces", rows=50).data
@@ -70,6 +73,9 @@ class Panel:
     notes: tuple[str, ...] = ()
     expenditure_instrument: np.ndarray | None = None
     dropped: pd.DataFrame | None = None
+    is_planned: np.ndarray | None = None
+    costs: np.ndarray | None = None
+    owners: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.expenditure)
@@ -81,6 +87,11 @@ class Panel:
     def available(self) -> np.ndarray:
         """(N, G): whether each good could be bought."""
         return ~np.isnan(self.prices)
+
+    @property
+    def planned(self) -> np.ndarray:
+        """(N,): `is_planned`, which is all false where that is None."""
+        return np.zeros(len(self), bool) if self.is_planned is None else self.is_planned
 
     @property
     def index(self) -> pd.Index:
@@ -102,6 +113,16 @@ class Panel:
         if str(good) not in self.goods:
             raise unknown("good", good, self.goods)
         return self.goods.index(str(good))
+
+    def key_names(self, taken: Sequence[str]) -> list[str]:
+        """For a table whose other columns are `taken`. A key with one of those names gets `_key` after it."""
+        names: list[str] = []
+        for key in self.keys.columns:
+            name = str(key)
+            while name in (*taken, *names):
+                name += "_key"
+            names.append(name)
+        return names
 
     def describe_row(self, row: int) -> str:
         """A row by its keys, for messages: `store 14, week 52`."""

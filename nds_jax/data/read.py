@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from nds_jax.data import attributes
+from nds_jax.data import attributes, plans, sellers
 from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
 from nds_jax.data.dropped import without_bad_rows
@@ -135,8 +135,9 @@ def read(
 def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Panel:
     """A new table, read with the columns, goods and dummies of the panel whose `layout` is given.
 
-    Goods that a long table lacks are absent, and the weight and cluster columns are optional. Nothing is held out,
-    and the file's format is detected anew. `overrides` are keywords of `read`; those that are None are ignored.
+    Goods that a long table lacks are absent, and the weight and cluster columns are optional. So are the sales: a row
+    without any has NaN for its shares. Nothing is held out, and the file's format is detected anew. `overrides` are
+    keywords of `read`, or `cost`, `margin` and `owner`; those that are None are ignored.
     """
     if "columns" not in layout:
         raise InputError("The fitted data were not read from a table, so their columns are unknown. Use `read`.")
@@ -147,6 +148,9 @@ def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Pane
             raise unknown("option", name, [*options, *PER_FILE])
         if value is not None:
             options[name] = value
+    for price, quantity, revenue in (("price", "quantity", "revenue"), ("prices", "quantities", "revenues")):
+        if options[price] and options[revenue] and not layout["columns"].get(price):
+            options[quantity] = None  # it served only to work the price out
     return _read(source, options, layout)
 
 
@@ -167,6 +171,7 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
 
 def _panel(table: Table, conventions: Conventions) -> Panel:
     table.check_lines()
+    table = plans.with_blank_outcomes(table)
     parts = table.parts
     offers = long_offers(table, conventions) if parts.good else wide_offers(table, conventions)
     conventions = with_prices_that_tell_nothing(offers, conventions)
@@ -211,6 +216,9 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         is_test=is_test,
         layout=layout,
         expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),
+        is_planned=budgets.is_planned if budgets.is_planned.any() else None,
+        costs=sellers.costs(budgets, conventions),
+        owners=sellers.owners(budgets),
         notes=tuple(table.notes),
     )
     if not layout["hausman"]:
@@ -236,6 +244,7 @@ def _optional(parts: Columns, fitted: Mapping[str, Any] | None) -> list[str]:
     if fitted is not None:
         needed = dataclasses.replace(parts, weight=None, cluster=None).flags
         optional += [name for name in (parts.weight, parts.cluster) if name and name not in needed]
+        optional += plans.outcome_columns(parts)
     return optional
 
 

@@ -98,16 +98,20 @@ def sales_of(
     table: Table,
     column: int,
     conventions: Conventions,
+    planned: np.ndarray,
     chosen: np.ndarray | None = None,
     expenditure: np.ndarray | None = None,
 ) -> Sales:
-    """For the good in the wide layout's `column`, or 0 for the long layout. `chosen` stands in for its quantities."""
+    """For the good in the wide layout's `column`, or 0 for the long layout. `chosen` stands in for its quantities.
+
+    Lines that are `planned` count as selling nothing.
+    """
     parts, on_sale = table.parts, _on_sale(table, column, conventions)
     if parts.price_columns:
         sales = _amount(table, parts.sales_columns[column], conventions) if chosen is None else chosen
         if expenditure is not None:
             sales = np.where(expenditure == 0, 0, sales)  # shares of nothing are often left blank
-        found = _at_given_prices(table, column, sales, on_sale, conventions)
+        found = _at_given_prices(table, column, np.where(planned, 0, sales), on_sale, conventions)
     else:
         found = _at_unit_values(table, column, on_sale, conventions)
     if not table.parts.available:

@@ -1,10 +1,12 @@
 """A weighted bootstrap: each resample refits with a random weight on every cluster of rows."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
+from nds_jax.category.equation import Coefficients
 from nds_jax.data.clusters import NOUNS, Spread, combined, groupings
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
@@ -16,6 +18,9 @@ from nds_jax.trees import stack
 
 _FEW_CLUSTERS = 10
 
+Redraw = Callable[[Params, np.ndarray], Any]
+"""From a resample's parameters and its factors on the rows' weights, to something more that is estimated."""
+
 
 class Resamples(NamedTuple):
     params: Params  # stacked on a first axis
@@ -25,6 +30,7 @@ class Resamples(NamedTuple):
     failed: int
     is_less_shrunk: bool = False  # so that their mean's distance from the estimate shows the shrinkage's bias
     carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
+    categories: Coefficients | None = None  # of the second stage, stacked
 
     @property
     def scheme(self) -> str:
@@ -54,11 +60,11 @@ def resample(
     count: int,
     scheme: str | None,
     seed: int,
-    redraw: Callable[[np.ndarray], np.ndarray] | None = None,
+    redraws: Mapping[str, Redraw],
 ) -> tuple[Resamples | None, list[str]]:
     """Refits with the settings held as chosen and the first stage estimated anew. Also returns caveats.
 
-    `redraw` estimates the carry-over from a resample's factors on the rows' weights.
+    `redraws` fill the fields of `Resamples` that they are named after.
     """
     data, method = trials.panels[dataset], trials.method(settings)
     clusters, rng = groupings(data, scheme), np.random.default_rng(seed)
@@ -86,9 +92,12 @@ def resample(
     if len(kept) < count:
         caveats.append(f"{count - len(kept)} of {count} resamples failed and were left out of the intervals.")
     params = stack([outcomes[position].params for position in kept])
-    carryovers = None if redraw is None else np.stack([redraw(factors(position)) for position in kept.tolist()])
+    drawn = [
+        {name: redraw(outcomes[at].params, factors(at)) for name, redraw in redraws.items()}
+        for at in tqdm(kept.tolist(), "second stage", delay=2, disable=not trials.compute.progress)
+    ]
     failed = count - len(kept)
-    return Resamples(params, which[kept], tuple(clusters), sizes, failed, method.shrinks, carryovers), caveats
+    return Resamples(params, which[kept], tuple(clusters), sizes, failed, method.shrinks, **stack(drawn)), caveats
 
 
 def spread(resamples: Resamples, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> Spread:

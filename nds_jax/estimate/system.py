@@ -4,16 +4,18 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
 
 from nds_jax.carryover.results import Carryover
+from nds_jax.category.equation import Category
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.arrays import to_arrays
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past, assemble, next_history
+from nds_jax.data.endings import Ending, ending_of, last_rows, resumed
 from nds_jax.data.instruments import instrument_names, require_positive, spending_instrument_name
 from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
@@ -33,14 +35,6 @@ _next_histories = jax.jit(jax.vmap(next_history, (None, 0)))
 _all_shares = jax.jit(all_shares, static_argnums=0)
 
 
-class Ending(NamedTuple):
-    """Where U units stood after their last row."""
-
-    units: list[str]
-    period: np.ndarray  # (U,)
-    past: Past
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class System:
     settings: Settings
@@ -53,6 +47,7 @@ class System:
     compute: Compute = field(default_factory=Compute)
     layout: Mapping[str, Any] = field(default_factory=dict)  # of the fitted panel
     carryover: Carryover | None = None  # None where it was not measured
+    category: Category | None = None  # the second stage; None where the budget is given, or in an older file
     _rows: dict[Panel, Rows] | None = None
 
     @property
@@ -95,17 +90,9 @@ class System:
 
     def _past(self, data: Panel) -> Past:
         """A unit goes on from the latest ending before its first period here, or else starts at the training means."""
-        units, first = np.unique(data.unit, return_index=True)
-        means = self.calibration.history, self.calibration.basket
-        past = [*(np.repeat(part[None], len(units), axis=0) for part in means), np.zeros(len(units), np.int32)]
-        for ending in self.endings if data.period is not None else ():
-            assert data.period is not None
-            positions = {label: position for position, label in enumerate(ending.units)}
-            saved = np.array([positions.get(data.units[unit] if data.units else "", -1) for unit in units])
-            goes_on = (saved >= 0) & (ending.period[saved] < data.period[first])
-            for part, ended in zip(past, ending.past, strict=True):
-                part[goes_on] = ended[saved[goes_on]]
-        return Past._make(past)
+        units, means = len(np.unique(data.unit)), (self.calibration.history, self.calibration.basket)
+        start = Past._make([*(np.repeat(part[None], units, axis=0) for part in means), np.zeros(units, np.int32)])
+        return resumed(start, self.endings, data)
 
     def rows(self, data: Panel) -> Rows:
         """The panel with its context. History comes from observed purchases, so predictions are one step ahead."""
@@ -138,15 +125,12 @@ class System:
 
     def ending(self, data: Panel) -> Ending:
         """Where each unit stands after its last row."""
-        assert data.period is not None
-        last = np.flatnonzero(np.append(np.diff(data.unit), 1))
-        rows = entry(self.rows(data), last)
+        rows = entry(self.rows(data), last_rows(data))
         history = rows.context.history
         if history.size:
             with self.compute.scope():
                 history = jax.device_get(_next_histories(self.calibration.delta, rows))
-        labels = [data.units[unit] if data.units else "" for unit in data.unit[last]]
-        return Ending(labels, data.period[last], Past(history, rows.shares, rows.context.age + 1))
+        return ending_of(data, Past(history, rows.shares, rows.context.age + 1))
 
     def shares(self, rows: Rows) -> np.ndarray:
         """Fitted shares, shape (N, G)."""

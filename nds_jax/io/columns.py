@@ -44,6 +44,9 @@ class Columns:
     choice: str | None = None
     income: str | None = None
     other_price: str | None = None
+    cost: tuple[str, ...] = ()
+    margin: tuple[str, ...] = ()
+    owner: str | None = None
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Columns":
@@ -66,6 +69,7 @@ class Columns:
         columns = cls(**given)
         columns._check_layout()
         columns._check_repeats()
+        columns._check_sellers()
         return columns
 
     @property
@@ -89,6 +93,7 @@ class Columns:
     def numeric(self) -> tuple[str, ...]:
         """The columns that may hold numbers."""
         context = (self.expenditure, self.weight, *self.features, *self.covariates, *self.instruments)
+        context += self.cost + self.margin
         return _names(
             [*self.price_columns, *self._sales, *context, self.expenditure_instrument, self.income, self.other_price]
         )
@@ -180,6 +185,19 @@ class Columns:
                 f"Give each feature as {goods} "
                 "columns in the order of the goods. Columns that are the same for "
                 f"all goods go in {option('covariates')}."
+            )
+
+    def _check_sellers(self) -> None:
+        if self.cost and self.margin:
+            raise InputError(f"Give either {option('cost')} or {option('margin')}.")
+        wanted = 1 if self.good else len(self.prices or self.sales_columns)
+        for part in ("cost", "margin"):
+            if (size := len(getattr(self, part))) not in (0, wanted):
+                need = "one column" if wanted == 1 else f"a column for each of the {wanted} goods, in their order"
+                raise InputError(f"{option(part)} takes {need}, and names {size}.")
+        if self.owner and not self.good:
+            raise InputError(
+                f"With a column for each good, give {option('owner')} as GOOD:OWNER for each, such as tea:A,cola:B."
             )
 
     def _check_repeats(self) -> None:

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import dynamics, elasticities, welfare
+from nds_jax.analysis import dynamics, elasticities, sales, welfare
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.groups import group_rows, training_groups
 from nds_jax.analysis.intervals import Interval
+from nds_jax.analysis.log_log import compare_units
 from nds_jax.analysis.shocks import Shock, describe_shock, price_factors
 from nds_jax.carryover.results import HabitTest
 from nds_jax.data.budgets import REST
@@ -45,6 +46,9 @@ class Findings:
     comparison: pd.DataFrame | None
     welfare: pd.DataFrame | None
     regularity: pd.Series | None
+    unit_errors: pd.DataFrame | None  # beside those of log-log regressions
+    free: Interval | None  # aggregate Marshallian elasticities, with the category's spending free
+    category: Interval | None  # its own elasticity, in the short run and the long
     habit: HabitTest | None
     dynamics: Interval | None  # of `Dynamics`
     shock: Shock  # the one given, or else a rise in the price of the focus
@@ -58,7 +62,9 @@ class Findings:
             "diagnostics": self.diagnostics,
             "aggregate_elasticities": _elasticity_lines(self.aggregate),
             "elasticities": _elasticity_lines(self.elasticities),
+            "free_elasticities": None if self.free is None else _cells(self.free._asdict()),
             "benchmarks": self.comparison,
+            "unit_errors": self.unit_errors,
             "welfare": self.welfare,
             "regularity": None if self.regularity is None else self.regularity.rename_axis("measure").rename("value"),
             "long_run": None if self.dynamics is None else _long_run_lines(self.dynamics),
@@ -80,6 +86,7 @@ class Findings:
             "solver": self.fit.solver,
             "habit": self.habit and asdict(self.habit),
             "benchmarks": {name: by_split(self.comparison.loc[name]) for name in rivals if self.comparison is not None},
+            "category_elasticity": self.category and self.category.estimate,
             "settings": self.fit.settings.describe(),
             "warnings": list(self.caveats),
         }
@@ -179,13 +186,13 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def _over_rows(fit: Fit, data: Panel, question: Callable[[Fit, int], Any]) -> Interval:
+def _over_rows(fit: Fit, data: Panel, question: Callable[[Fit, int], Any], too_slow: str | None = None) -> Interval:
     """An aggregate over at most so many rows. Its interval's width hardly depends on which, so it is found on fewer."""
     goods, count = len(data.goods), len(fit.resamples.grouping) if fit.resamples else 1
     most = elasticities.most_aggregated(goods)
     few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), 1024)
     estimate = question(fit, most)
-    centre, *bounds = _bounded(fit, lambda fit: question(fit, few))
+    centre, *bounds = _bounded(fit, lambda fit: question(fit, few), too_slow)
     return Interval(estimate, *(jax.tree.map(lambda a, b, c: a + (b - c), estimate, bound, centre) for bound in bounds))
 
 
@@ -195,6 +202,28 @@ def _aggregate(fit: Fit, data: Panel) -> Interval:
     for table in found.estimate if np.count_nonzero(training_groups(data).weight) > most else ():
         table.attrs["at"] += f", for {most:,} rows drawn at random"
     return found
+
+
+def _units(fit: Fit, data: Panel) -> tuple[pd.DataFrame | None, Interval | None, Interval | None]:
+    if sales.obstacle(fit):
+        return None, None, None
+    errors = _optional("the comparison of units", lambda: compare_units(fit, data))
+    if fit.category is None:
+        return errors, None, None
+
+    def free(fit: Fit, most: int) -> pd.DataFrame:
+        return elasticities.elasticities(fit, data, "aggregate", None, None, most, "free").marshallian
+
+    def of_category(fit: Fit) -> dict[str, float]:
+        assert fit.category is not None
+        return {"short_run": fit.category.elasticity, "long_run": float(fit.category.coefficients.long_run) - 1}
+
+    slow = fit.resamples and data.prices.size * len(fit.resamples.grouping) > _MOST_RESAMPLED_CELLS
+    return (
+        errors,
+        _over_rows(fit, data, free, "Intervals with spending free" if slow else None),
+        _bounded(fit, of_category),
+    )
 
 
 def _dynamics(fit: Fit, data: Panel) -> Interval:
@@ -239,12 +268,13 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
         if runs is not None and runs.estimate.stable and habit is not None and habit.has_effect:
             response = _optional("the path after a price change", lambda: fit.response(data, change))
         diagnostics = fit.diagnostics(data)
-        parts = (
+        parts: tuple[Any, ...] = (
             _aggregate(fit, data),
             _bounded(fit, lambda fit: fit.elasticities(data)),
             _optional("the comparison with benchmarks", lambda: fit.compare(data)),
             _optional("welfare", lambda: welfare_table(fit, data, shock, by)),
             _optional("regularity", lambda: fit.regularity(data)),
+            *_units(fit, data),
         )
         estimation = _estimation(fit, data)
     caveats = dict.fromkeys([*fit.caveats, *diagnostics.query("~passed")["message"]])
@@ -253,6 +283,5 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
             warnings.warn(each.message, stacklevel=2)
         if issubclass(each.category, DemandWarning):
             caveats[str(each.message)] = None
-    return Findings(
-        fit, data, shares, focus, diagnostics, *parts, habit, runs, change, response, estimation, tuple(caveats)
-    )
+    parts += habit, runs, change, response, estimation, tuple(caveats)
+    return Findings(fit, data, shares, focus, diagnostics, *parts)

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
@@ -13,7 +13,7 @@ from nds_jax.data.account import account
 from nds_jax.data.panel import Panel
 from nds_jax.io.atomic import atomic_write
 from nds_jax.io.table import count
-from nds_jax.report import sections, words
+from nds_jax.report import sections, units, words
 from nds_jax.report.findings import Findings, gather
 from nds_jax.report.markup import Html, bullets, tag
 
@@ -32,8 +32,22 @@ def _head(title: str) -> Html:
     )
 
 
-def _findings(found: Findings, caveats: Sequence[str]) -> list[Html]:
-    lines = (tag("span", tag("strong", f"{topic}. "), text) for topic, text in words.headlines(found).items())
+def headlines(found: Findings) -> dict[str, str]:
+    """Each finding under its topic, the most useful first."""
+    lines = {
+        "Prices": words.prices(found) + words.doubt(found),
+        "Accuracy": words.verdict(found),
+        "Units": units.headline(found),
+        "Habit": words.habit(found),
+        "Welfare": words.loss(found),
+        "Theory": words.rationality(found),
+    }
+    return {topic: text for topic, text in lines.items() if text}
+
+
+def lead(findings: Mapping[str, str], caveats: Sequence[str]) -> list[Html]:
+    """The findings under their topics, and a pointer to any warnings."""
+    lines = (tag("span", tag("strong", f"{topic}. "), text) for topic, text in findings.items())
     link = tag("a", count(len(caveats), "warning"), href="#warnings")
     caution = tag("p", "Read these findings with the ", link, " below.", class_="caution")
     return [bullets(lines, class_="findings"), *[caution] * bool(caveats)]
@@ -44,14 +58,26 @@ def _command(command: str) -> Html:
     return tag("pre", tag("code", *(tag("span", part) for part in re.split("(?<= )(?=--)", command))))
 
 
+def document(title: str, about: str, sections: Mapping[str, Sequence[Html]], command: str | None) -> str:
+    """A whole page, of those sections that have content."""
+    parts = {**sections, "Reproduce": [_command(command)] if command else []}
+    anchors = {name: name.lower().replace(" ", "-") for name, content in parts.items() if content}
+    links = (tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items())
+    header = tag("header", tag("h1", title), tag("p", about), tag("nav", *links))
+    main = tag("main", *(tag("section", tag("h2", name), *parts[name], id=anchor) for name, anchor in anchors.items()))
+    body = tag("body", header, main, tag("footer", f"Made with nds_jax {version('nds_jax')}."))
+    return f"<!DOCTYPE html>\n{tag('html', _head(title), body, lang='en')}\n"
+
+
 def render(found: Findings, *, command: str | None = None, caveats: Sequence[str] = ()) -> str:
     """The page. `command` reproduces the fit, and `caveats` are shown beside those of the findings."""
     data, caveats = found.data, list(dict.fromkeys([*caveats, *found.caveats]))
     parts = {
         "Checks": sections.checks(found),
-        "Findings": _findings(found, caveats),
+        "Findings": lead(headlines(found), caveats),
         "Accuracy": sections.accuracy(found),
         "Elasticities": sections.elasticities(found),
+        "Units": units.section(found),
         "Demand curves": sections.curves(found),
         "Habit": sections.habit(found),
         "Welfare": sections.welfare(found),
@@ -59,20 +85,10 @@ def render(found: Findings, *, command: str | None = None, caveats: Sequence[str
         "Warnings": [bullets(caveats) if caveats else tag("p", "None.")],
         "Data": [bullets(account(data))],
         "Model": sections.estimation(found),
-        "Reproduce": [_command(command)] if command else [],
     }
-    anchors = {name: name.lower().replace(" ", "-") for name, content in parts.items() if content}
-    title = f"Demand for {len(data.goods):,} goods"
     source = f" of {data.layout['source']}" if data.layout.get("source", "DataFrame") != "DataFrame" else ""
-    header = tag(
-        "header",
-        tag("h1", title),
-        tag("p", f"The {found.fit.model.name} model, fitted to {count((~data.is_test).sum(), 'row')}{source}."),
-        tag("nav", *(tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items())),
-    )
-    main = tag("main", *(tag("section", tag("h2", name), *parts[name], id=anchor) for name, anchor in anchors.items()))
-    body = tag("body", header, main, tag("footer", f"Made with nds_jax {version('nds_jax')}."))
-    return f"<!DOCTYPE html>\n{tag('html', _head(title), body, lang='en')}\n"
+    about = f"The {found.fit.model.name} model, fitted to {count((~data.is_test).sum(), 'row')}{source}."
+    return document(f"Demand for {len(data.goods):,} goods", about, parts, command)
 
 
 def write_report(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis.sales import has_income
 from nds_jax.analysis.summary import ONE_STEP
 from nds_jax.errors import listing, option
 from nds_jax.report.canvas import decimals
@@ -34,7 +35,7 @@ def own(matrix: pd.DataFrame) -> pd.Series:
     return pd.Series(np.diag(matrix), matrix.index)
 
 
-def _within(lower: float, upper: float, show: Any = number) -> str:
+def within(lower: float, upper: float, show: Any = number) -> str:
     return "" if np.isnan(lower) else f" (95% interval {show(lower)} to {show(upper)})"
 
 
@@ -81,13 +82,17 @@ def checklist(diagnostics: pd.DataFrame) -> list[str]:
     ]
 
 
+def _held_fixed(found: "Findings") -> str:
+    return "" if has_income(found.data.layout) else ", with the total spent on these goods held fixed"
+
+
 def prices(found: "Findings") -> str:
     estimate, lower, upper = (own(part.marshallian) for part in found.aggregate)
     focus, sold = found.focus, estimate[found.shares.index[found.shares > 0]]
     which = "the largest good with" if focus == found.shares.index[0] else "which has"
     text = (
         f"A 1% rise in the price of “{focus}”, {which} {found.shares[focus]:.0%} of spending, changes its total "
-        f"quantity by {decimals(estimate[focus])}%{_within(lower[focus], upper[focus], decimals)}. "
+        f"quantity by {decimals(estimate[focus])}%{within(lower[focus], upper[focus], decimals)}{_held_fixed(found)}. "
         f"{_substitutes(found)} Own-price elasticities run from {decimals(sold.min())} for “{sold.idxmin()}” to "
         f"{decimals(sold.max())} for “{sold.idxmax()}”."
     )
@@ -108,7 +113,7 @@ def _substitutes(found: "Findings") -> str:
     gainer = estimate.idxmax()
     return (
         f"The good that gains most from that rise, for its size, is “{gainer}”: {decimals(estimate[gainer])}%"
-        f"{_within(lower[gainer], upper[gainer], decimals)}."
+        f"{within(lower[gainer], upper[gainer], decimals)}."
     )
 
 
@@ -125,7 +130,7 @@ def _runs(found: "Findings") -> str:
     where = " At the steady state of mean prices, the" if carryover is None else " The"
     return (
         f"{where} own-price elasticity of “{focus}” is {decimals(own(found.dynamics.estimate.short_run)[focus])} at "
-        f"once and {decimals(estimate)} in the long run{_within(lower, upper, decimals)}."
+        f"once and {decimals(estimate)} in the long run{within(lower, upper, decimals)}."
     )
 
 
@@ -146,7 +151,7 @@ def cost(welfare: pd.DataFrame, position: int = 0) -> str:
     size, bounds = abs(line["cv"]), sorted(np.copysign(1, line["cv"]) * line[["cv_lower", "cv_upper"]])
     return (
         f"{change} {'costs' if line['cv'] >= 0 else 'saves'} consumers {number(size)}"
-        f"{_within(*bounds)} {'over all rows' if line['at'] == 'total' else 'on the mean budget'}, or "
+        f"{within(*bounds)} {'over all rows' if line['at'] == 'total' else 'on the mean budget'}, or "
         f"{size / line['expenditure']:.2%} of spending (compensating variation, in the units of the data)."
     )
 
@@ -170,15 +175,3 @@ def rationality(found: "Findings") -> str:
         return f"The fitted demand breaks {listing(broken)}, so its welfare figures are approximate."
     where = "at every price, by construction" if found.fit.model.rational else "on all rows checked"
     return f"The fitted demand is that of a rational consumer {where}."
-
-
-def headlines(found: "Findings") -> dict[str, str]:
-    """Each finding under its topic, the most useful first."""
-    lines = {
-        "Prices": prices(found) + doubt(found),
-        "Accuracy": verdict(found),
-        "Habit": habit(found),
-        "Welfare": loss(found),
-        "Theory": rationality(found),
-    }
-    return {topic: text for topic, text in lines.items() if text}

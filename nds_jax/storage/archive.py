@@ -15,14 +15,15 @@ import numpy as np
 
 from nds_jax.analysis.fitted import Fit
 from nds_jax.carryover.results import Carryover, HabitTest
+from nds_jax.category.equation import Category, Coefficients
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past
+from nds_jax.data.endings import Ending
 from nds_jax.data.first_stage import FirstStage
 from nds_jax.errors import InputError
 from nds_jax.estimate.bootstrap import Resamples
 from nds_jax.estimate.requests import compute_for
 from nds_jax.estimate.settings import NAMES, Settings, Unsaved, is_plain
-from nds_jax.estimate.system import Ending
 from nds_jax.habit.base import HabitKernel
 from nds_jax.io.atomic import atomic_write
 from nds_jax.models.base import Labels, Model, Params
@@ -139,7 +140,14 @@ def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
         if stage := calibration.get(name):
             calibration[name] = FirstStage(**stage)
     if saved := fields["resamples"]:
-        fields["resamples"] = Resamples(**saved | {"params": as_type(saved["params"], compute.dtype)})
+        categories = saved.get("categories") and Coefficients(**saved["categories"])
+        fields["resamples"] = Resamples(
+            **saved | {"params": as_type(saved["params"], compute.dtype), "categories": categories}
+        )
+    if saved := fields.get("category"):
+        saved["calendar"], saved["coefficients"] = Calendar(**saved["calendar"]), Coefficients(**saved["coefficients"])
+        saved |= {name: tuple(Ending(**each) for each in saved[name]) for name in ("endings", "share_endings")}
+        fields["category"] = Category(**saved)
     if saved := fields.get("carryover"):
         fields["carryover"] = Carryover(**saved | {"test": HabitTest(**saved["test"])})
     typed = {

@@ -145,7 +145,9 @@ def equilibrium_prices(
     return Equilibrium(jnp.exp(found) * jnp.where(converged, 1, jnp.nan).astype(start.dtype), converged)
 
 
-def pass_through(demand_fn: DemandFn, costs: ArrayLike, owners: ArrayLike, start: ArrayLike) -> Array:
+def pass_through(
+    demand_fn: DemandFn, costs: ArrayLike, owners: ArrayLike, start: ArrayLike, **bounds: ArrayLike
+) -> Array:
     """How far each equilibrium price rises for a unit more of each cost, by implicit differentiation.
 
     Args:
@@ -153,6 +155,7 @@ def pass_through(demand_fn: DemandFn, costs: ArrayLike, owners: ArrayLike, start
         costs: (G,) marginal costs.
         owners: (G,) integers; goods with the same one are priced together.
         start: (G,) the prices from which the search starts.
+        **bounds: `lower` and `upper`, as in `equilibrium_prices`.
 
     Returns:
         (G, G), with prices down and costs across. It is NaN if there is no equilibrium.
@@ -165,7 +168,7 @@ def pass_through(demand_fn: DemandFn, costs: ArrayLike, owners: ArrayLike, start
     start = _as_prices(start, "start")
     costs = _for_each_good(costs, "costs", start)
     costs = costs.astype(jnp.result_type(costs, start))
-    return jax.jacfwd(lambda costs: equilibrium_prices(demand_fn, costs, owners, start).prices)(costs)
+    return jax.jacfwd(lambda costs: equilibrium_prices(demand_fn, costs, owners, start, **bounds).prices)(costs)
 
 
 def upward_pricing_pressure(

@@ -1,0 +1,65 @@
+"""Filling in rows that have no sales yet: a period at a time, since each feeds the next one's history."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+from tqdm import tqdm
+
+from nds_jax.analysis import sales
+from nds_jax.data.endings import Ending
+from nds_jax.data.panel import Panel
+from nds_jax.errors import DemandWarning
+from nds_jax.estimate.system import System
+
+
+def _needed(endings: tuple[Ending, ...]) -> tuple[Ending, ...]:
+    """Without those that the last one takes the place of."""
+    if not endings:
+        return endings
+    periods = dict(zip(endings[-1].units, endings[-1].period.tolist(), strict=True))
+
+    def is_replaced(ending: Ending) -> bool:
+        return all(periods.get(unit, -np.inf) >= period for unit, period in zip(*ending[:2], strict=True))
+
+    return (*(ending for ending in endings[:-1] if not is_replaced(ending)), endings[-1])
+
+
+def _after(system: System, data: Panel) -> System:
+    """The system, going on from these rows."""
+    endings = (*system.endings, system.ending(data)) if system.settings.kernel.follows_time else ()
+    category = sales.ended(system, data)
+    if category is not None:
+        category = category._replace(endings=_needed(category.endings), share_endings=_needed(category.share_endings))
+    return dataclasses.replace(system, endings=_needed(endings), category=category)
+
+
+def _predicted(system: System, data: Panel) -> Panel:
+    """Rows that do not depend on each other's purchases, with the planned ones filled in."""
+    # No prediction looks at its own row's sales, so any finite figures can stand in for them.
+    known = data.expenditure
+    data = dataclasses.replace(data, expenditure=np.nan_to_num(known, nan=1), shares=np.nan_to_num(data.shares))
+    found = sales.outlook(system.remembering_rows(), data, known)
+    shares = np.where(data.planned[:, None], found.shares * found.leanings, data.shares)
+    return dataclasses.replace(data, expenditure=found.spending, shares=shares)
+
+
+def filled(system: System, data: Panel) -> Panel:
+    """The panel with forecasts for the shares and the spending of its planned rows."""
+    if not data.planned.any():
+        return data
+    if np.isnan(data.expenditure).any():
+        sales.require_units(system)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DemandWarning)  # each question about the panel will raise them
+        if data.period is None:
+            return _predicted(system, data)
+        is_known = data.period < data.period[data.planned].min()
+        if is_known.any():
+            system = _after(system, data.take(is_known))
+        shares, expenditure = data.shares.copy(), data.expenditure.copy()
+        for period in tqdm(np.unique(data.period[~is_known]), "forecast", delay=2, disable=not system.compute.progress):
+            rows = data.period == period
+            now = _predicted(system, data.take(rows))
+            shares[rows], expenditure[rows], system = now.shares, now.expenditure, _after(system, now)
+    return dataclasses.replace(data, shares=shares, expenditure=expenditure)

@@ -1,0 +1,1 @@
+"""What a seller should charge, and what rival sellers will after a merger, a cost shock or a tax."""

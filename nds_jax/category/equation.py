@@ -1,0 +1,136 @@
+"""Log spending as a linear function of a price index, promotions and the calendar, on a level that follows the unit.
+
+The level is a moving average of what those left unexplained, so a lasting shift passes into it in full. With a free
+weight on the past instead, forecasts stay too high or too low for as long as such a shift lasts.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nds_jax.data.calendar import Calendar
+from nds_jax.data.endings import Ending, ending_of, resumed
+from nds_jax.data.panel import Panel
+
+SLOW, FAST = 0.85, 0.5  # the decays of the level, and of the recent past
+_DECAYS = np.array([SLOW, FAST, FAST, SLOW, SLOW])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+SharesAt = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""A model's shares (N, G) in a panel's rows, at any prices (N, G) and expenditure (N,)."""
+
+
+class Coefficients(NamedTuple):
+    """What each resample estimates anew."""
+
+    slopes: np.ndarray  # (K,) on `regressors`, the price index first
+    recent: np.ndarray  # (2,) on how far log spending and the index lately were from their slow averages
+    levels: np.ndarray  # (U + 1,) each unit's intercept, and last the average unit's
+    long_run: float  # the slope on an index that stays changed; NaN if units are not followed for long enough
+    skew: float  # the log of mean spending, less the mean of its log
+
+
+class Category(NamedTuple):
+    prices: np.ndarray  # (G,) the usual ones, at which the index is 0
+    shares: np.ndarray  # (G,) the usual ones
+    dispersion: np.ndarray  # (G,) see `leanings`
+    units: tuple[str, ...]  # those with a level of their own
+    log_spending: np.ndarray  # (U + 1,) the usual, for each unit and last for the average one
+    usual_index: np.ndarray  # (U + 1,) the same
+    calendar: Calendar
+    remembers: bool
+    logs_instrument: bool  # whether an instrument for expenditure, here a plain regressor, enters in logs
+    coefficients: Coefficients
+    largest_surprise: float = np.inf  # in log spending; a larger one, such as a shut shop's, is remembered as this
+    endings: tuple[Ending, ...] = ()
+    share_endings: tuple[Ending, ...] = ()  # the same for `leanings`
+    doubt: str = ""  # why the slope on the index is not to be relied on
+    error: float = np.nan  # of units, absolute and over units sold: on the held-out rows if there were any
+
+    @property
+    def elasticity(self) -> float:
+        """Percent change in the category's volume when all its prices rise by 1%."""
+        return float(self.coefficients.slopes[0]) - 1
+
+    def lines(self, data: Panel) -> np.ndarray:
+        """(N,) each row's position among `units`, or −1 for the average unit."""
+        positions = {label: position for position, label in enumerate(self.units)}
+        return np.array([positions.get(label, -1) for label in data.units or [""]])[data.unit]
+
+    def usual_budget(self, data: Panel) -> tuple[np.ndarray, np.ndarray]:
+        """The prices (N, G) from which each row's index starts, and the spending (N,) at which it is taken."""
+        prices = np.where(np.isnan(self.prices), data.prices, self.prices)
+        return np.where(data.available, prices, 1), np.exp(self.log_spending[self.lines(data)])
+
+
+def price_index(numbers: Any, shares_along: Callable[[Any], Any], prices: Any, usual: Any) -> Any:
+    """∫ w · d ln p on the straight line from the usual log prices: the cost of living, if tastes are homothetic.
+
+    `numbers` is NumPy or `jax.numpy`. `shares_along` takes prices with a new first axis, for points on the line.
+    """
+    move = numbers.log(prices / usual)
+    line = numbers.stack([usual * numbers.exp((node + 1) / 2 * move) for node in _NODES.tolist()])
+    mean = numbers.tensordot(numbers.asarray(_WEIGHTS / 2, move.dtype), shares_along(line), 1)
+    return numbers.sum(mean * move, axis=-1)
+
+
+def appeal(category: Category, data: Panel, shares_at: SharesAt) -> np.ndarray:
+    """(N, 1 + F) the price index, and each feature weighted by the shares that it brings at the usual prices."""
+    usual, spending = category.usual_budget(data)
+    prices = np.where(data.available, data.prices, 1)
+    index = price_index(np, lambda line: np.stack([shares_at(each, spending) for each in line]), prices, usual)
+    shares = shares_at(usual, spending) if data.feature_names else np.zeros(prices.shape)
+    return np.nan_to_num(np.column_stack([index, np.einsum("ng,ngf->nf", shares, data.features)]))
+
+
+def ages(data: Panel) -> np.ndarray:
+    """(N,) how many earlier rows each row's unit has."""
+    return np.arange(len(data)) - np.searchsorted(data.unit, data.unit)
+
+
+def controls(category: Category, data: Panel) -> np.ndarray:
+    """(N, C) how much of the usual range is on sale, the covariates and the calendar."""
+    columns = [np.log(np.maximum(data.available @ category.shares, 1e-3)), data.covariates]
+    if (instrument := data.expenditure_instrument) is not None:
+        columns.append(np.log(instrument) if category.logs_instrument else instrument)
+    return np.column_stack([*columns, category.calendar.columns(data)])
+
+
+def regressors(category: Category, data: Panel, appeals: np.ndarray) -> np.ndarray:
+    """(N, K) from `appeal`. None of them depends on the row's own sales."""
+    return np.hstack([appeals, controls(category, data)])
+
+
+class Course(NamedTuple):
+    forecast: np.ndarray  # (N,) of log spending, one step ahead
+    tamed: np.ndarray  # (N,) log spending, with each surprise cut to the largest that counts
+    memory: np.ndarray  # (U, 5) after the last row: the level, then fast and slow averages of spending and the index
+
+
+def course(category: Category, data: Panel, appeals: np.ndarray) -> Course:
+    found, lines, age = category.coefficients, category.lines(data), ages(data)
+    explained = found.levels[lines] + regressors(category, data, appeals) @ found.slopes
+    # A planned row holds a forecast of the mean, and what is remembered is the log.
+    spending, unit = np.log(data.expenditure) - found.skew * data.planned, np.cumsum(age == 0) - 1
+    memory, forecast = resumed(np.zeros((unit[-1] + 1, len(_DECAYS))), category.endings, data), explained.copy()
+    usual, index = category.log_spending[lines], appeals[:, 0] - category.usual_index[lines]
+    loadings, limit = np.concatenate([[1], found.recent, -found.recent]), category.largest_surprise
+    by_age = np.split(np.argsort(age, kind="stable"), np.cumsum(np.bincount(age))[:-1]) if category.remembers else []
+    for rows in by_age:
+        before = memory[unit[rows]]
+        forecast[rows] += before @ loadings
+        spending[rows] = np.clip(spending[rows], forecast[rows] - limit, forecast[rows] + limit)
+        unusual = spending[rows] - usual[rows], index[rows]
+        news = np.column_stack([spending[rows] - explained[rows], *unusual, *unusual])
+        memory[unit[rows]] = _DECAYS * before + (1 - _DECAYS) * news
+    return Course(forecast, spending, memory)
+
+
+def ending(category: Category, data: Panel, appeals: np.ndarray) -> Ending:
+    return ending_of(data, course(category, data, appeals).memory)
+
+
+def expected(category: Category, data: Panel, appeals: np.ndarray) -> np.ndarray:
+    """(N,) mean spending."""
+    return np.exp(course(category, data, appeals).forecast + category.coefficients.skew)

@@ -1,0 +1,223 @@
+"""Estimating the second stage by least squares, or by two-stage least squares where prices have instruments."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from nds_jax.carryover.records import DECAYS, logs_if_positive
+from nds_jax.category import equation, leanings
+from nds_jax.category.equation import Category, Coefficients, SharesAt
+from nds_jax.data.calendar import Calendar, calendar_for, is_coded, on_offer
+from nds_jax.data.endings import moving_average
+from nds_jax.data.instruments import instrument_names, instrument_values
+from nds_jax.data.panel import Panel
+from nds_jax.data.splits import clustered_mean, validation_rows
+from nds_jax.data.within import group_totals, left_by
+from nds_jax.errors import InputError
+
+_FEWEST_PERIODS = 10  # of a unit, for its past to count and for a trend to be offered
+_WIDEST_ERROR = 0.5  # the standard error of a category elasticity past which it says little
+_LEAST_SURPRISE = 0.2  # that is ever cut, in log spending
+_ROUNDS = 3
+_LEAST_VARIATION = 0.002  # of the log index
+
+
+class _Design:
+    """The training rows as columns for least squares. `weight` is 0 for rows that must not be looked at."""
+
+    def __init__(self, category: Category, data: Panel, weight: np.ndarray) -> None:
+        self.category, self.data, self.weight = category, data, weight / weight.sum()
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """(U + 1, K) of `values` (N, K) for each unit, and last for all rows, which a unit with no weight gets too."""
+        overall, lines = self.weight @ values, self.category.lines(self.data)
+        if not self.category.units:
+            return overall[None]
+        mass = np.bincount(lines, self.weight)[:, None]
+        means = group_totals(self.weight[:, None] * values, lines) / np.maximum(mass, 1e-300)
+        return np.vstack([np.where(mass > 0, means, overall), overall])
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Less the unit's mean. A column that only rounding moves is 0."""
+        left = values - self.means(values)[self.category.lines(self.data)]
+        return left * (self.weight @ left**2 > 1e-20 * (1 + self.weight @ values**2))
+
+    def news(self, values: np.ndarray) -> np.ndarray:
+        """Less the unit's level at the time."""
+        left = self.centred(values)
+        return left - moving_average(left, equation.ages(self.data), equation.SLOW) if self.category.remembers else left
+
+    def short_run(self, appeals: np.ndarray, log_spending: np.ndarray) -> np.ndarray:
+        """(N, 1 + K + 2) log spending, and then all that explains it."""
+        category, data = self.category, self.data
+        columns, age = (
+            np.column_stack([log_spending, equation.regressors(category, data, appeals)]),
+            equation.ages(data),
+        )
+        first = self.centred(columns[:, :2]) * category.remembers
+        recent = moving_average(first, age, equation.FAST) - moving_average(first, age, equation.SLOW)
+        return np.hstack([self.news(columns), recent])
+
+    def with_pasts(self, values: np.ndarray) -> np.ndarray:
+        values, age = self.centred(values), equation.ages(self.data)
+        return self.centred(np.hstack([values, *(moving_average(values, age, decay) for decay in DECAYS)]))
+
+    def long_run(self, appeals: np.ndarray) -> np.ndarray:
+        """Log spending, today's and past indices, and controls. Past spending carries tastes, so it is left out."""
+        data = self.data
+        assert data.period is not None
+        others = np.column_stack([equation.controls(self.category, data), data.period - data.period.min()])
+        parts = self.with_pasts(appeals[:, :1]), self.with_pasts(appeals[:, 1:]), self.centred(others)
+        return np.hstack([self.centred(np.log(data.expenditure)[:, None]), *parts])
+
+
+def _slopes(table: np.ndarray, weight: np.ndarray, instruments: np.ndarray | None = None) -> np.ndarray:
+    """Of the first column of `table` on the others. `instruments` (N, J) stand in for the first J of those."""
+    target, columns = table[:, 0], table[:, 1:]
+    if instruments is not None:
+        first, rest = np.split(columns, [instruments.shape[1]], axis=1)
+        columns = np.hstack([first - left_by(np.hstack([instruments, rest]), first, weight)[0], rest])
+    design = np.sqrt(weight)[:, None] * columns
+    sizes = np.linalg.norm(design, axis=0)
+    sizes[sizes == 0] = 1
+    return scipy.linalg.lstsq(design / sizes, np.sqrt(weight) * target, cond=1e-7)[0] / sizes
+
+
+def _solved(
+    design: _Design, appeals: np.ndarray, log_spending: np.ndarray, outside: np.ndarray | None, weight: np.ndarray
+) -> Category:
+    category, data = design.category, design.data
+    found = _slopes(design.short_run(appeals, log_spending), weight, None if outside is None else design.news(outside))
+    left = log_spending - equation.regressors(category, data, appeals) @ found[:-2]
+    # A level that follows the unit only starts from its mean, so an error in that mean does not last.
+    levels = (design if category.remembers else _Design(category, data, weight)).means(left[:, None])[:, 0]
+    return category._replace(coefficients=Coefficients(found[:-2], found[-2:], levels, np.nan, 0.0))
+
+
+def _coefficients(design: _Design, appeals: np.ndarray, outside: np.ndarray | None, factors: Any = 1) -> Coefficients:
+    """`factors` (N,) are a resample's, on the weights. Each round fits the spending that the last one tamed."""
+    data, weight, long_run = design.data, design.weight * factors, np.nan
+    tamed = np.log(data.expenditure)
+    for _ in range(_ROUNDS if design.category.remembers else 1):
+        found = _solved(design, appeals, tamed, outside, weight)
+        forecast, tamed, _ = equation.course(found, data, appeals)
+    skew = np.log((weight @ data.expenditure) / (weight @ np.exp(forecast)))
+    if design.category.remembers:
+        instruments = None if outside is None else design.with_pasts(outside)
+        long_run = float(_slopes(design.long_run(appeals), weight, instruments)[: 1 + len(DECAYS)].sum())
+    return found.coefficients._replace(long_run=long_run, skew=float(skew))
+
+
+def _largest_surprise(category: Category, data: Panel, appeals: np.ndarray) -> float:
+    """Two standard deviations, judged by the median error."""
+    found = _solved(_Design(category, data, data.weight), appeals, np.log(data.expenditure), None, data.weight)
+    errors = np.abs(np.log(data.expenditure) - equation.course(found, data, appeals).forecast)
+    return max(2 * float(np.median(errors[data.weight > 0])) / 0.6745, _LEAST_SURPRISE)
+
+
+def _outside(design: _Design, appeals: np.ndarray) -> np.ndarray | None:
+    """(N, 1) the instruments, combined into the one that best predicts the index. None without any."""
+    if not instrument_names(design.data):
+        return None
+    values, table = (
+        logs_if_positive(instrument_values(design.data)),
+        design.short_run(appeals, np.log(design.data.expenditure)),
+    )
+    slopes = _slopes(np.hstack([table[:, 1:2], design.news(values), table[:, 2:]]), design.weight)
+    return values @ slopes[: values.shape[1], None]
+
+
+def _calendars(data: Panel, own: Calendar, trend: bool | None, season: int | str | None) -> list[Calendar]:
+    """Simplest first. Each has all that the share model's `own` has, and `trend` and `season` are what was asked."""
+    if data.period is None or own.periods or is_coded(data):
+        return [own]
+    may_trend = trend is None and len(np.unique(data.period)) >= _FEWEST_PERIODS
+    trends = dict.fromkeys([bool(own.span), bool(own.span) or may_trend])
+    offered = on_offer(data, season)[1]
+    found = []
+    for cycle in dict.fromkeys([offered if own.waves else 0, offered]):
+        for has_trend in trends:
+            with contextlib.suppress(InputError):
+                found.append(calendar_for(data, has_trend, cycle, False))
+    return found or [own]
+
+
+def _chosen(candidates: list[Category], data: Panel, appeals: np.ndarray) -> Category:
+    """The simplest whose error in log spending on the validation rows is within a standard error of the best."""
+    try:
+        held = validation_rows(data)[0]
+    except InputError:
+        return candidates[0]
+
+    def errors(category: Category) -> np.ndarray:
+        found = _coefficients(_Design(category, data, data.weight * ~held), appeals, None)._replace(skew=0.0)
+        return np.log(equation.expected(category._replace(coefficients=found), data, appeals) / data.expenditure) ** 2
+
+    if len(candidates) == 1:
+        return candidates[0]
+    losses, weight = np.array([errors(each) for each in candidates]), data.weight * held
+    excess, error = clustered_mean(losses - losses[np.argmin(losses @ weight)], weight, data)
+    return candidates[np.argmax(excess <= error + 1e-12)]
+
+
+def _doubt(category: Category, data: Panel, appeals: np.ndarray, outside: np.ndarray | None) -> str:
+    design, slopes = _Design(category, data, data.weight), category.coefficients
+    table = design.short_run(appeals, equation.course(category, data, appeals).tamed)
+    mover = left_by(table[:, 2:], table[:, 1:2] if outside is None else design.news(outside), design.weight)[0][:, 0]
+    if design.weight @ mover**2 < _LEAST_VARIATION**2:
+        return "The category's price level barely moves apart from all else, so its elasticity is unknown."
+    residuals = table[:, 0] - table[:, 1:] @ np.append(slopes.slopes, slopes.recent)
+    error = float(clustered_mean(mover * residuals, data.weight, data)[1]) / (design.weight @ mover**2)
+    found = f"The category elasticity is {category.elasticity:.2f}".replace("-", "−")
+    if error > _WIDEST_ERROR:
+        return f"{found} with a standard error of {error:.2f}, so these data say little of it."
+    if category.elasticity > 0:
+        return f"{found}: more is bought when all prices rise, so they probably follow demand, or inflation."
+    return ""
+
+
+def _outline(data: Panel, fitted: np.ndarray) -> Category:
+    """What is usual in the training rows, with nothing estimated yet."""
+    seen = data.weight[:, None] * data.available
+    total = np.sum(seen * np.nan_to_num(np.log(data.prices)), axis=0)
+    prices = np.where(seen.any(axis=0), np.exp(total / np.maximum(seen.sum(axis=0), 1e-300)), np.nan)
+    present, lengths = np.unique(data.unit, return_counts=True)
+    units = tuple(data.units[unit] for unit in present) if data.units and len(present) <= len(data) / 2 else ()
+    remembers = data.period is not None and np.median(np.repeat(lengths, lengths)) >= _FEWEST_PERIODS
+    instrument, blank = data.expenditure_instrument, np.zeros(len(units) + 1)
+    outline = Category(
+        prices=prices,
+        shares=data.weight @ data.shares / data.weight.sum(),
+        dispersion=leanings.dispersion(data, fitted),
+        units=units,
+        log_spending=blank,
+        usual_index=blank,
+        calendar=Calendar(),
+        remembers=bool(remembers),
+        logs_instrument=instrument is not None and bool((instrument > 0).all()),
+        coefficients=Coefficients(np.zeros(0), np.zeros(2), blank, np.nan, 0.0),
+    )
+    log_spending = _Design(outline, data, data.weight).means(np.log(data.expenditure)[:, None])[:, 0]
+    return outline._replace(log_spending=log_spending)
+
+
+def estimate_category(
+    data: Panel, shares_at: SharesAt, own: Calendar, trend: bool | None, season: int | str | None
+) -> tuple[Category, Callable[[SharesAt, np.ndarray], Coefficients]]:
+    """From training rows. Also a function from a resample's shares and its factors on the weights to its estimate."""
+    outline = _outline(data, shares_at(np.where(data.available, data.prices, 1), data.expenditure))
+    appeals = equation.appeal(outline, data, shares_at)
+    outline = outline._replace(usual_index=_Design(outline, data, data.weight).means(appeals)[:, 0])
+    outline = outline._replace(largest_surprise=_largest_surprise(outline, data, appeals))
+    chosen = _chosen([outline._replace(calendar=each) for each in _calendars(data, own, trend, season)], data, appeals)
+    design = _Design(chosen, data, data.weight)
+    outside = _outside(design, appeals)
+    category = chosen._replace(coefficients=_coefficients(design, appeals, outside))
+
+    def redraw(shares_at: SharesAt, factors: np.ndarray) -> Coefficients:
+        return _coefficients(design, equation.appeal(chosen, data, shares_at), outside, factors)
+
+    return category._replace(doubt=_doubt(category, data, appeals, outside)), redraw

@@ -1,0 +1,52 @@
+"""What is remembered of each unit after its last row, from which a later table goes on."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from nds_jax.data.panel import Panel
+from nds_jax.trees import Tree
+
+
+class Ending(NamedTuple):
+    """Where U units stood after their last row."""
+
+    units: list[str]
+    period: np.ndarray  # (U,)
+    past: Any  # arrays with a first axis of U
+
+
+def last_rows(data: Panel) -> np.ndarray:
+    return np.flatnonzero(np.append(np.diff(data.unit), 1))
+
+
+def ending_of(data: Panel, past: Any) -> Ending:
+    assert data.period is not None
+    last = last_rows(data)
+    return Ending([data.units[unit] if data.units else "" for unit in data.unit[last]], data.period[last], past)
+
+
+def resumed(start: Tree, endings: Sequence[Ending], data: Panel) -> Tree:
+    """Each unit's past, from the latest ending before its first period here, or else from its line of `start`."""
+    if data.period is None:
+        return start
+    units, first = np.unique(data.unit, return_index=True)
+    past = jax.tree.map(np.array, start)
+    for ending in endings:
+        positions = {label: position for position, label in enumerate(ending.units)}
+        saved = np.array([positions.get(data.units[unit] if data.units else "", -1) for unit in units])
+        goes_on = (saved >= 0) & (ending.period[saved] < data.period[first])
+        for part, ended in zip(jax.tree.leaves(past), jax.tree.leaves(ending.past), strict=True):
+            part[goes_on] = ended[saved[goes_on]]
+    return past
+
+
+def moving_average(values: np.ndarray, age: np.ndarray, decay: float) -> np.ndarray:
+    """Of the unit's earlier `values` (N, ...), starting at 0. `age` (N,) counts a row's earlier rows."""
+    follows = age > 0
+    fresh = (1 - decay) * np.roll(values, 1, axis=0).reshape(len(values), -1) * follows[:, None]
+    recursion = np.stack([np.ones(len(values)), -decay * np.roll(follows, -1)])
+    return scipy.linalg.solve_banded((1, 0), recursion, fresh).reshape(values.shape) if fresh.size else values

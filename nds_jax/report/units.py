@@ -1,0 +1,72 @@
+"""The part of the report in which the category's spending is free: its words and its section."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from nds_jax.analysis.sales import has_income
+from nds_jax.errors import listing
+from nds_jax.report.canvas import decimals
+from nds_jax.report.markup import Html, table, tag, with_bounds
+from nds_jax.report.words import doubt, own, within
+
+if TYPE_CHECKING:
+    from nds_jax.report.findings import Findings
+
+PROMOTIONS_OVERSTATE = (
+    "Where prices move mostly by promotion, the category elasticity overstates the response to a lasting change: "
+    "shoppers bring purchases forward, and come from other shops."
+)
+_WHICH_ARE_FIXED = (
+    "Only this section lets the total spent on these goods respond to prices. The shares, elasticities, demand curves, "
+    "long run and welfare elsewhere on this page hold it fixed."
+)
+
+
+def _errors(comparison: pd.DataFrame) -> str:
+    held_out = "test" in comparison.index.unique("split")
+    errors = comparison["wape"].xs("test" if held_out else "train", level="split")
+    rivals = listing(f"{error:.1%} for {name}" for name, error in errors.iloc[1:].items())
+    verdict = "It loses to a regression for each good. " * bool(errors.iloc[1:].min() < errors.iloc[0] - 5e-4)
+    return (
+        f"On the {'held-out' if held_out else 'training'} rows, the forecast of units is off by {errors.iloc[0]:.1%} "
+        f"of units sold, against {rivals}. {verdict}"
+    )
+
+
+def headline(found: "Findings") -> str:
+    text = "" if found.unit_errors is None else _errors(found.unit_errors)
+    if found.free is None or found.category is None or found.fit.category is None:
+        return text.strip()
+    estimate, lower, upper = (own(part)[found.focus] for part in found.free)
+    whole, least, most = (part["short_run"] for part in found.category)
+    return (
+        f"{text}With spending free, the own-price elasticity of “{found.focus}” is {decimals(estimate)}"
+        f"{within(lower, upper, decimals)}, and 1% on all prices changes the category's volume by {decimals(whole)}%"
+        f"{within(least, most, decimals)}. {found.fit.category.doubt}".strip()
+        + doubt(found)
+    )
+
+
+def section(found: "Findings") -> list[Html]:
+    if not (text := headline(found)):
+        return []
+    parts = [tag("p", text)]
+    if found.unit_errors is not None:
+        errors = 100 * found.unit_errors["wape"].unstack(sort=False).rename_axis("Error, % of units sold")
+        parts.append(table(errors.rename(columns={"train": "Training rows", "test": "Held-out rows"})))
+    if has_income(found.data.layout):
+        return [*parts, tag("p", "The goods share the budget with all else, so their spending is free throughout.")]
+    if found.free is None or found.category is None:
+        return parts
+    lasting, least, most = (part["long_run"] for part in found.category)
+    about = PROMOTIONS_OVERSTATE
+    if np.isfinite(lasting):
+        about += f" With the effect of past prices added, it is {decimals(lasting)}{within(least, most, decimals)}."
+    columns = {
+        "Own price, spending fixed": with_bounds((own(part.marshallian) for part in found.aggregate), decimals),
+        "Own price, spending free": with_bounds(map(own, found.free), decimals),
+    }
+    lines = pd.DataFrame(columns).loc[found.shares.index].rename_axis("Good")
+    return [*parts, tag("p", _WHICH_ARE_FIXED), table(lines), tag("p", about)]
