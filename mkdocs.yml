@@ -26,6 +26,7 @@ nav:
   - index.md
   - install.md
   - tutorial.md
+  - price-list.md
   - commands.md
   - data.md
   - Recipes: records.md
@@ -34,6 +35,7 @@ nav:
   - Sweeps: sweeps.md
   - methods.md
   - Habit: habit.md
+  - pricing.md
   - classic-models.md
   - paper.md
   - dominicks.md

@@ -91,8 +91,10 @@ def main(run: Run) -> None:
         fits = nds.fit_many(shared.model(flags), panels, seed=seeds[0], compute=run.compute, **options)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", nds.DemandWarning)  # most advice has a price on a bound
-            for seed, *sample in zip(seeds, tables, panels, fits, strict=True):
-                found.append(_scored(shop, *sample).reset_index(names="entry").assign(design=name, sample=seed))
+            for seed, table, data, fit in zip(seeds, tables, panels, fits, strict=True):
+                found.append(
+                    _scored(shop, table, data, fit).reset_index(names="entry").assign(design=name, sample=seed)
+                )
 
     results = real.tables(run, Path(flags.real), shared.model(flags), options) if flags.real else {}
     if found:

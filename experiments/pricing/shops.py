@@ -56,7 +56,8 @@ class Shop:
         week, store, good = np.indices(shape)
         columns = {
             "store": store + 1, "week": week + 1, "coffee": np.array(GOODS)[good], "maker": np.array(MAKERS)[good],
-            "price": prices, "cost": costs.round(2), "display": display, "units": units, "size": size[..., None] + 0 * good,
+            "price": prices, "cost": costs.round(2), "display": display, "units": units,
+            "size": size[..., None] + 0 * good,
         }  # fmt: skip
         return pd.DataFrame({name: values.swapaxes(0, 1).ravel() for name, values in columns.items()})
 

@@ -25,6 +25,8 @@ def column_names(goods: Sequence[str], **given: Any) -> dict[str, Any]:
     def are_columns(value: Any) -> bool:
         return all(map(is_column, value)) if isinstance(value, list | tuple) else is_column(value)
 
+    if given["cost"] is not None and given["margin"] is not None:
+        raise InputError(f"Give either {option('cost')} or {option('margin')}.")
     return {name: value for name, value in given.items() if are_columns(value)}
 
 

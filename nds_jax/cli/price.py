@@ -65,10 +65,10 @@ def main(run: Run) -> None:
     pricing = fit.price(data, **{name: value for name, value in asked.items() if name not in columns})
 
     run.out.table("prices", pricing.prices)
-    run.out.table("changes", pricing.changes)
-    run.out.table("profit_curves", pricing.curves.stack().rename("profit_change").reset_index())
-    if len(pricing.sensitivity):
-        run.out.table("sensitivity", pricing.sensitivity)
+    curves = pricing.curves.melt(value_name="profit_change", ignore_index=False)
+    for name, table in (("changes", pricing.changes), ("profit_curves", curves), ("sensitivity", pricing.sensitivity)):
+        if len(table):
+            run.out.table(name, table)
     run.out.text("prices.html", price_page.render(pricing, command=run.command, caveats=run.caveats))
     run.say("", price_page.title(pricing))
     for topic, text in price_page.headlines(pricing).items():

@@ -49,6 +49,12 @@ def with_bounds(parts: Iterable[pd.Series], show: Callable[[float], str] = numbe
     return pd.Series(list(map(cell, estimate, lower, upper)), estimate.index, object)
 
 
+def shown(values: pd.DataFrame, show: Callable[[float], str]) -> pd.DataFrame:
+    """Numbers as cells that `show` has written."""
+    cells = [[tag("span", show(value)) for value in line] for line in values.to_numpy()]
+    return pd.DataFrame(cells, values.index, values.columns, object)
+
+
 def _grid(frame: pd.DataFrame) -> Html:
     numeric = [pd.api.types.is_numeric_dtype(column) or isinstance(column.iloc[0], Html) for _, column in frame.items()]
 

@@ -14,7 +14,7 @@ from nds_jax.io.atomic import atomic_write
 from nds_jax.io.table import count
 from nds_jax.report import canvas, page
 from nds_jax.report.canvas import decimals
-from nds_jax.report.markup import Html, bullets, figure, table, tag, with_bounds
+from nds_jax.report.markup import Html, bullets, figure, shown, table, tag, with_bounds
 from nds_jax.report.units import PROMOTIONS_OVERSTATE
 from nds_jax.report.words import number, within
 
@@ -81,20 +81,31 @@ def _of_sensitivity(pricing: Pricing) -> str:
     return text
 
 
+def _pressure(pricing: Pricing) -> str:
+    if "upward_pressure" not in (lines := pricing.prices):
+        return ""
+    lines = lines[lines["owner"].isin(pricing.problem.terms.merged)]
+    part = 100 * (lines["upward_pressure"] * lines["quantity"]).sum() / (lines["price"] * lines["quantity"]).sum()
+    return f" Before savings, the merger pushes on its owners' prices as a cost of {_percent(part)} of the price would."
+
+
 def headlines(pricing: Pricing) -> dict[str, str]:
     """Each finding under its topic."""
+    if pricing.changes.empty:
+        found = "No equilibrium was found, so there are no new prices. The price list has the costs that today's imply."
+        return {"Prices": found + _pressure(pricing)}
     terms, total = pricing.problem.terms, pricing.changes.xs("total").xs("all")
     prices = f"The average price changes by {_percent(total.loc['price', 'percent'])}."
     if terms.owners:
         prices = f"The average price changes by {_moves(total.loc['price'])}."
     if terms.merged:
-        prices += f" The merging owners' changes by {_moves(pricing.changes.xs('owner').xs('price', level=1).iloc[0])}."
+        prices += f" For the merging owners it is {_moves(pricing.changes.xs('owner').xs('price', level=1).iloc[0])}."
     if terms.owners and not terms.changes_anything:
         prices = "Nothing changes, so today's prices stay. The price list has the costs that they imply."
     loss = total.loc["cv"]
     bounds = sorted(np.copysign(1, loss["change"]) * loss[["change_lower", "change_upper"]])
     lines = {
-        "Prices": f"{prices} {_scope(pricing)}",
+        "Prices": f"{prices}{_pressure(pricing)} {_scope(pricing)}",
         "Sellers": (
             f"Profit changes by {_moves(total.loc['profit'])}, revenue by {_moves(total.loc['revenue'])}, and units by "
             f"{_moves(total.loc['units'])}."
@@ -140,8 +151,8 @@ def _changes(pricing: Pricing) -> list[Html]:
     parts = [table(pd.DataFrame(columns | {"Percent": column(total, "percent", _percent)}).rename_axis("In all"))]
     for level in [level for level in ("owner", "good") if level in pricing.changes.index]:
         lines = pricing.changes.xs(level)
-        shown = {name: lines.xs(measure, level="measure") for measure, name in _MEASURES.items() if measure != "tax"}
-        cells = {name: column(each, "percent", _percent) for name, each in shown.items()}
+        measures = {name: lines.xs(measure, level="measure") for measure, name in _MEASURES.items() if measure != "tax"}
+        cells = {name: column(each, "percent", _percent) for name, each in measures.items()}
         parts.append(table(pd.DataFrame(cells).rename_axis(level.title())))
     about = "The intervals are for what these very prices would bring."
     if pricing.problem.terms.owners:
@@ -168,27 +179,27 @@ def _curves(pricing: Pricing) -> list[Html]:
 def _sensitivity(pricing: Pricing) -> list[Html]:
     if (lines := pricing.sensitivity).empty:
         return []
-    shown = lines.map(lambda value: tag("span", "none" if np.isnan(value) else _percent(value)))
-    shown.columns = ["Average price, set again", "Profit, set again", "Profit at the new prices above"]
+    cells = shown(lines, lambda value: "none" if np.isnan(value) else _percent(value))
+    cells.columns = ["Average price, set again", "Profit, set again", "Profit at the new prices above"]
     if pricing.problem.terms.owners:
-        shown = shown.iloc[:, :2]
+        cells = cells.iloc[:, :2]
     labels = [decimals(each) + " (used)" * bool(each == pricing.category_elasticity) for each in lines.index]
     some = lines.attrs["markets"] < len(pricing.decision.factors)
     about = "Each line shows the changes from today if the category elasticity were that."
     about += f" They are for {lines.attrs['markets']} of the rows or chains priced, evenly spaced." * some
     about += " “None” means that no prices were found." * bool(lines.isna().any(axis=None))
-    shown = shown.set_axis(pd.Index(labels, name="Category elasticity"))
-    return [tag("p", _of_sensitivity(pricing)), tag("p", about), table(shown)]
+    cells = cells.set_axis(pd.Index(labels, name="Category elasticity"))
+    return [tag("p", _of_sensitivity(pricing)), tag("p", about), table(cells)]
 
 
 def _price_list(pricing: Pricing) -> list[Html]:
-    def money(value: float) -> Html:
-        return tag("span", f"{value:#.4g}".replace("-", "−") if abs(value) < 1000 else number(value))
+    def money(value: float) -> str:
+        return f"{value:#.4g}".replace("-", "−") if abs(value) < 999 else number(value)  # blank for NaN
 
     lines, amounts = pricing.prices, ["price", "cost", "new_price", "implied_cost"]
     labels = lines.iloc[:, : list(lines).index("good") + 1]
     about = "The implied cost is the one at which today's price would be the best."
-    return [tag("p", about), table(pd.concat([labels, lines[amounts].map(money), lines["limit"]], axis=1))]
+    return [tag("p", about), table(pd.concat([labels, shown(lines[amounts], money), lines["limit"]], axis=1))]
 
 
 def render(pricing: Pricing, *, command: str | None = None, caveats: Sequence[str] = ()) -> str:
@@ -202,8 +213,8 @@ def render(pricing: Pricing, *, command: str | None = None, caveats: Sequence[st
     parts = {
         "Findings": page.lead(headlines(pricing), caveats),
         "Warnings": [bullets(caveats) if caveats else tag("p", "None.")],
-        "Changes": _changes(pricing),
-        "Profit curves": _curves(pricing),
+        "Changes": [] if pricing.changes.empty else _changes(pricing),
+        "Profit curves": [] if pricing.changes.empty else _curves(pricing),
         "Other category elasticities": _sensitivity(pricing),
         "Price list": _price_list(pricing),
     }

@@ -115,12 +115,15 @@ def equilibrium_prices(
     """
     start = _as_prices(start, "start")
     costs, same_owner = _for_each_good(costs, "costs", start), _same_owner(owners, start)
-    start = start.astype(jnp.result_type(start, costs, demand_fn(start)))
+    start = start.astype(
+        jnp.result_type(start, costs, jax.eval_shape(lambda at: jnp.asarray(demand_fn(at)), start).dtype)
+    )
     lowest, highest = (
         jnp.full_like(start, none) if bound is None else jnp.log(_for_each_good(bound, name, start).astype(start.dtype))
         for name, bound, none in (("lower", lower, -jnp.inf), ("upper", upper, jnp.inf))
     )
 
+    @jax.jit
     def gains(log_prices: Array) -> tuple[Array, Array]:
         """What each price's owner gains from raising it, and the quantities."""
         prices = jnp.exp(log_prices)
@@ -130,7 +133,7 @@ def equilibrium_prices(
     found = balance(lambda log_prices: per_share(*gains(log_prices)), jnp.log(start), lowest, highest)
 
     def checked(log_prices: Array) -> Array:
-        curvature, (gain, quantities) = jax.jacfwd(lambda at: (gains(at)[0], gains(at)), has_aux=True)(log_prices)
+        (curvature, _), (gain, quantities) = jax.jacfwd(lambda at: (gains(at),) * 2, has_aux=True)(log_prices)
         push, tolerance = per_share(gain, quantities), float(jnp.finfo(start.dtype).eps) ** 0.5
         is_free = ~is_stopped(push, log_prices, lowest, highest)
         # Scaled by revenue on both sides, each owner's Hessian has entries of order 1.

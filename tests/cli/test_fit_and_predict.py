@@ -45,7 +45,7 @@ def out(sales):
 
 def test_fit_writes_its_files(out):
     tables = {"predictions", "elasticities", "welfare", "benchmarks", "choices", "regularity", "long_run"}
-    tables |= {"aggregate_elasticities", "diagnostics"}
+    tables |= {"aggregate_elasticities", "diagnostics", "free_elasticities", "unit_errors"}
     others = {"metrics.json", "run.json", "model.nds", "report.html", "elasticities.tex", "welfare.tex"}
     assert {f"{name}.csv" for name in tables} | others <= {path.name for path in out.iterdir()}
     assert "--shock=coffee:+10%" in (out / "report.html").read_text(encoding="utf-8")
@@ -65,7 +65,12 @@ def test_the_metrics_are_those_of_the_predictions(out):
         json.loads((out / "metrics.json").read_text(encoding="utf-8")),
         pd.read_csv(out / "predictions.csv"),
     )
-    assert list(lines) == ["store", "week", "good", "split", "share", "predicted"]
+    assert list(lines)[:8] == ["store", "week", "good", "split", "share", "predicted", "quantity", "predicted_quantity"]
+    errors = pd.read_csv(out / "unit_errors.csv", index_col=["model", "split"])["wape"]
+    held = lines.query("split == 'test'")
+    assert errors["rational", "test"] == pytest.approx(
+        (held.quantity - held.predicted_quantity).abs().sum() / held.quantity.sum()
+    )
     assert len(lines) == 12 * 56 * 4 - 1
     for split, part in lines.groupby("split"):
         assert set(metrics[split]) == {"rmse", "mae", "kl"}
@@ -154,6 +159,7 @@ def test_bad_input_gives_one_message_and_leaves_earlier_results_whole(out, argv,
 def test_help_loads_no_heavy_package():
     script = (
         "import sys; from nds_jax.cli.main import main; main([]); main(['fit', '-h']); main(['predict', '-h']);"
+        "main(['price', '-h']);"
         "assert not {'jax', 'pandas', 'matplotlib'} & set(sys.modules)"
     )
     assert (

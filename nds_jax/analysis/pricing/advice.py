@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from nds_jax.analysis import intervals
 from nds_jax.analysis.inference import Inference
 from nds_jax.analysis.pricing import cautions, optimum, outcomes, rivalry
+from nds_jax.analysis.pricing.price_list import price_list
 from nds_jax.analysis.pricing.problem import Decision, Problem, problem_of
 from nds_jax.analysis.pricing.terms import Terms, price_scale
 from nds_jax.data.panel import Panel
@@ -18,7 +18,12 @@ from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.system import System
 
 _OTHER_ELASTICITIES = (-0.3, -1.0, -1.5, -2.0, -3.0)
-_MOST_RETRIED = 12  # markets that are priced again at each of them
+_MOST_RETRIED = 24  # markets that are priced again at each of them
+_NO_CHANGES = pd.DataFrame(
+    index=pd.MultiIndex.from_tuples([], names=outcomes.LINES),
+    columns=["before", "after", *(name + end for name in ("change", "percent") for end in ("", "_lower", "_upper"))],
+    dtype=float,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,7 @@ class Pricing:
     Attributes:
         prices: A line for each good in each priced row: the keys, `good`, `price`, `cost`, `new_price` and more.
         changes: In price, units, revenue, profit and consumers' CV, with 95% intervals; in all, by owner and by good.
+            Markets with no equilibrium are left out, so it may be empty.
         category_elasticity: The one that was used; NaN for a fit with an income.
         caveats: Its warnings.
     """
@@ -40,6 +46,8 @@ class Pricing:
     decision: Decision = field(repr=False)
 
     def __repr__(self) -> str:
+        if self.changes.empty:
+            return "\n".join(map("Warning: {}".format, self.caveats))
         totals = self.changes.xs("total").xs("all")[["before", "after", "percent", "percent_lower", "percent_upper"]]
         return "\n".join(
             [totals.to_string(float_format="{:,.2f}".format, na_rep=""), *map("Warning: {}".format, self.caveats)]
@@ -48,11 +56,11 @@ class Pricing:
     @cached_property
     def curves(self) -> pd.DataFrame:
         """The percent change in its seller's profit as each of the largest goods' prices moves from the new one."""
-        return outcomes.curves(self.problem, self.decision)
+        return pd.DataFrame() if self.changes.empty else outcomes.curves(self.problem, self.decision)
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
-        """How the answer moves with the category elasticity, in at most 12 evenly spaced markets.
+        """How the answer moves with the category elasticity, in at most 24 evenly spaced markets.
 
         In percent: the changes in the average price and in profit that would be found, and what `prices` would earn.
         """
@@ -61,7 +69,7 @@ class Pricing:
         problem, advised, lines = self.problem.take(some), Decision(*(part[some] for part in self.decision)), {}
         used = self.category_elasticity
         others = [each for each in _OTHER_ELASTICITIES if abs(each - used) > 0.05]
-        for elasticity in sorted([used, *others], reverse=True) if np.isfinite(used) else ():
+        for elasticity in sorted([used, *others], reverse=True) if count and np.isfinite(used) else ():
             other = problem.but(category_elasticity=elasticity)
             lines[elasticity] = [np.nan, np.nan, outcomes.gain(other, advised)]
             try:
@@ -84,16 +92,6 @@ def _decided(problem: Problem) -> Decision:
         return rivalry.equilibrium(problem)
     optimum.check_costs(problem)
     return optimum.best_prices(problem)
-
-
-def _no_equilibrium(problem: Problem, is_solved: np.ndarray) -> str:
-    where = (
-        f"in {np.sum(~is_solved):,} of {len(is_solved):,} markets (first: {problem.describe(int(is_solved.argmin()))})"
-    )
-    return (
-        f"No equilibrium was found {where}: some owner's profit has no maximum there, before the change or after it. "
-        "The demand is probably too inelastic."
-    )
 
 
 def _with_margins(fit: Inference, problem: Problem, decision: Decision) -> tuple[pd.DataFrame, np.ndarray]:
@@ -123,38 +121,6 @@ def _with_margins(fit: Inference, problem: Problem, decision: Decision) -> tuple
     return pd.DataFrame(columns), of_factors.reshape(decision.factors.shape)
 
 
-def _price_list(problem: Problem, decision: Decision, implied: np.ndarray, margins: np.ndarray) -> pd.DataFrame:
-    terms, data, prices = problem.terms, problem.data, problem.at(decision.factors)
-    prices[np.isnan(decision.factors).any(axis=1)] = np.nan
-    money: dict[str, Any] = {"price": problem.prices, "cost": decision.costs, "new_price": prices}
-    if terms.owners:
-        money |= {"new_price_lower": problem.at(decision.factors - margins)}
-        money |= {"new_price_upper": problem.at(decision.factors + margins)}
-    if (terms.cost_factors != 1).any():
-        money["new_cost"] = outcomes.new_costs(problem, decision)
-    if terms.changes_anything and not terms.owners:
-        none = 0 * terms.tax
-        money["unshocked_price"] = problem.at(
-            optimum.best_prices(problem.but(cost_shock=none, tax=none, unit_tax=none)).factors
-        )
-    money["implied_cost"] = implied[:, None] * problem.markets.base
-    others: dict[str, Any] = {"quantity": problem.units(problem.prices), "new_quantity": problem.units(prices)}
-    if terms.owners:
-        pressures = rivalry.pressures(problem)
-        money |= {"upward_pressure": pressures.upward[:, None] * problem.prices} if terms.merged else {}
-        others |= {"pass_through": pressures.pass_through[:, None], "owner": np.array(terms.owners)}
-    others["limit"] = cautions.limits(problem, decision)
-
-    market, row, good = np.nonzero(problem.is_on_sale)
-    order = np.lexsort([good, problem.positions[market, row]])
-    cells = market[order], row[order], good[order]
-    columns = {name: values / price_scale(data) for name, values in money.items()} | others
-    lines = {name: np.broadcast_to(values, prices.shape)[cells] for name, values in columns.items()}
-    lines = {"good": np.array(data.goods)[cells[2]]} | lines
-    keys = data.keys.iloc[problem.positions[cells[:2]]].set_axis(data.key_names(list(lines)), axis=1)
-    return pd.concat([keys.reset_index(drop=True), pd.DataFrame(lines)], axis=1)
-
-
 def advise(fit: Inference, data: Panel, terms: Terms, costs: np.ndarray) -> Pricing:
     fit = fit.remembering_rows()
     with warnings.catch_warnings(record=True) as raised:
@@ -162,19 +128,16 @@ def advise(fit: Inference, data: Panel, terms: Terms, costs: np.ndarray) -> Pric
         whole = problem_of(fit, data, terms, costs)
     found, implied = _decided(whole), rivalry.implied_costs(whole)
     is_solved = np.isfinite(found.factors).all(axis=1)
-    if not is_solved.any():
-        raise InputError(_no_equilibrium(whole, is_solved))
-
     problem, decision = whole.take(is_solved), Decision(*(part[is_solved] for part in found))
-    margins = np.full(found.factors.shape, np.nan)
-    changes, margins[is_solved] = _with_margins(fit, problem, decision)
+    changes, margins = _NO_CHANGES.copy(), np.full(found.factors.shape, np.nan)
+    if is_solved.any():
+        changes, margins[is_solved] = _with_margins(fit, problem, decision)
+
     caveats = [f"The fit warned: {caveat}" for caveat in fit.caveats]
     caveats += [str(each.message) for each in raised if each.category is DemandWarning]
-    if not is_solved.all():
-        caveats.append(f"{_no_equilibrium(whole, is_solved)} They have no new prices, and the totals leave them out.")
-    caveats += cautions.cautions(problem, decision, implied[is_solved], changes, has_resamples=bool(fit.resamples))
+    caveats += cautions.cautions(whole, found, implied, changes, has_resamples=bool(fit.resamples))
     caveats = list(dict.fromkeys(caveats))
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=3)
-    prices = _price_list(whole, found, implied, margins)
-    return Pricing(prices, changes, problem.elasticity, tuple(caveats), problem, decision)
+    prices = price_list(whole, found, implied, margins)
+    return Pricing(prices, changes, whole.elasticity, tuple(caveats), problem, decision)

@@ -62,6 +62,16 @@ def no_maximum(problem: Problem) -> str:
     )
 
 
+def _of_equilibria(problem: Problem, decision: Decision) -> Iterator[str]:
+    if (lost := np.isnan(decision.factors).any(axis=1)).any():
+        yield (
+            f"No equilibrium was found in {lost.sum():,} of {count(len(lost), 'market')} (first: "
+            f"{problem.describe(int(lost.argmax()))}), so those have no new prices and are left out of the totals. "
+            "Some owner's profit has no maximum there, before the change or after it: the fitted demand is too "
+            "inelastic, or grows less elastic too fast as prices rise."
+        )
+
+
 def _of_margins(problem: Problem, implied: np.ndarray) -> Iterator[str]:
     revenue = problem.weight[..., None] * problem.is_counted * problem.prices * problem.units(problem.prices)
     theirs = 1 - implied[:, None] + 0 * revenue
@@ -99,6 +109,8 @@ def _of_rows(problem: Problem) -> Iterator[str]:
 
 
 def _of_intervals(problem: Problem, changes: pd.DataFrame, has_resamples: bool) -> Iterator[str]:
+    if changes.empty:
+        return
     profit = changes.loc["total", "all", "profit"]
     if not has_resamples:
         yield f"The fit has no resamples, so these figures have no intervals. Fit it with {option('bootstrap', 200)}."
@@ -116,6 +128,7 @@ def cautions(
     doubts = [category.doubt] if category and category.doubt and problem.terms.category_elasticity is None else []
     return [
         *(f"{doubt} Give your own with {option('category_elasticity')}." for doubt in doubts),
+        *_of_equilibria(problem, decision),
         *_of_bounds(problem, decision),
         *_of_margins(problem, implied),
         *_of_intervals(problem, changes, has_resamples),

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from nds_jax.analysis.sales import index_function
+from nds_jax.data.context import without_residuals
 from nds_jax.data.rows import Rows
 from nds_jax.models.base import Model, Params
 from nds_jax.models.prediction import counterfactual
+from nds_jax.models.rational import Rational
+from nds_jax.models.utility import Preferences, roy_shares
 from nds_jax.theory.pricing import DemandFn
 from nds_jax.theory.welfare import compensating_variation
 
@@ -33,6 +36,7 @@ class Outlet(NamedTuple):
     usual_spending: Any
     leanings: Any  # (G,) factors on the quantities
     delayed: Any  # (G, G) the elasticities that the long run adds; (G, 0) in the short run
+    tastes: Preferences | None = None  # see `all_tastes`
 
 
 class Market(NamedTuple):
@@ -47,7 +51,8 @@ class Market(NamedTuple):
 
 def _row_demand(model: Model, shoppers: Shoppers, outlet: Outlet) -> Callable[..., Array]:
     """From prices, and optionally a budget, to quantities."""
-    row, share_fn = outlet.row, jax.jit(counterfactual(model, shoppers.params, outlet.row))
+    row, tastes = outlet.row, outlet.tastes
+    share_fn = jax.jit(counterfactual(model, shoppers.params, row) if tastes is None else partial(roy_shares, tastes))
     index = index_function(share_fn, outlet.usual_prices, outlet.usual_spending)
     today = index(row.prices)
 
@@ -86,6 +91,16 @@ def each_market(function: Callable[..., Any], markets: Market, *more: Any, order
         lambda at: jax.vmap(function)(*jax.tree.map(lambda part: part[at], (markets, *more))), positions
     )
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], found)
+
+
+@partial(jax.jit, static_argnums=0)
+def all_tastes(model: Rational, shoppers: Shoppers, markets: Market) -> Preferences:
+    """No price moves the default model's network. Run once, it stays out of each search and its derivatives."""
+
+    def tastes(outlet: Outlet) -> Preferences:
+        return model.preferences(shoppers.params, without_residuals(outlet.row.context))
+
+    return each_market(lambda market: jax.vmap(tastes)(market.outlets), markets)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -6,6 +6,7 @@ import pandas as pd
 from nds_jax.analysis.pricing.demand import all_losses
 from nds_jax.analysis.pricing.problem import Decision, Problem
 
+LINES = ["level", "group", "measure"]
 _MOST_CURVES = 12
 _CURVE = np.linspace(-0.25, 0.25, 21)
 
@@ -65,7 +66,7 @@ def changes(problem: Problem, decision: Decision, scale: float = 1.0) -> pd.Data
     spent = np.sum(problem.weight[..., None] * problem.is_on_sale * before * today)
     lines.insert(len(measures), ("total", "all", "cv"))
     table = np.insert(table, len(measures), [np.nan, np.nan, loss, 100 * loss / spent], axis=0)
-    index = pd.MultiIndex.from_tuples(lines, names=["level", "group", "measure"])
+    index = pd.MultiIndex.from_tuples(lines, names=LINES)
     return pd.DataFrame(table, index, ["before", "after", "change", "percent"])
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from nds_jax.analysis import dynamics, sales
 from nds_jax.analysis.groups import Groups, mean_rows
-from nds_jax.analysis.pricing.demand import Market, Outlet, Shoppers, all_units
+from nds_jax.analysis.pricing.demand import Market, Outlet, Shoppers, all_tastes, all_units
 from nds_jax.analysis.pricing.terms import Terms
 from nds_jax.analysis.shocks import warn_if_far
 from nds_jax.data.endings import last_rows
@@ -19,6 +19,8 @@ from nds_jax.data.panel import Panel
 from nds_jax.data.splits import places_from_last
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.system import System
+from nds_jax.models.rational import Rational
+from nds_jax.models.utility import Preferences
 from nds_jax.trees import as_type, entry
 
 
@@ -27,6 +29,11 @@ class Decision(NamedTuple):
 
     factors: np.ndarray  # (M, G) on the base prices; NaN where none were found
     costs: np.ndarray  # (M, n, G) before any change in them: as stated, or else as implied
+
+
+def _as_wide(tastes: Preferences, pooled: Preferences) -> Preferences:
+    """A resample has one seed's nests. Repeated, they give the same shares in the pool's compiled programs."""
+    return jax.tree.map(lambda part, like: np.tile(part, np.floor_divide(like.shape, part.shape)), tastes, pooled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,8 @@ class Problem:
     @property
     def shoppers(self) -> Shoppers:
         is_given = self.system.category is None
-        return Shoppers(self.system.params, 0.0 if is_given else self.elasticity + 1, float(is_given))
+        params = self.system.params if self.markets.outlets.tastes is None else {}
+        return Shoppers(params, 0.0 if is_given else self.elasticity + 1, float(is_given))
 
     def call(self, function: Callable[..., Any], *more: Any) -> Any:
         """A compiled function of the model, the shoppers, the markets and `more`, with its results in NumPy."""
@@ -101,13 +109,16 @@ class Problem:
 
     def of(self, system: System) -> "Problem":
         """With this system's response to prices. The spending at today's prices stays as it is."""
-        if not self.terms.long_run:
-            return dataclasses.replace(self, system=system)
-        outlets, shape = self.markets.outlets, self.positions.shape
-        rows = jax.tree.map(lambda part: part.reshape(self.positions.size, *part.shape[2:]), outlets.row)
-        delayed = dynamics.delayed_in_each_row(system, rows)
-        outlets = outlets._replace(delayed=delayed.reshape(*shape, *delayed.shape[1:]))
-        return dataclasses.replace(self, system=system, markets=self.markets._replace(outlets=outlets))
+        outlets, problem = self.markets.outlets, dataclasses.replace(self, system=system)
+        if type(system.model) is Rational:
+            bare = self.markets._replace(outlets=outlets._replace(tastes=None))
+            tastes = dataclasses.replace(problem, markets=bare).call(all_tastes)
+            outlets = outlets._replace(tastes=tastes if outlets.tastes is None else _as_wide(tastes, outlets.tastes))
+        if self.terms.long_run:
+            rows = jax.tree.map(lambda part: part.reshape(self.positions.size, *part.shape[2:]), outlets.row)
+            delayed = dynamics.delayed_in_each_row(system, rows)
+            outlets = outlets._replace(delayed=delayed.reshape(*self.positions.shape, *delayed.shape[1:]))
+        return dataclasses.replace(problem, markets=self.markets._replace(outlets=outlets))
 
     def but(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, terms=dataclasses.replace(self.terms, **changes))

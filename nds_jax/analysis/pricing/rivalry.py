@@ -26,42 +26,57 @@ class Pressures(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def _implied(model: Model, shoppers: Shoppers, markets: Market, owners: Array) -> Array:
-    def one(market: Market) -> Array:
-        return theory.implied_costs(in_factors(model, shoppers, market), jnp.ones_like(market.lower), owners)
+def _today(model: Model, shoppers: Shoppers, markets: Market, owners: Array, merged: Array) -> tuple[Array, Array]:
+    """Implied costs and upward pricing pressure."""
+
+    def one(market: Market) -> tuple[Array, Array]:
+        demand_fn, today = jax.jit(in_factors(model, shoppers, market)), jnp.ones_like(market.lower)
+        costs = theory.implied_costs(demand_fn, today, owners)
+        return costs, theory.upward_pricing_pressure(demand_fn, today, costs, owners, merged)
 
     return each_market(one, markets, order=1)
 
 
 @partial(jax.jit, static_argnums=0)
-def _equilibria(model: Model, shoppers: Shoppers, markets: Market, costs: Array, owners: Array, tax: Array) -> Array:
-    """An ad valorem tax leaves profit as if costs were so much higher, and demand so much lower."""
+def _equilibria(model: Model, shoppers: Shoppers, markets: Market, costs: Array, owners: Array, tax: Array) -> Any:
+    """Factors, and the pass-through of each good's own cost."""
 
-    def one(market: Market, costs: Array) -> Array:
-        demand_fn, start = in_factors(model, shoppers, market), jnp.ones_like(costs)
-        bounds: dict[str, Any] = {"lower": market.lower, "upper": market.upper}
-        return theory.equilibrium_prices(
-            lambda at: demand_fn(at) / (1 + tax), costs * (1 + tax), owners, start, **bounds
-        ).prices
-
-    return each_market(one, markets, costs, order=2)
-
-
-@partial(jax.jit, static_argnums=0)
-def _pressures(model: Model, shoppers: Shoppers, markets: Market, costs: Array, owners: Array, merged: Array) -> Any:
     def one(market: Market, costs: Array) -> tuple[Array, Array]:
         demand_fn, start = in_factors(model, shoppers, market), jnp.ones_like(costs)
-        passed = theory.pass_through(demand_fn, costs, owners, start, lower=market.lower, upper=market.upper)
-        return jnp.diag(passed), theory.upward_pricing_pressure(demand_fn, start, costs, owners, merged)
+
+        def solved(costs: Array) -> tuple[Array, Array]:
+            # An ad valorem tax leaves profit as if costs were so much higher, and demand so much lower.
+            found = theory.equilibrium_prices(
+                lambda at: demand_fn(at) / (1 + tax),
+                costs * (1 + tax),
+                owners,
+                start,
+                lower=market.lower,
+                upper=market.upper,
+            )
+            return found.prices, found.prices
+
+        slopes, factors = jax.jacfwd(solved, has_aux=True)(costs)
+        return factors, jnp.diag(slopes)
 
     return each_market(one, markets, costs, order=2)
+
+
+def _at_todays_prices(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    is_others = ~problem.is_counted.any(axis=(0, 1))
+    apart = -1 - np.arange(len(problem.data.goods))
+    return problem.call(
+        _today, *(np.where(is_others, apart, problem.terms.owner_codes(after=each)) for each in (False, True))
+    )
 
 
 def implied_costs(problem: Problem) -> np.ndarray:
     """(M, G) as parts of the base prices."""
-    owners = problem.terms.owner_codes(after=False)
-    is_others = ~problem.is_counted.any(axis=(0, 1))
-    return problem.call(_implied, np.where(is_others, -1 - np.arange(len(owners)), owners))
+    return _at_todays_prices(problem)[0]
+
+
+def _unchanged(problem: Problem, implied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return problem.call(_equilibria, implied, problem.terms.owner_codes(after=False), 0 * problem.terms.tax)
 
 
 def equilibrium(problem: Problem) -> Decision:
@@ -70,13 +85,11 @@ def equilibrium(problem: Problem) -> Decision:
     sold = problem.markets.part[..., None] * problem.units(prices)
     rise = np.sum(sold * (np.maximum(costs, 0) * (terms.cost_factors - 1) + terms.unit_tax), axis=1)
     rise /= np.maximum(np.sum(sold * prices, axis=1), 1e-300)
-
-    before = problem.call(_equilibria, implied, terms.owner_codes(after=False), 0 * terms.tax)
-    after = problem.call(_equilibria, implied + rise, terms.owner_codes(after=True), terms.tax)
+    after = problem.call(_equilibria, implied + rise, terms.owner_codes(after=True), terms.tax)[0]
     # If today's prices are no maximum at any costs, a move away from them would not be the change's doing.
-    return Decision(np.where(np.abs(before - 1) < 1e-3, after, np.nan), costs)
+    return Decision(np.where(np.abs(_unchanged(problem, implied)[0] - 1) < 1e-3, after, np.nan), costs)
 
 
 def pressures(problem: Problem) -> Pressures:
-    owners = (problem.terms.owner_codes(after=after) for after in (False, True))
-    return Pressures(*problem.call(_pressures, implied_costs(problem), *owners))
+    implied, upward = _at_todays_prices(problem)
+    return Pressures(_unchanged(problem, implied)[1], upward)

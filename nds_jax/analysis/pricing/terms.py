@@ -242,8 +242,6 @@ def price_scale(data: Panel) -> float:
 
 def stated_costs(data: Panel, cost: Any, margin: Any) -> np.ndarray:
     """(N, G), and NaN where none is given. `cost` and `margin` are figures, which override the panel's columns."""
-    if cost is not None and margin is not None:
-        raise InputError(f"Give either {option('cost')} or {option('margin')}.")
     found = np.full(data.prices.shape, np.nan) if data.costs is None else data.costs
     if margin is not None:
         margins = amounts(margin, "margin", data, otherwise=np.nan)

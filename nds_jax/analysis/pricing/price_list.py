@@ -1,0 +1,43 @@
+"""New prices as a table, with a line for each good in each row."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nds_jax.analysis.pricing import cautions, optimum, outcomes, rivalry
+from nds_jax.analysis.pricing.problem import Decision, Problem
+from nds_jax.analysis.pricing.terms import price_scale
+
+
+def price_list(problem: Problem, decision: Decision, implied: np.ndarray, margins: np.ndarray) -> pd.DataFrame:
+    """`implied` costs and the `margins` of error are (M, G), as parts of the base prices."""
+    terms, data, prices = problem.terms, problem.data, problem.at(decision.factors)
+    prices[np.isnan(decision.factors).any(axis=1)] = np.nan
+    money: dict[str, Any] = {"price": problem.prices, "cost": decision.costs, "new_price": prices}
+    if terms.owners:
+        money |= {"new_price_lower": problem.at(decision.factors - margins)}
+        money |= {"new_price_upper": problem.at(decision.factors + margins)}
+    if (terms.cost_factors != 1).any():
+        money["new_cost"] = outcomes.new_costs(problem, decision)
+    if terms.changes_anything and not terms.owners:
+        none = 0 * terms.tax
+        money["unshocked_price"] = problem.at(
+            optimum.best_prices(problem.but(cost_shock=none, tax=none, unit_tax=none)).factors
+        )
+    money["implied_cost"] = implied[:, None] * problem.markets.base
+    others: dict[str, Any] = {"quantity": problem.units(problem.prices), "new_quantity": problem.units(prices)}
+    if terms.owners:
+        pressures = rivalry.pressures(problem)
+        money |= {"upward_pressure": pressures.upward[:, None] * problem.prices} if terms.merged else {}
+        others |= {"pass_through": pressures.pass_through[:, None], "owner": np.array(terms.owners)}
+    others["limit"] = cautions.limits(problem, decision)
+
+    market, row, good = np.nonzero(problem.is_on_sale)
+    order = np.lexsort([good, problem.positions[market, row]])
+    cells = market[order], row[order], good[order]
+    columns = {name: values / price_scale(data) for name, values in money.items()} | others
+    lines = {name: np.broadcast_to(values, prices.shape)[cells] for name, values in columns.items()}
+    lines = {"good": np.array(data.goods)[cells[2]]} | lines
+    keys = data.keys.iloc[problem.positions[cells[:2]]].set_axis(data.key_names(list(lines)), axis=1)
+    return pd.concat([keys.reset_index(drop=True), pd.DataFrame(lines)], axis=1)
