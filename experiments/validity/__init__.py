@@ -14,7 +14,7 @@ from nds_jax.cli.run import Run
 if TYPE_CHECKING:
     import pandas as pd
 
-    from experiments.validity.markets import Market
+    from experiments.validity.markets import SimulatedMarket
 
 _AT_ONCE = 10  # samples, as lanes of the same sweeps
 
@@ -27,7 +27,7 @@ def define(flags: shared.Flags) -> None:
     absl.DEFINE_integer("bootstrap", 60, "Resamples for each fit, or 0 for none.", lower_bound=0, flag_values=flags)
 
 
-def _designs(names: list[str]) -> dict[str, "Market"]:
+def _designs(names: list[str]) -> dict[str, "SimulatedMarket"]:
     from experiments.validity.designs import DESIGNS, HELD_OUT, TUNING
     from nds_jax.errors import unknown
 
@@ -38,7 +38,7 @@ def _designs(names: list[str]) -> dict[str, "Market"]:
     return {design: market for name in names for design, market in known[name].items()}
 
 
-def _told(market: "Market") -> dict[str, Any]:
+def _told(market: "SimulatedMarket") -> dict[str, Any]:
     """What a model that chooses nothing must be given."""
     from experiments.validity.markets import Stores
 
@@ -47,7 +47,7 @@ def _told(market: "Market") -> dict[str, Any]:
     return {"fixed_effects": True} | ({"season": "year", "trend": True} if market.calendar else {})
 
 
-def _study(run: Run, market: "Market", name: str) -> "tuple[list[pd.DataFrame], list[pd.DataFrame]]":
+def _study(run: Run, market: "SimulatedMarket", name: str) -> "tuple[list[pd.DataFrame], list[pd.DataFrame]]":
     """For each sample, one model's estimates beside the truth, and its diagnostics."""
     import numpy as np
     from tqdm import tqdm

@@ -1,13 +1,13 @@
 """The study's designs. The estimator's defaults were set on `TUNING` and on none of `HELD_OUT`."""
 
 from experiments.validity.consumers import addilog, almost_ideal, ces, mixture, nested, single_aggregator
-from experiments.validity.markets import Market, Stores, Survey
+from experiments.validity.markets import SimulatedMarket, Stores, Survey
 
 _THREE, _FOUR, _FIVE = (0.45, 0.2, 0.35), (0.35, 0.15, 0.3, 0.2), (0.3, 0.1, 0.25, 0.15, 0.2)
 _TEN = (0.2, 0.05, 0.1, 0.15, 0.05, 0.1, 0.08, 0.12, 0.07, 0.08)
 _GAMMA = ((0.08, -0.02, -0.06), (-0.02, -0.06, 0.08), (-0.06, 0.08, -0.02))
 
-TUNING: dict[str, Market] = {
+TUNING: dict[str, SimulatedMarket] = {
     "survey_ces": Survey(consumer=ces(_THREE, 2.8), goods=3, households=300, purchases=12),
     "survey_aids": Survey(
         consumer=almost_ideal((0.4, 0.3, 0.3), (-0.08, 0.02, 0.06), _GAMMA),
@@ -40,7 +40,7 @@ TUNING: dict[str, Market] = {
     "seasons": Stores(consumer=ces(_THREE, 1.6), goods=3, units=10, periods=48, calendar="MS"),
 }
 
-HELD_OUT: dict[str, Market] = {
+HELD_OUT: dict[str, SimulatedMarket] = {
     "survey_complements": Survey(
         consumer=nested(_FOUR, (0, 0, 1, 1), within=(0.2, 3.0), across=2.0),
         goods=4,

@@ -34,7 +34,7 @@ class Draw(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Market:
+class SimulatedMarket:
     consumer: Consumer
     goods: int
     of_kind: Callable[[Array], Consumer] | None = None  # for units that differ in more than their tastes
@@ -56,7 +56,7 @@ class Market:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Survey(Market):
+class Survey(SimulatedMarket):
     """Households that each face their own prices, and spread a few purchases over the goods at random."""
 
     households: int
@@ -87,7 +87,7 @@ class Survey(Market):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stores(Market):
+class Stores(SimulatedMarket):
     """Units followed over time. Half of the variance of prices, and half of the promotions, are chain-wide."""
 
     units: int

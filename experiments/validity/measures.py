@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 import nds_jax as nds
-from experiments.validity.markets import Market, Situations
+from experiments.validity.markets import SimulatedMarket, Situations
 
 RISE = 0.1  # in the price of the first good, for CV
 
@@ -32,7 +32,7 @@ def estimates(fit: nds.Fit, data: nds.Panel) -> np.ndarray:
     return np.concatenate([*matrices, [100 * loss["cv"] / loss["expenditure"]]])
 
 
-def truth(market: Market) -> Callable[[Situations], Array]:
+def truth(market: SimulatedMarket) -> Callable[[Situations], Array]:
     """The true `estimates` for a sample's own rows. Where units differ in kind, the means have no true value."""
 
     def of_row(row: Any) -> tuple[Array, Array, Array]:

@@ -135,10 +135,9 @@ def sales(system: System, data: Panel, shock: Shock | None) -> pd.DataFrame:
     system, factors = system.remembering_rows(), price_factors(data, shock or {})
     rows = system.rows(data)
     warn_if_far(system, rows, rows.prices * factors)
-    if is_moved := bool((factors != 1).any()):
-        warn_of_doubt(system)
+    warn_of_doubt(system)
     answering(data)
-    found = quantities(system, data, factors if is_moved else None)
+    found = quantities(system, data, factors if (factors != 1).any() else None)
     return pd.DataFrame(found, data.index, pd.Index(data.goods, name="good"))
 
 

@@ -15,13 +15,14 @@ from nds_jax.data.panel import Panel
 
 SLOW, FAST = 0.85, 0.5  # the decays of the level, and of the recent past
 _DECAYS = np.array([SLOW, FAST, FAST, SLOW, SLOW])
+_FURTHEST = 30  # in logs, from a unit's usual spending
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 SharesAt = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A model's shares (N, G) in a panel's rows, at any prices (N, G) and expenditure (N,)."""
 
 
-class Coefficients(NamedTuple):
+class CategoryCoefficients(NamedTuple):
     """What each resample estimates anew."""
 
     slopes: np.ndarray  # (K,) on `regressors`, the price index first
@@ -41,7 +42,7 @@ class Category(NamedTuple):
     calendar: Calendar
     remembers: bool
     logs_instrument: bool  # whether an instrument for expenditure, here a plain regressor, enters in logs
-    coefficients: Coefficients
+    coefficients: CategoryCoefficients
     largest_surprise: float = np.inf  # in log spending; a larger one, such as a shut shop's, is remembered as this
     endings: tuple[Ending, ...] = ()
     share_endings: tuple[Ending, ...] = ()  # the same for `leanings`
@@ -102,13 +103,13 @@ def regressors(category: Category, data: Panel, appeals: np.ndarray) -> np.ndarr
     return np.hstack([appeals, controls(category, data)])
 
 
-class Course(NamedTuple):
+class Followed(NamedTuple):
     forecast: np.ndarray  # (N,) of log spending, one step ahead
     tamed: np.ndarray  # (N,) log spending, with each surprise cut to the largest that counts
     memory: np.ndarray  # (U, 5) after the last row: the level, then fast and slow averages of spending and the index
 
 
-def course(category: Category, data: Panel, appeals: np.ndarray) -> Course:
+def course(category: Category, data: Panel, appeals: np.ndarray) -> Followed:
     found, lines, age = category.coefficients, category.lines(data), ages(data)
     explained = found.levels[lines] + regressors(category, data, appeals) @ found.slopes
     # A planned row holds a forecast of the mean, and what is remembered is the log.
@@ -124,7 +125,8 @@ def course(category: Category, data: Panel, appeals: np.ndarray) -> Course:
         unusual = spending[rows] - usual[rows], index[rows]
         news = np.column_stack([spending[rows] - explained[rows], *unusual, *unusual])
         memory[unit[rows]] = _DECAYS * before + (1 - _DECAYS) * news
-    return Course(forecast, spending, memory)
+    # With instruments that explain nothing, the slopes can be any size.
+    return Followed(np.clip(forecast, usual - _FURTHEST, usual + _FURTHEST), spending, memory)
 
 
 def ending(category: Category, data: Panel, appeals: np.ndarray) -> Ending:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from nds_jax.carryover.records import DECAYS, logs_if_positive
 from nds_jax.category import equation, leanings
-from nds_jax.category.equation import Category, Coefficients, SharesAt
+from nds_jax.category.equation import Category, CategoryCoefficients, SharesAt
 from nds_jax.data.calendar import Calendar, calendar_for, is_coded, on_offer
 from nds_jax.data.endings import moving_average
 from nds_jax.data.instruments import instrument_names, instrument_values
@@ -94,10 +94,12 @@ def _solved(
     left = log_spending - equation.regressors(category, data, appeals) @ found[:-2]
     # A level that follows the unit only starts from its mean, so an error in that mean does not last.
     levels = (design if category.remembers else _Design(category, data, weight)).means(left[:, None])[:, 0]
-    return category._replace(coefficients=Coefficients(found[:-2], found[-2:], levels, np.nan, 0.0))
+    return category._replace(coefficients=CategoryCoefficients(found[:-2], found[-2:], levels, np.nan, 0.0))
 
 
-def _coefficients(design: _Design, appeals: np.ndarray, outside: np.ndarray | None, factors: Any = 1) -> Coefficients:
+def _coefficients(
+    design: _Design, appeals: np.ndarray, outside: np.ndarray | None, factors: Any = 1
+) -> CategoryCoefficients:
     """`factors` (N,) are a resample's, on the weights. Each round fits the spending that the last one tamed."""
     data, weight, long_run = design.data, design.weight * factors, np.nan
     tamed = np.log(data.expenditure)
@@ -198,7 +200,7 @@ def _outline(data: Panel, fitted: np.ndarray) -> Category:
         calendar=Calendar(),
         remembers=bool(remembers),
         logs_instrument=instrument is not None and bool((instrument > 0).all()),
-        coefficients=Coefficients(np.zeros(0), np.zeros(2), blank, np.nan, 0.0),
+        coefficients=CategoryCoefficients(np.zeros(0), np.zeros(2), blank, np.nan, 0.0),
     )
     log_spending = _Design(outline, data, data.weight).means(np.log(data.expenditure)[:, None])[:, 0]
     return outline._replace(log_spending=log_spending)
@@ -206,7 +208,7 @@ def _outline(data: Panel, fitted: np.ndarray) -> Category:
 
 def estimate_category(
     data: Panel, shares_at: SharesAt, own: Calendar, trend: bool | None, season: int | str | None
-) -> tuple[Category, Callable[[SharesAt, np.ndarray], Coefficients]]:
+) -> tuple[Category, Callable[[SharesAt, np.ndarray], CategoryCoefficients]]:
     """From training rows. Also a function from a resample's shares and its factors on the weights to its estimate."""
     outline = _outline(data, shares_at(np.where(data.available, data.prices, 1), data.expenditure))
     appeals = equation.appeal(outline, data, shares_at)
@@ -217,7 +219,7 @@ def estimate_category(
     outside = _outside(design, appeals)
     category = chosen._replace(coefficients=_coefficients(design, appeals, outside))
 
-    def redraw(shares_at: SharesAt, factors: np.ndarray) -> Coefficients:
+    def redraw(shares_at: SharesAt, factors: np.ndarray) -> CategoryCoefficients:
         return _coefficients(design, equation.appeal(chosen, data, shares_at), outside, factors)
 
     return category._replace(doubt=_doubt(category, data, appeals, outside)), redraw

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from nds_jax.category.equation import Coefficients
+from nds_jax.category.equation import CategoryCoefficients
 from nds_jax.data.clusters import NOUNS, Spread, combined, groupings
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
@@ -30,7 +30,7 @@ class Resamples(NamedTuple):
     failed: int
     is_less_shrunk: bool = False  # so that their mean's distance from the estimate shows the shrinkage's bias
     carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
-    categories: Coefficients | None = None  # of the second stage, stacked
+    categories: CategoryCoefficients | None = None  # of the second stage, stacked
 
     @property
     def scheme(self) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 
 from nds_jax.analysis.fitted import Fit
 from nds_jax.carryover.results import Carryover, HabitTest
-from nds_jax.category.equation import Category, Coefficients
+from nds_jax.category.equation import Category, CategoryCoefficients
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past
 from nds_jax.data.endings import Ending
@@ -140,12 +140,15 @@ def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
         if stage := calibration.get(name):
             calibration[name] = FirstStage(**stage)
     if saved := fields["resamples"]:
-        categories = saved.get("categories") and Coefficients(**saved["categories"])
+        categories = saved.get("categories") and CategoryCoefficients(**saved["categories"])
         fields["resamples"] = Resamples(
             **saved | {"params": as_type(saved["params"], compute.dtype), "categories": categories}
         )
     if saved := fields.get("category"):
-        saved["calendar"], saved["coefficients"] = Calendar(**saved["calendar"]), Coefficients(**saved["coefficients"])
+        saved["calendar"], saved["coefficients"] = (
+            Calendar(**saved["calendar"]),
+            CategoryCoefficients(**saved["coefficients"]),
+        )
         saved |= {name: tuple(Ending(**each) for each in saved[name]) for name in ("endings", "share_endings")}
         fields["category"] = Category(**saved)
     if saved := fields.get("carryover"):

@@ -43,8 +43,8 @@ def drawn_texts(html):
 
 def test_the_page_leads_with_findings_and_has_every_section(html):
     assert re.findall("<h2>(.*?)</h2>", html) == [
-        "Checks", "Findings", "Accuracy", "Elasticities", "Demand curves", "Habit", "Welfare", "Regularity", "Warnings",
-        "Data", "Model", "Reproduce",
+        "Checks", "Findings", "Accuracy", "Elasticities", "Units", "Demand curves", "Habit", "Welfare", "Regularity",
+        "Warnings", "Data", "Model", "Reproduce",
     ]  # fmt: skip
     assert "one step ahead" in html
     assert any("Decay δ of the stock" in texts for texts in drawn_texts(html))
@@ -76,7 +76,7 @@ def test_habit_makes_demand_more_elastic_in_the_long_run(found):
 def test_a_sentence_that_rests_on_a_failed_check_says_so(found):
     failed = dataclasses.replace(found, diagnostics=found.diagnostics.assign(passed=lambda table: table.index > 0))
     for findings_, doubted in ((found, []), (failed, ["Prices", "Habit", "Welfare"])):
-        headlines = words.headlines(findings_)
+        headlines = page.headlines(findings_)
         assert [topic for topic, text in headlines.items() if "failed check price_variation" in text] == doubted
 
 

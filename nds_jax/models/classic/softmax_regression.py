@@ -19,7 +19,7 @@ Coefficients = tuple[Array, Array]
 """θ (G, K) and the effects (groups, G)."""
 
 
-class Problem(NamedTuple):
+class SoftmaxProblem(NamedTuple):
     data: Weighted
     features: Array  # (N, G, K)
     ties: np.ndarray  # (G, K): places with the same number share one coefficient
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
         return self.l2 / 2 * penalty - self.data.mean(self.data.rows.shares * self.log_shares(at)).sum()
 
 
-def _newton_step(problem: Problem, at: Coefficients) -> tuple[Coefficients, Array]:
+def _newton_step(problem: SoftmaxProblem, at: Coefficients) -> tuple[Coefficients, Array]:
     """The step, and the fall in the loss that it promises."""
     data, features, (goods, columns) = problem.data, problem.features, problem.ties.shape
     shares = jnp.exp(problem.log_shares(at))
@@ -73,7 +73,7 @@ def _newton_step(problem: Problem, at: Coefficients) -> tuple[Coefficients, Arra
     return (change.reshape(goods, columns), effects), (score.ravel() @ change + jnp.sum(by_group * effects)) / 2
 
 
-def newton(problem: Problem) -> tuple[Coefficients, Array, Array]:
+def newton(problem: SoftmaxProblem) -> tuple[Coefficients, Array, Array]:
     """The minimum, whether it was reached, and the number of iterations."""
 
     def iterate(state: tuple[Coefficients, Array, Array]) -> tuple[Coefficients, Array, Array]:
@@ -93,7 +93,7 @@ def newton(problem: Problem) -> tuple[Coefficients, Array, Array]:
     return jax.lax.while_loop(lambda state: ~state[1] & (state[2] < MOST_ITERATIONS), iterate, start)
 
 
-def gradient_descent(problem: Problem) -> tuple[Coefficients, Array, Array]:
+def gradient_descent(problem: SoftmaxProblem) -> tuple[Coefficients, Array, Array]:
     """Where the paper's schedule ends, whether that is the minimum, and the number of steps."""
 
     def descend(step: Array, at: Coefficients) -> Coefficients:
