@@ -22,7 +22,7 @@ from nds_jax.analysis.feedback import Dynamics
 from nds_jax.analysis.selling import Selling
 from nds_jax.analysis.shocks import Shock
 from nds_jax.data.panel import Panel
-from nds_jax.data.read import Data, read_like
+from nds_jax.data.read import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,7 +66,7 @@ class Fit(Selling):
     def read(self, source: Data, **overrides: Any) -> Panel:
         """A new table with the columns that this fit was made with, whatever the order of its rows and goods.
 
-        Its sales may be missing, or blank in whole rows. Those rows get forecasts, which feed the later ones' history.
+        Its sales may be missing, or blank in its last periods. Those get forecasts, which feed the later ones' history.
 
         Args:
             source: A path, or a DataFrame.
@@ -79,7 +79,7 @@ class Fit(Selling):
         Examples:
             >>> new = fit.read("next_year.csv")  # doctest: +SKIP
         """
-        return forecasts.filled(self, read_like(source, self.layout, **overrides))
+        return forecasts.read(self, source, **overrides)
 
     def predict(self, data: Panel, *, shock: Shock | None = None, withdraw: Sequence[Any] | str = ()) -> pd.DataFrame:
         """Shares one step ahead: each row's history is what was really bought before it.

@@ -14,6 +14,7 @@ from nds_jax.analysis.fitted import Fit
 from nds_jax.carryover.inquiry import Inquiry
 from nds_jax.category.equation import Category
 from nds_jax.category.regression import estimate_category
+from nds_jax.data.endings import span_of
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
@@ -95,7 +96,9 @@ def _finished_category(system: Estimate, data: Panel) -> Category | None:
         warnings.simplefilter("ignore", DemandWarning)  # they come with a question about units
         *_, error = sales.unit_errors(data, sales.quantities(system, data)).values()
     category = sales.ended(system, data) if data.is_test.any() else system.category
-    return category and category._replace(error=error)
+    assert category is not None
+    parts = [part for part in (data.train, data.take(data.is_test)) if len(part) and category.remembers]
+    return category._replace(error=error, spans=tuple(map(span_of, parts)))
 
 
 def _finish(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -9,6 +10,7 @@ from tqdm import tqdm
 from nds_jax.analysis import sales
 from nds_jax.data.endings import Ending
 from nds_jax.data.panel import Panel
+from nds_jax.data.read import Data, read_like
 from nds_jax.errors import DemandWarning
 from nds_jax.estimate.system import System
 
@@ -44,7 +46,7 @@ def _predicted(system: System, data: Panel) -> Panel:
     return dataclasses.replace(data, expenditure=found.spending, shares=shares)
 
 
-def filled(system: System, data: Panel) -> Panel:
+def _filled(system: System, data: Panel) -> Panel:
     """The panel with forecasts for the shares and the spending of its planned rows."""
     if not data.planned.any():
         return data
@@ -63,3 +65,8 @@ def filled(system: System, data: Panel) -> Panel:
             now = _predicted(system, data.take(rows))
             shares[rows], expenditure[rows], system = now.shares, now.expenditure, _after(system, now)
     return dataclasses.replace(data, shares=shares, expenditure=expenditure)
+
+
+def read(system: System, source: Data, **overrides: Any) -> Panel:
+    """For a fit that gives no units, blanks in a table that has sales stay faults."""
+    return _filled(system, read_like(source, {**system.layout, "forecasts": not sales.obstacle(system)}, **overrides))

@@ -16,11 +16,13 @@ from nds_jax.category import equation, leanings
 from nds_jax.category.equation import Category, SharesAt
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.context import without_residuals
+from nds_jax.data.endings import starting_inside
 from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import DemandWarning, InputError, listing
 from nds_jax.estimate.system import System
+from nds_jax.io.table import count
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.trees import as_type
 
@@ -76,9 +78,20 @@ def _on_its_terms(system: System, category: Category, data: Panel) -> Panel:
     if category.units and (unseen := np.unique(data.unit[category.lines(data) < 0])).size:
         names = listing(data.units[unit] for unit in unseen) if data.units else "all rows"
         doubts.append(f"Units not seen in training are given the average unit's spending: {names}.")
+    if data.period is not None and (late := starting_inside(category.spans, data)):
+        doubts.append(
+            f"The table starts partway through the fitted periods in {count(len(late), 'unit')}, so their recent sales "
+            "are unknown and their units may be far off. Give the whole table, or only the periods after it."
+        )
     for doubt in doubts:
         warnings.warn(doubt, DemandWarning, stacklevel=5)
     return data
+
+
+def sellable(numbers: Any, shares: Any) -> Any:
+    """A linear model's share can fall below zero. The others then give back what they gained from that."""
+    positive = numbers.maximum(shares, 0)
+    return positive * (shares.sum(axis=-1, keepdims=True) / positive.sum(axis=-1, keepdims=True))
 
 
 def _prices(data: Panel) -> np.ndarray:
@@ -104,7 +117,7 @@ def outlook(system: System, data: Panel, known: np.ndarray | None = None) -> Out
             factors = leanings.leanings(category, data, shares_at(_prices(data), data.expenditure))
     if known is not None:
         spending = np.where(np.isnan(known), spending, known)
-    shares = np.maximum(shares_at(_prices(data), spending), 0)  # a linear model's can fall below zero
+    shares = sellable(np, shares_at(_prices(data), spending))
     return Outlook(spending, shares, factors * (shares.sum(axis=1) / np.sum(shares * factors, axis=1))[:, None])
 
 
@@ -126,7 +139,7 @@ def quantities(system: System, data: Panel, factors: np.ndarray | None = None) -
             before, after = (equation.appeal(category, each, shares_at)[:, 0] for each in (data, moved))
             spending = spending * np.exp(category.coefficients.slopes[0] * (after - before))
         prices = _prices(moved)
-        shares = np.maximum(shares_at(prices, spending), 0)
+        shares = sellable(np, shares_at(prices, spending))
     return leaning * shares * spending[:, None] / prices
 
 

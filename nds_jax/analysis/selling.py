@@ -12,7 +12,7 @@ from nds_jax.analysis.pricing.advice import Pricing, advise
 from nds_jax.analysis.pricing.terms import is_number, stated_costs, terms_of
 from nds_jax.analysis.shocks import Shock
 from nds_jax.data.panel import Panel
-from nds_jax.data.read import Data, read_like
+from nds_jax.data.read import Data
 from nds_jax.errors import InputError, option
 
 
@@ -20,7 +20,9 @@ def column_names(goods: Sequence[str], **given: Any) -> dict[str, Any]:
     """Those of `cost`, `margin` and `owner` that name columns, as against figures or GOOD:VALUE."""
 
     def is_column(text: Any) -> bool:
-        return isinstance(text, str) and not is_number(text) and not any(text.startswith(f"{good}:") for good in goods)
+        if not isinstance(text, str) or is_number(text):
+            return False
+        return text.count(":") < 2 and not any(text.startswith(f"{good}:") for good in goods)
 
     def are_columns(value: Any) -> bool:
         return all(map(is_column, value)) if isinstance(value, list | tuple) else is_column(value)
@@ -109,7 +111,7 @@ class Selling(Inference):
         sales.require_units(self)
         columns = column_names(self.goods, cost=cost, margin=margin, owner=owner)
         if not isinstance(data, Panel):
-            data = forecasts.filled(self, read_like(data, self.layout, **columns))
+            data = forecasts.read(self, data, **columns)
         elif columns:
             name, column = next(iter(columns.items()))
             raise InputError(

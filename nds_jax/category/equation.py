@@ -46,6 +46,7 @@ class Category(NamedTuple):
     largest_surprise: float = np.inf  # in log spending; a larger one, such as a shut shop's, is remembered as this
     endings: tuple[Ending, ...] = ()
     share_endings: tuple[Ending, ...] = ()  # the same for `leanings`
+    spans: tuple[Ending, ...] = ()  # of the training rows and of the held-out ones; `past` is the first period
     doubt: str = ""  # why the slope on the index is not to be relied on
     error: float = np.nan  # of units, absolute and over units sold: on the held-out rows if there were any
 

@@ -1,7 +1,7 @@
 """Predicts shares and units for a table from a saved model, and answers what-if questions.
 
 The table needs the columns that the model was fitted with, in any order of rows and goods. For a forecast, leave out
-its sales, or leave them blank in the periods to come.
+its sales, or leave them blank in its last periods.
 """
 
 from typing import TYPE_CHECKING, Any

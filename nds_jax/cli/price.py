@@ -22,11 +22,11 @@ _TEXTS = {
     "at": '"latest" prices the rows with no sales, or else each unit\'s last. '
     '"means", the default with --owner, prices its mean row.',
     "owner": "The column that names each good's owner, or GOOD:OWNER for each. Today's prices are then an equilibrium.",
-    "merge": "The owners that merge, A,B.",
     "savings": "The part of their costs that they save, such as 5%.",
 }
 _REPEATABLE = {
     "hold": "Goods whose prices stay as they are. One with no cost is someone else's.",
+    "merge": "The owners that merge, A,B. One with a comma in its name takes a flag of its own.",
     "cost_shock": "A change in costs, such as tea:+10%.",
     "tax": "An ad valorem tax on the seller's price, such as cola:20%.",
     "unit_tax": "A tax on each unit, such as cola:0.25.",

@@ -29,6 +29,22 @@ def ending_of(data: Panel, past: Any) -> Ending:
     return Ending([data.units[unit] if data.units else "" for unit in data.unit[last]], data.period[last], past)
 
 
+def span_of(data: Panel) -> Ending:
+    """With each unit's first period as its past."""
+    assert data.period is not None
+    return ending_of(data, data.period[np.unique(data.unit, return_index=True)[1]])
+
+
+def starting_inside(spans: Sequence[Ending], data: Panel) -> list[str]:
+    """The units whose first row here is partway through a span, where no ending says how they stood."""
+    here, found = span_of(data), []
+    for span in spans:
+        periods = dict(zip(span.units, zip(span.past, span.period, strict=True), strict=True))
+        starts = ((unit, first) for unit, first in zip(here.units, here.past, strict=True) if unit in periods)
+        found += [unit for unit, first in starts if periods[unit][0] < first <= periods[unit][1]]
+    return found
+
+
 def resumed(start: Tree, endings: Sequence[Ending], data: Panel) -> Tree:
     """Each unit's past, from the latest ending before its first period here, or else from its line of `start`."""
     if data.period is None:

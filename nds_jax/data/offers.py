@@ -58,7 +58,7 @@ def long_offers(table: Table, conventions: Conventions) -> Offers:
     limits.check_goods(table.source.name, max(len(found.names), len(known or ())), len(keys.first))
     if not (conventions.adds_up or table.parts.product):
         check_unique(table, budget.astype(np.int64) * len(found.names) + found.codes)
-    is_planned = planned_budgets(table, budget, conventions)
+    is_planned = planned_budgets(table, keys, budget, conventions)
     known_lines, chosen = ~is_planned[budget], np.zeros(len(table)) if table.parts.choice else None
     if chosen is not None and known_lines.any():
         goods_named = found._replace(codes=found.codes[known_lines])
@@ -118,7 +118,7 @@ def wide_offers(table: Table, conventions: Conventions) -> Offers:
     if not conventions.adds_up:
         check_unique(table, budget)
 
-    is_planned = planned_budgets(table, budget, conventions)
+    is_planned = planned_budgets(table, keys, budget, conventions)
     goods, expenditure, planned = parts.sales_columns, None, is_planned[budget]
     amounts: list[np.ndarray | None] = [None] * size
     if parts.choice:

@@ -15,6 +15,11 @@ def costs(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
     table, parts = budgets.table, budgets.table.parts
     if not (names := parts.cost or parts.margin):
         return None
+    if parts.cost and parts.product:
+        raise table.error(
+            f"with {option('product')}, a good's price is an index, which no product's cost can be set against. Give "
+            f"{option('margin')} instead."
+        )
     columns = [numbers(table, name, conventions.decimal) for name in names]
     found = np.full(budgets.prices.shape, np.nan)
     found[:, : budgets.listed] = by_good(budgets, names, conventions)

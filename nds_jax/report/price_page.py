@@ -23,7 +23,7 @@ _ENDS = ("", "_lower", "_upper")
 
 
 def _percent(value: float) -> str:
-    return f"{value:+z.1f}%".replace("-", "−")
+    return "n/a" if np.isnan(value) else f"{value:+z.1f}%".replace("-", "−")
 
 
 def _moves(line: pd.Series) -> str:
@@ -49,7 +49,7 @@ def title(pricing: Pricing) -> str:
 def _scope(pricing: Pricing) -> str:
     problem, terms = pricing.problem, pricing.problem.terms
     rows = count(problem.is_real.sum(), "row")
-    which = f"{rows} at the mean prices and promotions; totals are over the whole table" if terms.at_means else rows
+    which = f"{rows}, each a unit's mean" if terms.at_means else rows
     limits = ["with no bounds" if terms.owners else "inside the prices seen"]
     if terms.bounds is not None:
         cut, rise = (_percent(100 * (bound - 1)) for bound in terms.bounds)
@@ -79,6 +79,15 @@ def _of_sensitivity(pricing: Pricing) -> str:
     if not terms.owners and not terms.changes_anything and (earned < 0).any():
         text += f" At {decimals(earned.index[earned < 0][0])}, these prices would earn less than today's."
     return text
+
+
+def _alone(total: pd.DataFrame) -> str:
+    moves = (100 * (total["after"] - total["unshocked"]) / total["unshocked"].abs()).map(_percent)
+    return (
+        "The figures above include the gain from better prices. Against the best prices without the change, the "
+        f"average price moves by {moves['price']}, profit by {moves['profit']} and units by {moves['units']}, and "
+        f"consumers' loss by {number(total['change']['cv'] - total['unshocked']['cv'])}."
+    )
 
 
 def _pressure(pricing: Pricing) -> str:
@@ -114,6 +123,7 @@ def headlines(pricing: Pricing) -> dict[str, str]:
             f"They {'lose' if loss['change'] >= 0 else 'gain'} {number(abs(loss['change']))}{within(*bounds)}, or "
             f"{abs(loss['percent']):.1f}% of their spending (compensating variation)."
         ),
+        "The change alone": _alone(total) if "unshocked" in total else "",
         "Tax": f"It raises {number(total.loc['tax', 'after'])}." if terms.is_taxed else "",
         "Category": _of_sensitivity(pricing),
     }

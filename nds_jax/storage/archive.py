@@ -149,7 +149,7 @@ def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
             Calendar(**saved["calendar"]),
             CategoryCoefficients(**saved["coefficients"]),
         )
-        saved |= {name: tuple(Ending(**each) for each in saved[name]) for name in ("endings", "share_endings")}
+        saved |= {name: tuple(Ending(**each) for each in saved[name]) for name in ("endings", "share_endings", "spans")}
         fields["category"] = Category(**saved)
     if saved := fields.get("carryover"):
         fields["carryover"] = Carryover(**saved | {"test": HabitTest(**saved["test"])})

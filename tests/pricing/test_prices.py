@@ -7,6 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from experiments.habit.chains import Chain
 from experiments.pricing.shops import GOODS, MAKERS
 from nds_jax.cli import machine
 from nds_jax.cli.main import main
@@ -69,6 +70,8 @@ def test_the_units_are_those_of_sales_and_cv_is_the_area_under_them(plain, data,
     trapezium = (pods["new_price"] - pods["price"]) * (pods["quantity"] + pods["new_quantity"]) / 2
     assert total(found, "cv")["change"] == pytest.approx(trapezium.sum(), rel=0.01)
     assert (pods["new_price"] >= pods["unshocked_price"] - 1e-6).all()
+    assert total(found, "profit")["unshocked"] > max(total(found, "profit")[["before", "after"]])
+    assert "profit by −" in headlines(found)["The change alone"]
 
 
 def test_free_prices_have_the_margin_that_the_category_elasticity_gives(plain, table):
@@ -175,9 +178,24 @@ def test_no_equilibrium_is_never_a_price(plain, table):
     assert "No equilibrium" in headlines(found)["Prices"] and "Price list" in render(found)
 
 
-def test_habit_lowers_the_best_lasting_price():
-    from experiments.habit.chains import Chain
+def test_a_good_that_has_gone_is_no_part_of_a_merger(plain, table):
+    gone = table[(table["coffee"] != "decaf") | (table["week"] < 3)]
+    found = plain.price(gone, owner="maker", merge="Acme,Brio")
+    assert "left out, in 10 units: decaf" in said(found)
+    assert_allclose(found.prices["new_price"], found.prices["price"], rtol=1e-7)
+    without = plain.price(table[table["coffee"] != "pods"], owner="maker", merge="Acme,Brio")
+    assert set(without.prices["owner"]) == {"Acme", "Brio"}
 
+
+def test_a_share_below_zero_earns_nothing(habit_fit, table):
+    costs = {**dict.fromkeys(GOODS, 0), "pods": 13}
+    found = habit_fit.price(table, cost=costs, hold=GOODS[:3], bounds="none", category_elasticity=-1)
+    spent = (found.prices["new_price"] * found.prices["new_quantity"]).sum()
+    assert "zero or less" in said(found)
+    assert spent == pytest.approx(total(found, "revenue")["before"])
+
+
+def test_the_margin_for_each_run_follows_its_elasticity():
     data = Chain(0.5, tastes=0.0, periods=60).draw(0)
     fit = nds.fit("laaids", data, state="habit", stock="log_share", delta=0.6)
     asked = {"cost": {"good_0": 0.6}, "hold": "good_1,good_2", "bounds": "none", "at": "means"}
@@ -192,12 +210,15 @@ def test_habit_lowers_the_best_lasting_price():
     [
         ({}, "need `cost` or `margin`"),
         ({"cost": {"beans": 5}}, 'no cost for "blend" at store 1, week 40'),
-        ({"cost": 9}, 'cost of "blend" at store 1.* at or above every allowed price|cost of "beans" at store'),
+        ({"cost": 20}, 'cost of "beans" at store 1, week 40 .* is 20, at or above every allowed price'),
         ({"cost": "size"}, "at or above every allowed price"),
         ({"margin": "size"}, "margin size is outside 0–100% in"),
         ({"margin": {"pods": "130%"}}, '"pods" is 130%, which is outside'),
         ({"margin": 30}, "write it with %"),
         ({"cost": "cost", "margin": "30%"}, "either"),
+        ({"cost": "bean:3,blend:3"}, 'Did you mean "beans"'),
+        ({"cost": "size", "owner": "maker"}, "at or above every allowed price: the highest seen"),
+        ({"owner": "maker", "unit_tax": "pods:20", "bounds": "10%"}, 'cost of "pods".* net of tax'),
         ({"cost": "cots"}, 'Did you mean "cost"'),
         ({"owner": "maker", "merge": "Acme,Brioo"}, 'Unknown owner "Brioo". Did you mean "Brio"'),
         ({"owner": "maker", "merge": "Acme"}, "two owners or more"),

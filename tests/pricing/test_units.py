@@ -129,9 +129,23 @@ def test_plans_in_the_wide_layout_and_at_unit_values(table):
         fit.read(plan)
 
 
-def test_one_blank_among_sales_is_still_refused(table, habit_fit):
-    with pytest.raises(nds.InputError, match="units is blank beside a price"):
-        habit_fit.read(table.assign(units=table["units"].where(table.index != 5)))
+def test_blanks_before_the_last_sale_are_faults(table, habit_fit):
+    for week in (3, 40):
+        holed = table.assign(units=table["units"].mask((table["store"] == 2) & (table["week"] == week)))
+        with pytest.raises(nds.InputError, match="units is blank beside a price"):
+            habit_fit.read(holed)
+        assert len(habit_fit.read(holed, bad_rows="drop")) == 399
+
+
+def test_a_plan_follows_sales_in_which_a_blank_is_a_zero(table):
+    fit = nds.fit("laaids", nds.read(table.query("week < 40"), **COLUMNS, unbought="zero"))
+    assert fit.read(table.assign(units=table["units"].where(table["week"] < 40))).planned.sum() == 10
+
+
+@pytest.mark.parametrize("first", [20, 39])
+def test_a_table_that_starts_partway_through_the_fit_is_warned_of(table, habit_fit, first):
+    with pytest.warns(nds.DemandWarning, match="starts partway through the fitted periods in 10 units"):
+        habit_fit.sales(habit_fit.read(table[table["week"] >= first]))
 
 
 def test_with_an_income_spending_is_free_already(table):

@@ -25,6 +25,9 @@ def test_a_file_answers_as_it_did_and_again_once_saved_anew(path, tmp_path):
     for fit in map(nds.load, (path, tmp_path / "anew.nds")):
         found = fit.interval(lambda fit: fit.predict(fit.read(pd.DataFrame(expected["table"]))))
         assert_allclose([found.estimate, found.upper], [expected["predicted"], expected["upper"]], rtol=1e-9)
+        if "plan" in expected:
+            plan = fit.read(pd.DataFrame(expected["plan"]))
+            assert_allclose(fit.interval(lambda fit, plan=plan: fit.sales(plan)), expected["sales"], rtol=1e-9)
 
 
 def test_truncated_and_newer_files_are_refused(tmp_path):

@@ -10,6 +10,7 @@ import pandas as pd
 from nds_jax.analysis import intervals
 from nds_jax.analysis.inference import Inference
 from nds_jax.analysis.pricing import cautions, optimum, outcomes, rivalry
+from nds_jax.analysis.pricing.costs import check_costs
 from nds_jax.analysis.pricing.price_list import price_list
 from nds_jax.analysis.pricing.problem import Decision, Problem, problem_of
 from nds_jax.analysis.pricing.terms import Terms, price_scale
@@ -88,10 +89,8 @@ def _decided(problem: Problem) -> Decision:
         raise InputError(
             f"{cautions.no_maximum(problem)} Give {option('bounds')}, or a {option('category_elasticity')} below −1."
         )
-    if problem.terms.owners:
-        return rivalry.equilibrium(problem)
-    optimum.check_costs(problem)
-    return optimum.best_prices(problem)
+    check_costs(problem)
+    return rivalry.equilibrium(problem) if problem.terms.owners else optimum.best_prices(problem)
 
 
 def _with_margins(fit: Inference, problem: Problem, decision: Decision) -> tuple[pd.DataFrame, np.ndarray]:
@@ -133,11 +132,18 @@ def advise(fit: Inference, data: Panel, terms: Terms, costs: np.ndarray) -> Pric
     if is_solved.any():
         changes, margins[is_solved] = _with_margins(fit, problem, decision)
 
+    unshocked = None
+    if terms.changes_anything and not terms.owners:
+        calm = whole.but(**dict.fromkeys(("cost_shock", "tax", "unit_tax"), 0 * terms.tax))
+        unshocked = optimum.best_prices(calm)
+        without = outcomes.changes(calm, unshocked, price_scale(data))
+        changes["unshocked"] = without["after"].fillna(without["change"]).reindex(changes.index, fill_value=0)
+
     caveats = [f"The fit warned: {caveat}" for caveat in fit.caveats]
     caveats += [str(each.message) for each in raised if each.category is DemandWarning]
     caveats += cautions.cautions(whole, found, implied, changes, has_resamples=bool(fit.resamples))
     caveats = list(dict.fromkeys(caveats))
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=3)
-    prices = price_list(whole, found, implied, margins)
+    prices = price_list(whole, found, implied, margins, unshocked)
     return Pricing(prices, changes, whole.elasticity, tuple(caveats), problem, decision)

@@ -46,6 +46,11 @@ def _of_bounds(problem: Problem, decision: Decision) -> Iterator[str]:
             f"{beyond.sum():,} of {count(free.sum(), 'new price')} lie outside the prices seen, for "
             f"{_goods(problem, beyond)}. The demand there comes from the model's form."
         )
+    if (unsold := free & (problem.units(prices) <= 0)).any():
+        yield (
+            f"The model's share is zero or less at {count(unsold.sum(), 'new price')}, for {_goods(problem, unsold)}. "
+            f"A linear form does not hold there: narrow {option('bounds')}, or fit {option('model', 'rational')}."
+        )
 
 
 def has_no_maximum(problem: Problem) -> bool:
@@ -68,7 +73,7 @@ def _of_equilibria(problem: Problem, decision: Decision) -> Iterator[str]:
             f"No equilibrium was found in {lost.sum():,} of {count(len(lost), 'market')} (first: "
             f"{problem.describe(int(lost.argmax()))}), so those have no new prices and are left out of the totals. "
             "Some owner's profit has no maximum there, before the change or after it: the fitted demand is too "
-            "inelastic, or grows less elastic too fast as prices rise."
+            "inelastic, or grows less elastic too fast as prices rise, or a cost leaves a good no buyers."
         )
 
 

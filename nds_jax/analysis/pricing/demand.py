@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.analysis.sales import index_function
+from nds_jax.analysis.sales import index_function, sellable
 from nds_jax.data.context import without_residuals
 from nds_jax.data.rows import Rows
 from nds_jax.models.base import Model, Params
@@ -59,11 +59,11 @@ def _row_demand(model: Model, shoppers: Shoppers, outlet: Outlet) -> Callable[..
     def quantities(prices: Array, budget: Array = row.expenditure) -> Array:
         richer = shoppers.income_effect * jnp.log(budget / row.expenditure)
         spending = row.expenditure * jnp.exp(shoppers.slope * (index(prices) - today) + richer)
-        shares = share_fn(prices, spending)
+        shares = sellable(jnp, share_fn(prices, spending))
         if outlet.delayed.size:
             shares = shares * jnp.exp(outlet.delayed @ jnp.log(prices / row.prices))
             shares = shares / shares.sum()
-        return outlet.leanings * jnp.maximum(shares, 0) * spending / prices
+        return outlet.leanings * shares * spending / prices
 
     return quantities
 

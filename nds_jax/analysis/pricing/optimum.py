@@ -12,39 +12,11 @@ from tqdm import tqdm
 
 from nds_jax.analysis.pricing.demand import Market, Shoppers, units
 from nds_jax.analysis.pricing.problem import Decision, Problem
-from nds_jax.analysis.pricing.terms import price_scale
 from nds_jax.errors import InputError, option
-from nds_jax.io.table import count
 from nds_jax.models.base import Model
 from nds_jax.trees import as_type, entry
 
 _MOST_STEPS = 500
-
-
-def check_costs(problem: Problem) -> None:
-    """Each price that is to be set needs a cost, and room above it."""
-    terms, stated, scale = problem.terms, problem.stated, price_scale(problem.data)
-    if np.isnan(stated).all():
-        raise InputError(f"Best prices need {option('cost')} or {option('margin')}; or for rivals, {option('owner')}.")
-
-    def first(bad: np.ndarray) -> tuple[tuple[int, ...], str]:
-        market, row, good = np.argwhere(bad)[0].tolist()
-        where = f'"{problem.data.goods[good]}" at {problem.describe(market, row)} ({count(bad.sum(), "case")} in all)'
-        return (market, row, good), where
-
-    if (lacking := problem.is_free & np.isnan(stated)).any():
-        raise InputError(
-            f"There is no cost for {first(lacking)[1]}. Give one, or keep its price with {option('hold')}."
-        )
-    highest = problem.at(problem.markets.upper)
-    if (hopeless := problem.is_free & (stated * terms.cost_factors >= problem.net(highest))).any():
-        cell, where = first(hopeless)
-        raise InputError(
-            f"The cost of {where} is {(stated * terms.cost_factors)[cell] / scale:.4g}, at or above every allowed "
-            f"price: the highest is {problem.net(highest)[cell] / scale:.4g}{' net of tax' * terms.is_taxed}, given "
-            f"the bounds and the prices seen. Check its units, widen {option('bounds')}, or keep its price with "
-            f"{option('hold')}."
-        )
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis.pricing import cautions, optimum, outcomes, rivalry
+from nds_jax.analysis.pricing import cautions, outcomes, rivalry
 from nds_jax.analysis.pricing.problem import Decision, Problem
 from nds_jax.analysis.pricing.terms import price_scale
 
 
-def price_list(problem: Problem, decision: Decision, implied: np.ndarray, margins: np.ndarray) -> pd.DataFrame:
+def price_list(
+    problem: Problem, decision: Decision, implied: np.ndarray, margins: np.ndarray, unshocked: Decision | None
+) -> pd.DataFrame:
     """`implied` costs and the `margins` of error are (M, G), as parts of the base prices."""
     terms, data, prices = problem.terms, problem.data, problem.at(decision.factors)
     prices[np.isnan(decision.factors).any(axis=1)] = np.nan
@@ -20,11 +22,8 @@ def price_list(problem: Problem, decision: Decision, implied: np.ndarray, margin
         money |= {"new_price_upper": problem.at(decision.factors + margins)}
     if (terms.cost_factors != 1).any():
         money["new_cost"] = outcomes.new_costs(problem, decision)
-    if terms.changes_anything and not terms.owners:
-        none = 0 * terms.tax
-        money["unshocked_price"] = problem.at(
-            optimum.best_prices(problem.but(cost_shock=none, tax=none, unit_tax=none)).factors
-        )
+    if unshocked is not None:
+        money["unshocked_price"] = problem.at(unshocked.factors)
     money["implied_cost"] = implied[:, None] * problem.markets.base
     others: dict[str, Any] = {"quantity": problem.units(problem.prices), "new_quantity": problem.units(prices)}
     if terms.owners:

@@ -1,6 +1,7 @@
 """The rows to be priced, gathered into markets, with the demand that a fit gives in them."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,12 +17,16 @@ from nds_jax.analysis.pricing.terms import Terms
 from nds_jax.analysis.shocks import warn_if_far
 from nds_jax.data.endings import last_rows
 from nds_jax.data.panel import Panel
+from nds_jax.data.rows import Rows
 from nds_jax.data.splits import places_from_last
-from nds_jax.errors import InputError, option
+from nds_jax.errors import DemandWarning, InputError, listing, option
 from nds_jax.estimate.system import System
+from nds_jax.io.table import count
 from nds_jax.models.rational import Rational
 from nds_jax.models.utility import Preferences
 from nds_jax.trees import as_type, entry
+
+_LATEST_ROWS = 8
 
 
 class Decision(NamedTuple):
@@ -183,19 +188,35 @@ def _with_bounds(problem: Problem) -> Problem:
     return dataclasses.replace(problem, markets=markets)
 
 
+def _usual_range(data: Panel, units: Groups) -> np.ndarray:
+    """(U, G) the goods on sale in at least half of a unit's latest rows. A warning names any others that it sold."""
+    part = units.mean(data.available, (places_from_last(data.unit) <= _LATEST_ROWS) | (data.period is None))
+    is_offered = part >= np.minimum(part.max(axis=1, keepdims=True), 0.5)
+    if (gone := (units.mean(data.available) > 0) & ~is_offered).any():
+        names = listing(np.array(data.goods)[gone.any(axis=0)])
+        where = count(gone.any(axis=1).sum(), "unit")
+        warnings.warn(
+            f"Goods that have seldom been on sale lately are left out, in {where}: {names}.", DemandWarning, 5
+        )
+    return is_offered
+
+
 def _at_means(data: Panel, outlets: Outlet, costs: np.ndarray) -> tuple[Panel, Outlet, np.ndarray]:
-    """One row for each unit, at its mean prices and context. It has the weight of all the unit's rows."""
+    """One row for each unit, at its mean prices and context. It stands for one period, or without time for all rows."""
     labels, member = np.unique(data.unit, return_inverse=True)
-    units = Groups(pd.Index(labels), member, data.weight + 1e-12)
-    rows, last = mean_rows(outlets.row, units), last_rows(data)
-    is_offered, is_known = np.asarray(rows.context.available), data.available & ~np.isnan(costs)
+    units, last = Groups(pd.Index(labels), member, data.weight + 1e-12), last_rows(data)
+    is_offered, rows = _usual_range(data, units), mean_rows(outlets.row, units)
+    context = rows.context._replace(available=is_offered)  # type: ignore[arg-type]
+    rows = Rows._make([np.where(is_offered, rows.prices, 1), rows.expenditure, rows.shares, context])
     usual = np.where(is_offered, units.mean(outlets.usual_prices, data.available), 1)
     outlets = Outlet(rows, usual, units.mean(outlets.usual_spending), np.ones(usual.shape), outlets.delayed[last])
-    keys = data.keys.iloc[last].reset_index(drop=True)
+
+    keys, is_known = data.keys.iloc[last].reset_index(drop=True), data.available & ~np.isnan(costs)
     if data.period is not None or not data.units:
         keys[keys.columns[-1]] = "mean"
+    weight = np.bincount(member, data.weight) / (1 if data.period is None else np.bincount(member))
     parts: dict[str, Any] = {"prices": np.where(is_offered, rows.prices, np.nan), "keys": keys, "period": None}
-    means = dataclasses.replace(data.take(last), weight=np.bincount(member, data.weight), is_planned=None, **parts)
+    means = dataclasses.replace(data.take(last), weight=weight, is_planned=None, **parts)
     return means, outlets, np.where(units.mean(is_known) > 0, units.mean(np.nan_to_num(costs), is_known), np.nan)
 
 

@@ -78,7 +78,7 @@ def _amount(value: Any, name: str, *, is_part: bool = True) -> float:
     is_percent = bool(match and match[2])
     if not np.isfinite(number) or (is_percent and not is_part):
         raise InputError(f'Cannot read "{value}" in {option(name)}. Write it as {"10%" if is_part else "0.25"}.')
-    if is_part and not is_percent and abs(number) > 1:
+    if is_part and not is_percent and abs(number) >= 1:
         raise InputError(f"{option(name)} is {value}, which would be {number:.0%}. If that is meant, write it with %.")
     return number / 100 if is_percent else number
 
@@ -155,7 +155,7 @@ def _owners(given: Any, data: Panel, is_listed: np.ndarray) -> tuple[str, ...]:
 
 def _merged(given: Any, owners: tuple[str, ...]) -> tuple[str, ...]:
     known = {owner.casefold(): owner for owner in owners if owner}
-    names = [str(name) for name in _items(given, owners)]
+    names = [str(name) for name in _items(given, list(known.values()))]
     if names and not owners:
         raise InputError(f"{option('merge')} joins owners, so it needs {option('owner')}.")
     for name in names:
