@@ -19,7 +19,7 @@ from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.system import System
 
 _OTHER_ELASTICITIES = (-0.3, -1.0, -1.5, -2.0, -3.0)
-_MOST_RETRIED = 24  # markets that are priced again at each of them
+_MOST_RETRIED = 12  # markets that are priced again at each of them
 _NO_CHANGES = pd.DataFrame(
     index=pd.MultiIndex.from_tuples([], names=outcomes.LINES),
     columns=["before", "after", *(name + end for name in ("change", "percent") for end in ("", "_lower", "_upper"))],
@@ -61,7 +61,7 @@ class Pricing:
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
-        """How the answer moves with the category elasticity, in at most 24 evenly spaced markets.
+        """How the answer moves with the category elasticity, in at most 12 evenly spaced markets.
 
         In percent: the changes in the average price and in profit that would be found, and what `prices` would earn.
         """
@@ -114,6 +114,8 @@ def _with_margins(fit: Inference, problem: Problem, decision: Decision) -> tuple
     if fit.resamples is not None:
         margins = intervals.sampling_error(redrawn, centre, *intervals.refits(fit, fit.resamples)[1:]).margin(0.95)
     of_table, of_factors = np.split(margins, [2 * len(table)])
+    if not problem.terms.owners:  # advised prices have no sampling error
+        of_table[np.repeat(table.index.get_level_values("measure") == "price", 2)] = np.nan
     columns = {name: table[name] for name in ("before", "after")}
     for name, margin in zip(("change", "percent"), of_table.reshape(-1, 2).T, strict=True):
         columns |= {name: table[name], f"{name}_lower": table[name] - margin, f"{name}_upper": table[name] + margin}

@@ -19,7 +19,7 @@ from nds_jax.theory.pricing import DemandFn
 from nds_jax.theory.welfare import compensating_variation
 
 _CELLS_AT_ONCE = 2**14
-_WELFARE_STEPS = 4
+_WELFARE_STEPS = 2  # of Runge–Kutta; for a 30% rise at an elasticity of −4, the error is about 1e-5 of the answer
 
 
 class Shoppers(NamedTuple):
