@@ -3,10 +3,9 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -16,7 +15,7 @@ from nds_jax.category import equation, leanings
 from nds_jax.category.equation import Category, SharesAt
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.context import without_residuals
-from nds_jax.data.endings import starting_inside
+from nds_jax.data.endings import ending_of, starting_inside
 from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
@@ -68,8 +67,7 @@ def shares_in(system: System, data: Panel) -> SharesAt:
 
 def index_function(share_fn: ShareFn, usual_prices: Array, usual_spending: Array) -> Callable[[Array], Array]:
     """One row's price index as a function of its prices."""
-    along = jax.vmap(lambda prices: share_fn(prices, usual_spending))
-    return lambda prices: equation.price_index(jnp, along, prices, usual_prices)
+    return partial(equation.price_index, lambda prices: share_fn(prices, usual_spending), usual=usual_prices)
 
 
 def _on_its_terms(system: System, category: Category, data: Panel) -> Panel:
@@ -114,7 +112,7 @@ def outlook(system: System, data: Panel, known: np.ndarray | None = None) -> Out
         data = _on_its_terms(system, category, data)
         spending = equation.expected(category, data, equation.appeal(category, data, shares_at))
         if category.remembers:
-            factors = leanings.leanings(category, data, shares_at(_prices(data), data.expenditure))
+            factors = leanings.followed(category, data, shares_at(_prices(data), data.expenditure))[0]
     if known is not None:
         spending = np.where(np.isnan(known), spending, known)
     shares = sellable(np, shares_at(_prices(data), spending))
@@ -175,7 +173,7 @@ def ended(system: System, data: Panel) -> Category | None:
         return category
     shares_at = shares_in(system, data)
     of_spending = equation.ending(category, data, equation.appeal(category, data, shares_at))
-    of_shares = leanings.ending(category, data, shares_at(_prices(data), data.expenditure))
+    of_shares = ending_of(data, leanings.followed(category, data, shares_at(_prices(data), data.expenditure))[1])
     return category._replace(
         endings=(*category.endings, of_spending), share_endings=(*category.share_endings, of_shares)
     )

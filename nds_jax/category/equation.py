@@ -7,6 +7,8 @@ weight on the past instead, forecasts stay too high or too low for as long as su
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nds_jax.data.calendar import Calendar
@@ -66,29 +68,38 @@ class Category(NamedTuple):
         return np.where(data.available, prices, 1), np.exp(self.log_spending[self.lines(data)])
 
 
-def price_index(numbers: Any, shares_along: Callable[[Any], Any], prices: Any, usual: Any) -> Any:
+def price_index(shares_at: Callable[[Any], Any], prices: Any, usual: Any) -> Any:
     """∫ w · d ln p on the straight line from the usual log prices: the cost of living, if tastes are homothetic.
 
-    `numbers` is NumPy or `jax.numpy`. `shares_along` takes prices with a new first axis, for points on the line.
+    For one row in JAX, or for many in NumPy.
     """
-    move = numbers.log(prices / usual)
-    line = numbers.stack([usual * numbers.exp((node + 1) / 2 * move) for node in _NODES.tolist()])
-    mean = numbers.tensordot(numbers.asarray(_WEIGHTS / 2, move.dtype), shares_along(line), 1)
-    return numbers.sum(mean * move, axis=-1)
+    is_one_row = prices.ndim == 1
+    move = (jnp if is_one_row else np).log(prices / usual)
+
+    def height(node: Any) -> Any:
+        return (shares_at(usual * (prices / usual) ** node) * move).sum(axis=-1)
+
+    nodes, weights = ((_NODES + 1) / 2).astype(move.dtype), (_WEIGHTS / 2).astype(move.dtype)
+    return weights @ (jax.vmap(height)(nodes) if is_one_row else np.array([height(node) for node in nodes]))
 
 
 def appeal(category: Category, data: Panel, shares_at: SharesAt) -> np.ndarray:
     """(N, 1 + F) the price index, and each feature weighted by the shares that it brings at the usual prices."""
     usual, spending = category.usual_budget(data)
     prices = np.where(data.available, data.prices, 1)
-    index = price_index(np, lambda line: np.stack([shares_at(each, spending) for each in line]), prices, usual)
-    shares = shares_at(usual, spending) if data.feature_names else np.zeros(prices.shape)
-    return np.nan_to_num(np.column_stack([index, np.einsum("ng,ngf->nf", shares, data.features)]))
+    index = price_index(lambda at: shares_at(at, spending), prices, usual)
+    features = [np.einsum("ng,ngf->nf", shares_at(usual, spending), data.features)] if data.feature_names else []
+    return np.nan_to_num(np.column_stack([index, *features]))
 
 
 def ages(data: Panel) -> np.ndarray:
     """(N,) how many earlier rows each row's unit has."""
     return np.arange(len(data)) - np.searchsorted(data.unit, data.unit)
+
+
+def in_turn(age: np.ndarray) -> list[np.ndarray]:
+    """The positions of all units' first rows, then of their second rows, and so on."""
+    return np.split(np.argsort(age, kind="stable"), np.cumsum(np.bincount(age))[:-1])
 
 
 def controls(category: Category, data: Panel) -> np.ndarray:
@@ -118,8 +129,7 @@ def course(category: Category, data: Panel, appeals: np.ndarray) -> Followed:
     memory, forecast = resumed(np.zeros((unit[-1] + 1, len(_DECAYS))), category.endings, data), explained.copy()
     usual, index = category.log_spending[lines], appeals[:, 0] - category.usual_index[lines]
     loadings, limit = np.concatenate([[1], found.recent, -found.recent]), category.largest_surprise
-    by_age = np.split(np.argsort(age, kind="stable"), np.cumsum(np.bincount(age))[:-1]) if category.remembers else []
-    for rows in by_age:
+    for rows in in_turn(age) if category.remembers else ():
         before = memory[unit[rows]]
         forecast[rows] += before @ loadings
         spending[rows] = np.clip(spending[rows], forecast[rows] - limit, forecast[rows] + limit)

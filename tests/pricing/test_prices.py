@@ -165,7 +165,8 @@ def test_savings_soften_a_merger_and_a_cost_is_passed_on(fit, plain, table):
     assert ((lines["upward_pressure"] > 1e-9) == (lines["owner"] != "Cove")).all()
     assert (saving.prices["new_price"] < lines["new_price"]).all()
     assert total(merger, "cv")["change_lower"] > 0
-    assert "For the merging owners" in render(merger)
+    assert "For the merging owners" in render(merger) and "complements" not in said(merger)
+    assert "complements" in said(plain.price(table, owner="maker", merge="Acme,Brio", category_elasticity=-6))
 
     pods = plain.price(table, owner="maker", cost_shock="pods:0.1%").prices.query("good == 'pods'")
     assert_allclose((pods["new_price"] - pods["price"]) / (pods["new_cost"] - pods["cost"]), pods["pass_through"], 1e-3)

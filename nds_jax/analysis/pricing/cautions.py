@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis.pricing import rivalry
 from nds_jax.analysis.pricing.problem import Decision, Problem
 from nds_jax.data.splits import places_from_last
 from nds_jax.errors import listing, option
@@ -77,6 +78,17 @@ def _of_equilibria(problem: Problem, decision: Decision) -> Iterator[str]:
         )
 
 
+def _of_complements(problem: Problem) -> Iterator[str]:
+    if not problem.terms.merged:
+        return
+    revenue = problem.weight[..., None] * problem.is_counted * problem.prices * problem.units(problem.prices)
+    if np.sum(revenue * rivalry.pressures(problem).upward[:, None]) < -1e-9 * revenue.sum():
+        yield (
+            "The merging owners' goods come out as complements, so the merger pushes their prices down. If they are "
+            f"substitutes, the category is fitted as too elastic: try a {option('category_elasticity')} nearer to 0."
+        )
+
+
 def _of_margins(problem: Problem, implied: np.ndarray) -> Iterator[str]:
     revenue = problem.weight[..., None] * problem.is_counted * problem.prices * problem.units(problem.prices)
     theirs = 1 - implied[:, None] + 0 * revenue
@@ -134,6 +146,7 @@ def cautions(
     return [
         *(f"{doubt} Give your own with {option('category_elasticity')}." for doubt in doubts),
         *_of_equilibria(problem, decision),
+        *_of_complements(problem),
         *_of_bounds(problem, decision),
         *_of_margins(problem, implied),
         *_of_intervals(problem, changes, has_resamples),
