@@ -7,14 +7,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from nds_jax.analysis import accuracy, sales
+from nds_jax.analysis import accuracy
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.diagnostics.instruments import strength
 from nds_jax.analysis.fitted import Fit
+from nds_jax.analysis.second_stage import with_category
 from nds_jax.carryover.inquiry import Inquiry
-from nds_jax.category.equation import Category
-from nds_jax.category.regression import estimate_category
-from nds_jax.data.endings import span_of
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
@@ -25,7 +23,7 @@ from nds_jax.estimate.requests import compute_for, to_settings
 from nds_jax.estimate.settings import Options, Settings
 from nds_jax.estimate.trials import Trials
 from nds_jax.habit.base import HabitKernel
-from nds_jax.models.base import Model, Params
+from nds_jax.models.base import Model
 from nds_jax.training.compute import Compute
 
 SEEDS = 4
@@ -74,33 +72,6 @@ def _with_carryover(
     return dataclasses.replace(found, carryover=carryover), {"carryovers": lambda _, factors: redraw(factors)}
 
 
-def _with_category(found: Estimate, train: Panel, given: Settings) -> tuple[Estimate, dict[str, resampling.Redraw]]:
-    if sales.has_income(train.layout) or train.layout.get("usual_budget"):
-        return found, {}
-    system = found.remembering_rows()
-    shares_at = sales.shares_in(system, train)
-    category, redraw = estimate_category(train, shares_at, found.calendar, given.trend, given.season)
-
-    def redrawn(params: Params, factors: np.ndarray) -> Any:
-        return redraw(sales.shares_in(dataclasses.replace(system, params=params), train), factors)
-
-    ended = sales.ended(dataclasses.replace(system, category=category), train)
-    return dataclasses.replace(found, category=ended), {"categories": redrawn}
-
-
-def _finished_category(system: Estimate, data: Panel) -> Category | None:
-    """With where the held-out rows leave each unit, and its error."""
-    if system.category is None:
-        return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DemandWarning)  # they come with a question about units
-        *_, error = sales.unit_errors(data, sales.quantities(system, data)).values()
-    category = sales.ended(system, data) if data.is_test.any() else system.category
-    assert category is not None
-    parts = [part for part in (data.train, data.take(data.is_test)) if len(part) and category.remembers]
-    return category._replace(error=error, spans=tuple(map(span_of, parts)))
-
-
 def _finish(
     found: Estimate, data: Panel, train: Panel, resamples: resampling.Resamples | None, caveats: Sequence[str]
 ) -> Fit:
@@ -116,7 +87,6 @@ def _finish(
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
     fields: dict[str, Any] = vars(found) | {"endings": tuple(system.ending(part) for part in parts), "caveats": caveats}
-    fields["category"] = _finished_category(system, data)
     return Fit(**fields, metrics=metrics, resamples=resamples, first_stage=first_stage)
 
 
@@ -160,7 +130,7 @@ def fit_many(
     fits = []
     for at, (found, member) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
         found, of_carryover = _with_carryover(found, trials.panels[at], given, resample if bootstrap else None)
-        found, of_category = _with_category(found, trials.panels[at], given)
+        found, of_category = with_category(found, panels[at], given)
         resamples, caveats = None, list[str]()
         if bootstrap:
             resamples, caveats = resampling.resample(

@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from nds_jax.analysis import sales
+from nds_jax.category import equation
 from nds_jax.data.endings import Ending
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data, read_like
@@ -30,8 +31,8 @@ def _needed(endings: tuple[Ending, ...]) -> tuple[Ending, ...]:
 def _after(system: System, data: Panel) -> System:
     """The system, going on from these rows."""
     endings = (*system.endings, system.ending(data)) if system.settings.kernel.follows_time else ()
-    category = sales.ended(system, data)
-    if category is not None:
+    if (category := system.category) is not None and category.remembers:
+        category = sales.ended(category, data, equation.readings(category, data, sales.shares_in(system, data)))
         category = category._replace(endings=_needed(category.endings), share_endings=_needed(category.share_endings))
     return dataclasses.replace(system, endings=_needed(endings), category=category)
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
 from nds_jax.category import equation, leanings
-from nds_jax.category.equation import Category, SharesAt
+from nds_jax.category.equation import Category, Readings, SharesAt
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.context import without_residuals
 from nds_jax.data.endings import ending_of, starting_inside
@@ -104,15 +104,16 @@ class Outlook(NamedTuple):
     leanings: np.ndarray  # (N, G) factors on those, which leave their sum as it is
 
 
-def outlook(system: System, data: Panel, known: np.ndarray | None = None) -> Outlook:
-    """`known` (N,) is spending that is not to be forecast, and NaN elsewhere."""
+def outlook(system: System, data: Panel, known: np.ndarray | None = None, readings: Readings | None = None) -> Outlook:
+    """`known` (N,) is spending that is not to be forecast, and NaN elsewhere. `readings` spare taking them again."""
     shares_at, category = shares_in(system, data), system.category
     spending, factors = data.expenditure, np.ones(data.prices.shape)
     if category is not None:
         data = _on_its_terms(system, category, data)
-        spending = equation.expected(category, data, equation.appeal(category, data, shares_at))
+        appeals, fitted = readings or equation.readings(category, data, shares_at)
+        spending = equation.expected(category, data, appeals)
         if category.remembers:
-            factors = leanings.followed(category, data, shares_at(_prices(data), data.expenditure))[0]
+            factors = leanings.followed(category, data, fitted)[0]
     if known is not None:
         spending = np.where(np.isnan(known), spending, known)
     shares = sellable(np, shares_at(_prices(data), spending))
@@ -167,13 +168,12 @@ def unit_errors(data: Panel, predicted: np.ndarray) -> dict[str, float]:
     return {split: float(each @ errors / (each @ totals)) for split, each in splits.items() if each @ totals > 0}
 
 
-def ended(system: System, data: Panel) -> Category | None:
-    """The second stage, with where each unit stands after these rows too."""
-    if (category := system.category) is None or not category.remembers:
+def ended(category: Category, data: Panel, readings: Readings) -> Category:
+    """With where each unit stands after these rows too."""
+    if not category.remembers:
         return category
-    shares_at = shares_in(system, data)
-    of_spending = equation.ending(category, data, equation.appeal(category, data, shares_at))
-    of_shares = ending_of(data, leanings.followed(category, data, shares_at(_prices(data), data.expenditure))[1])
+    of_spending = ending_of(data, equation.course(category, data, readings.appeals).memory)
+    of_shares = ending_of(data, leanings.followed(category, data, readings.fitted)[1])
     return category._replace(
         endings=(*category.endings, of_spending), share_endings=(*category.share_endings, of_shares)
     )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nds_jax.data.calendar import Calendar
-from nds_jax.data.endings import Ending, ending_of, resumed
+from nds_jax.data.endings import Ending, resumed
 from nds_jax.data.panel import Panel
 
 SLOW, FAST = 0.85, 0.5  # the decays of the level, and of the recent past
@@ -92,6 +92,18 @@ def appeal(category: Category, data: Panel, shares_at: SharesAt) -> np.ndarray:
     return np.nan_to_num(np.column_stack([index, *features]))
 
 
+class Readings(NamedTuple):
+    """All that the second stage takes from the share model. It costs five passes over the rows."""
+
+    appeals: np.ndarray  # (N, 1 + F)
+    fitted: np.ndarray  # (N, G) the shares at what each row spent
+
+
+def readings(category: Category, data: Panel, shares_at: SharesAt) -> Readings:
+    fitted = shares_at(np.where(data.available, data.prices, 1), data.expenditure)
+    return Readings(appeal(category, data, shares_at), fitted)
+
+
 def ages(data: Panel) -> np.ndarray:
     """(N,) how many earlier rows each row's unit has."""
     return np.arange(len(data)) - np.searchsorted(data.unit, data.unit)
@@ -138,10 +150,6 @@ def course(category: Category, data: Panel, appeals: np.ndarray) -> Followed:
         memory[unit[rows]] = _DECAYS * before + (1 - _DECAYS) * news
     # With instruments that explain nothing, the slopes can be any size.
     return Followed(np.clip(forecast, usual - _FURTHEST, usual + _FURTHEST), spending, memory)
-
-
-def ending(category: Category, data: Panel, appeals: np.ndarray) -> Ending:
-    return ending_of(data, course(category, data, appeals).memory)
 
 
 def expected(category: Category, data: Panel, appeals: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from nds_jax.carryover.records import DECAYS, logs_if_positive
 from nds_jax.category import equation, leanings
-from nds_jax.category.equation import Category, CategoryCoefficients, SharesAt
+from nds_jax.category.equation import Category, CategoryCoefficients, Readings, SharesAt
 from nds_jax.data.calendar import Calendar, calendar_for, is_coded, on_offer
 from nds_jax.data.endings import moving_average
 from nds_jax.data.instruments import instrument_names, instrument_values
@@ -181,7 +181,7 @@ def _doubt(category: Category, data: Panel, appeals: np.ndarray, outside: np.nda
     return ""
 
 
-def _outline(data: Panel, fitted: np.ndarray) -> Category:
+def outline_of(data: Panel) -> Category:
     """What is usual in the training rows, with nothing estimated yet."""
     seen = data.weight[:, None] * data.available
     total = np.sum(seen * np.nan_to_num(np.log(data.prices)), axis=0)
@@ -193,7 +193,7 @@ def _outline(data: Panel, fitted: np.ndarray) -> Category:
     outline = Category(
         prices=prices,
         shares=data.weight @ data.shares / data.weight.sum(),
-        dispersion=leanings.dispersion(data, fitted),
+        dispersion=np.zeros(0),
         units=units,
         log_spending=blank,
         usual_index=blank,
@@ -207,11 +207,11 @@ def _outline(data: Panel, fitted: np.ndarray) -> Category:
 
 
 def estimate_category(
-    data: Panel, shares_at: SharesAt, own: Calendar, trend: bool | None, season: int | str | None
+    outline: Category, data: Panel, readings: Readings, own: Calendar, trend: bool | None, season: int | str | None
 ) -> tuple[Category, Callable[[SharesAt, np.ndarray], CategoryCoefficients]]:
     """From training rows. Also a function from a resample's shares and its factors on the weights to its estimate."""
-    outline = _outline(data, shares_at(np.where(data.available, data.prices, 1), data.expenditure))
-    appeals = equation.appeal(outline, data, shares_at)
+    appeals = readings.appeals
+    outline = outline._replace(dispersion=leanings.dispersion(data, readings.fitted))
     outline = outline._replace(usual_index=_Design(outline, data, data.weight).means(appeals)[:, 0])
     outline = outline._replace(largest_surprise=_largest_surprise(outline, data, appeals))
     chosen = _chosen([outline._replace(calendar=each) for each in _calendars(data, own, trend, season)], data, appeals)
