@@ -75,7 +75,7 @@ def test_habit_makes_demand_more_elastic_in_the_long_run(found):
 
 def test_a_sentence_that_rests_on_a_failed_check_says_so(found):
     failed = dataclasses.replace(found, diagnostics=found.diagnostics.assign(passed=lambda table: table.index > 0))
-    for findings_, doubted in ((found, []), (failed, ["Prices", "Habit", "Welfare"])):
+    for findings_, doubted in ((found, []), (failed, ["Prices", "Units", "Habit", "Welfare"])):
         headlines = page.headlines(findings_)
         assert [topic for topic, text in headlines.items() if "failed check price_variation" in text] == doubted
 
