@@ -133,13 +133,9 @@ def main(run: Run) -> None:
 
     from experiments.habit import real
     from experiments.habit.chains import CHAINS
-    from nds_jax.errors import unknown
 
     flags, tests, fits = run.flags, [], []
-    names = list(CHAINS) if flags.designs is None else shared.items(flags.designs)
-    for name in names:
-        if name not in CHAINS:
-            raise unknown("design", name, CHAINS)
+    names = shared.designs(flags.designs, CHAINS)
     for name in names:
         for seed in tqdm(range(flags.seed, flags.seed + flags.samples), name, disable=not flags.progress):
             tests.append({"design": name, "sample": seed, **_tested(CHAINS[name], seed)})

@@ -76,14 +76,10 @@ def main(run: Run) -> None:
     import nds_jax as nds
     from experiments.pricing import real
     from experiments.pricing.shops import SHOPS
-    from nds_jax.errors import unknown
 
     flags, found = run.flags, []
     options: dict[str, Any] = shared.settings(flags) | {"seeds": flags.seeds, "bootstrap": flags.bootstrap}
-    names = list(SHOPS) if flags.designs is None else shared.items(flags.designs)
-    for name in names:
-        if name not in SHOPS:
-            raise unknown("design", name, SHOPS)
+    names = shared.designs(flags.designs, SHOPS)
     for name, first in ((name, first) for name in names for first in range(0, flags.samples, _AT_ONCE)):
         shop, seeds = SHOPS[name], range(flags.seed, flags.seed + flags.samples)[first : first + _AT_ONCE]
         tables = [shop.draw(seed) for seed in seeds]

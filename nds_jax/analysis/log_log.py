@@ -5,11 +5,10 @@ import pandas as pd
 
 from nds_jax.analysis import sales
 from nds_jax.analysis.groups import Groups
-from nds_jax.category.equation import ages
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.endings import moving_average
 from nds_jax.data.panel import Panel
-from nds_jax.data.splits import has_repeats
+from nds_jax.data.splits import ages, has_repeats
 from nds_jax.errors import InputError
 from nds_jax.estimate.system import System
 

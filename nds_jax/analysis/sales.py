@@ -14,6 +14,7 @@ from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
 from nds_jax.category import equation, leanings
 from nds_jax.category.equation import Category, Readings, SharesAt
 from nds_jax.data.alignment import as_fitted
+from nds_jax.data.arrays import placeholder_prices
 from nds_jax.data.context import without_residuals
 from nds_jax.data.endings import ending_of, starting_inside
 from nds_jax.data.one_unit import answering
@@ -92,10 +93,6 @@ def sellable(numbers: Any, shares: Any) -> Any:
     return positive * (shares.sum(axis=-1, keepdims=True) / positive.sum(axis=-1, keepdims=True))
 
 
-def _prices(data: Panel) -> np.ndarray:
-    return np.where(data.available, data.prices, 1)
-
-
 class Outlook(NamedTuple):
     """One step ahead, at each row's own prices."""
 
@@ -116,7 +113,7 @@ def outlook(system: System, data: Panel, known: np.ndarray | None = None, readin
             factors = leanings.followed(category, data, fitted)[0]
     if known is not None:
         spending = np.where(np.isnan(known), spending, known)
-    shares = sellable(np, shares_at(_prices(data), spending))
+    shares = sellable(np, shares_at(placeholder_prices(data), spending))
     return Outlook(spending, shares, factors * (shares.sum(axis=1) / np.sum(shares * factors, axis=1))[:, None])
 
 
@@ -130,14 +127,14 @@ def expected_rows(system: System, data: Panel) -> tuple[Rows, np.ndarray]:
 def quantities(system: System, data: Panel, factors: np.ndarray | None = None) -> np.ndarray:
     """(N, G), and 0 for an absent good. `factors` (G,) change each row's prices, with its past left as it was."""
     require_units(system)
-    system, prices = system.remembering_rows(), _prices(data)
+    system, prices = system.remembering_rows(), placeholder_prices(data)
     spending, shares, leaning = outlook(system, data)
     if factors is not None:
         shares_at, moved = shares_in(system, data), dataclasses.replace(data, prices=data.prices * factors)
         if (category := system.category) is not None:
             before, after = (equation.appeal(category, each, shares_at)[:, 0] for each in (data, moved))
             spending = spending * np.exp(category.coefficients.slopes[0] * (after - before))
-        prices = _prices(moved)
+        prices = placeholder_prices(moved)
         shares = sellable(np, shares_at(prices, spending))
     return leaning * shares * spending[:, None] / prices
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy.optimize
 from scipy.special import softmax, xlogy
 
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
+from nds_jax.data.splits import ages, in_turn
 from nds_jax.data.within import group_totals
 
 _DECAYS = (0.0, 0.8)  # the last shares, and Guadagni and Little's loyalty
@@ -19,10 +19,8 @@ _STEPS = 200
 
 def _loyalty(data: Panel, usual: np.ndarray) -> list[np.ndarray]:
     """Moving averages of each unit's earlier shares, as logs of shape (N, G, 1). They start at the `usual` shares."""
-    if data.period is None or not (follows := np.append(False, np.diff(data.unit) == 0)).any():
+    if data.period is None or not (by_age := in_turn(ages(data))[1:]):
         return []
-    age, last = pd.Series(data.unit).groupby(data.unit).cumcount().to_numpy(), np.flatnonzero(follows)
-    by_age = np.split(last[np.argsort(age[last], kind="stable")], np.cumsum(np.bincount(age[last]))[1:-1])
     averages = []
     for decay in _DECAYS:
         stock = np.tile(usual, (len(data), 1))

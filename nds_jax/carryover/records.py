@@ -4,13 +4,13 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from nds_jax.data.calendar import Calendar, calendar_for, on_offer
 from nds_jax.data.clusters import Clusters, groupings, spread_of_sums
 from nds_jax.data.endings import moving_average
 from nds_jax.data.instruments import instrument_names, instrument_values
 from nds_jax.data.panel import Panel
+from nds_jax.data.splits import places_from_last
 from nds_jax.data.within import group_totals, left_by, within
 
 DECAYS = (0.0, 0.6, 0.9)  # of the moving averages that stand for a past of unknown length
@@ -112,7 +112,7 @@ def _affordable_rows(data: Panel, goods: int, controls: int) -> np.ndarray:
     most = max(_MOST_NUMBERS // (goods * controls), 1000)
     units = np.unique(data.unit)
     kept = np.isin(data.unit, units[:: min(-(-len(data) // most), max(len(units) // 20, 1))])
-    later = pd.Series(data.unit).groupby(data.unit).cumcount(ascending=False).to_numpy()
+    later = places_from_last(data.unit) - 1
     return np.flatnonzero(kept & ((kept.sum() <= most) | (later < max(most // len(np.unique(data.unit[kept])), 50))))
 
 

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nds_jax.data.arrays import placeholder_prices
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.endings import Ending, resumed
 from nds_jax.data.panel import Panel
+from nds_jax.data.splits import ages, in_turn
 
 SLOW, FAST = 0.85, 0.5  # the decays of the level, and of the recent past
 _DECAYS = np.array([SLOW, FAST, FAST, SLOW, SLOW])
@@ -86,7 +88,7 @@ def price_index(shares_at: Callable[[Any], Any], prices: Any, usual: Any) -> Any
 def appeal(category: Category, data: Panel, shares_at: SharesAt) -> np.ndarray:
     """(N, 1 + F) the price index, and each feature weighted by the shares that it brings at the usual prices."""
     usual, spending = category.usual_budget(data)
-    prices = np.where(data.available, data.prices, 1)
+    prices = placeholder_prices(data)
     index = price_index(lambda at: shares_at(at, spending), prices, usual)
     features = [np.einsum("ng,ngf->nf", shares_at(usual, spending), data.features)] if data.feature_names else []
     return np.nan_to_num(np.column_stack([index, *features]))
@@ -100,18 +102,8 @@ class Readings(NamedTuple):
 
 
 def readings(category: Category, data: Panel, shares_at: SharesAt) -> Readings:
-    fitted = shares_at(np.where(data.available, data.prices, 1), data.expenditure)
+    fitted = shares_at(placeholder_prices(data), data.expenditure)
     return Readings(appeal(category, data, shares_at), fitted)
-
-
-def ages(data: Panel) -> np.ndarray:
-    """(N,) how many earlier rows each row's unit has."""
-    return np.arange(len(data)) - np.searchsorted(data.unit, data.unit)
-
-
-def in_turn(age: np.ndarray) -> list[np.ndarray]:
-    """The positions of all units' first rows, then of their second rows, and so on."""
-    return np.split(np.argsort(age, kind="stable"), np.cumsum(np.bincount(age))[:-1])
 
 
 def controls(category: Category, data: Panel) -> np.ndarray:

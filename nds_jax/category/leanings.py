@@ -5,9 +5,10 @@ Tastes drift after a fit. No price moves these factors, so they change forecasts
 
 import numpy as np
 
-from nds_jax.category.equation import SLOW, Category, ages, in_turn
+from nds_jax.category.equation import SLOW, Category
 from nds_jax.data.endings import resumed
 from nds_jax.data.panel import Panel
+from nds_jax.data.splits import ages, in_turn
 
 _FOLLOWED = 0.5  # of a departure; the rest is taken for noise
 

@@ -14,7 +14,7 @@ from nds_jax.data.calendar import Calendar, calendar_for, is_coded, on_offer
 from nds_jax.data.endings import moving_average
 from nds_jax.data.instruments import instrument_names, instrument_values
 from nds_jax.data.panel import Panel
-from nds_jax.data.splits import clustered_mean, validation_rows
+from nds_jax.data.splits import ages, clustered_mean, validation_rows
 from nds_jax.data.within import group_totals, left_by
 from nds_jax.errors import InputError
 
@@ -48,21 +48,21 @@ class _Design:
     def news(self, values: np.ndarray) -> np.ndarray:
         """Less the unit's level at the time."""
         left = self.centred(values)
-        return left - moving_average(left, equation.ages(self.data), equation.SLOW) if self.category.remembers else left
+        return left - moving_average(left, ages(self.data), equation.SLOW) if self.category.remembers else left
 
     def short_run(self, appeals: np.ndarray, log_spending: np.ndarray) -> np.ndarray:
         """(N, 1 + K + 2) log spending, and then all that explains it."""
         category, data = self.category, self.data
         columns, age = (
             np.column_stack([log_spending, equation.regressors(category, data, appeals)]),
-            equation.ages(data),
+            ages(data),
         )
         first = self.centred(columns[:, :2]) * category.remembers
         recent = moving_average(first, age, equation.FAST) - moving_average(first, age, equation.SLOW)
         return np.hstack([self.news(columns), recent])
 
     def with_pasts(self, values: np.ndarray) -> np.ndarray:
-        values, age = self.centred(values), equation.ages(self.data)
+        values, age = self.centred(values), ages(self.data)
         return self.centred(np.hstack([values, *(moving_average(values, age, decay) for decay in DECAYS)]))
 
     def long_run(self, appeals: np.ndarray) -> np.ndarray:

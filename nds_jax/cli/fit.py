@@ -108,6 +108,4 @@ def main(run: Run) -> None:
         ),
         "",
     )
-    for topic, text in page.headlines(found).items():
-        run.say(textwrap.fill(f"{topic}: {text}", 110, subsequent_indent="  ", break_on_hyphens=False))
-    run.say("")
+    run.tell_findings(page.headlines(found))

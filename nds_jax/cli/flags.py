@@ -1,11 +1,12 @@
 """The flags that commands share, in groups, and what they stand for."""
 
 import ast
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
 
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from nds_jax.data.panel import Panel
@@ -188,6 +189,15 @@ def simulation(flags: Flags) -> dict[str, Any]:
 def items(text: str) -> list[str]:
     """The parts of a flag that takes a list."""
     return list(dict.fromkeys(part.strip() for part in text.split(",") if part.strip()))
+
+
+def designs(text: str | None, known: Collection[str]) -> list[str]:
+    """Those that an experiment's --designs names; by default all."""
+    names = list(known) if text is None else items(text)
+    for name in names:
+        if name not in known:
+            raise unknown("design", name, known)
+    return names
 
 
 def numbers(name: str, text: str) -> list[float]:

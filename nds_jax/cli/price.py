@@ -4,7 +4,6 @@ The table needs the columns that the model was fitted with, but may lack the sal
 such as 10%, or GOOD:VALUE for each that has one.
 """
 
-import textwrap
 from typing import Any
 
 from absl import flags as absl
@@ -71,6 +70,4 @@ def main(run: Run) -> None:
             run.out.table(name, table)
     run.out.text("prices.html", price_page.render(pricing, command=run.command, caveats=run.caveats))
     run.say("", price_page.title(pricing))
-    for topic, text in price_page.headlines(pricing).items():
-        run.say(textwrap.fill(f"{topic}: {text}", 110, subsequent_indent="  ", break_on_hyphens=False))
-    run.say("")
+    run.tell_findings(price_page.headlines(pricing))

@@ -9,7 +9,7 @@ import tempfile
 import textwrap
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -52,6 +52,11 @@ class Run:
         self.say(*account(data), "")
         if data.dropped is not None:
             self.out.table("dropped_rows", data.dropped)
+
+    def tell_findings(self, headlines: Mapping[str, str]) -> None:
+        for topic, text in headlines.items():
+            self.say(textwrap.fill(f"{topic}: {text}", 110, subsequent_indent="  ", break_on_hyphens=False))
+        self.say("")
 
     def warn(self, message: object, category: type[Warning] = DemandWarning, *_: Any, **__: Any) -> None:
         if str(message) not in self.caveats:

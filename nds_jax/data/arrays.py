@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.instruments import instrument_values
 from nds_jax.data.panel import Panel
+from nds_jax.data.splits import ages
 
 
 class PanelArrays(NamedTuple):
@@ -27,6 +28,11 @@ class PanelArrays(NamedTuple):
     shuffle: Array  # (N,) the placebo's permutation; it never swaps a training row with a test row
     calendar: Array  # (N, columns)
     spending_instrument: Array  # (N, 0 or 1)
+
+
+def placeholder_prices(data: Panel) -> np.ndarray:
+    """(N, G) as a model takes them: 1 where the good is absent."""
+    return np.where(data.available, data.prices, 1)
 
 
 def effect_units(data: Panel) -> tuple[str, ...]:
@@ -47,7 +53,7 @@ def to_arrays(
 
     spending = np.zeros((len(data), 0)) if data.expenditure_instrument is None else data.expenditure_instrument[:, None]
     parts: dict[str, Any] = {
-        "prices": np.where(data.available, data.prices, 1).astype(dtype, copy=False),
+        "prices": placeholder_prices(data).astype(dtype, copy=False),
         "expenditure": np.asarray(data.expenditure, dtype),
         "shares": np.asarray(data.shares, dtype),
         "available": data.available,
@@ -56,7 +62,7 @@ def to_arrays(
         "instruments": np.asarray(instrument_values(data), dtype),
         "effect": effects[data.unit].astype(np.int32),
         "unit": unit.astype(np.int32),
-        "age": (np.arange(len(data)) - first[unit]).astype(np.int32),
+        "age": ages(data).astype(np.int32),
         "grid": (first + np.minimum(np.arange(counts.max())[:, None], counts - 1)).astype(np.int32),
         "shuffle": shuffle.astype(np.int32),
         "calendar": (calendar or Calendar()).columns(data).astype(dtype),

@@ -17,6 +17,16 @@ def has_repeats(data: Panel) -> bool:
     return data.period is not None and len(np.unique(data.unit)) <= len(data) / 2
 
 
+def ages(data: Panel) -> np.ndarray:
+    """(N,) how many earlier rows each row's unit has."""
+    return np.arange(len(data)) - np.searchsorted(data.unit, data.unit)
+
+
+def in_turn(age: np.ndarray) -> list[np.ndarray]:
+    """The positions of all units' first rows, then of their second rows, and so on."""
+    return np.split(np.argsort(age, kind="stable"), np.cumsum(np.bincount(age))[:-1])
+
+
 def places_from_last(unit: np.ndarray) -> np.ndarray:
     """For rows sorted by `unit`: 1 for a unit's last row, 2 for the one before, and so on."""
     return np.cumsum(np.bincount(unit))[unit] - np.arange(len(unit))

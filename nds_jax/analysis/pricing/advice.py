@@ -13,7 +13,7 @@ from nds_jax.analysis.pricing import cautions, optimum, outcomes, rivalry
 from nds_jax.analysis.pricing.costs import check_costs
 from nds_jax.analysis.pricing.price_list import price_list
 from nds_jax.analysis.pricing.problem import Decision, Problem, problem_of
-from nds_jax.analysis.pricing.terms import Terms, price_scale
+from nds_jax.analysis.pricing.terms import Terms
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.system import System
@@ -98,8 +98,7 @@ def _with_margins(fit: Inference, problem: Problem, decision: Decision) -> tuple
 
     One seller's prices are held as advised, so the bounds are for what those would earn. Rivals set theirs again.
     """
-    scale = price_scale(problem.data)
-    table = outcomes.changes(problem, decision, scale)
+    table = outcomes.changes(problem, decision)
 
     def figures(table: pd.DataFrame, decision: Decision) -> np.ndarray:
         return np.concatenate([table[["change", "percent"]].to_numpy().ravel(), decision.factors.ravel()])
@@ -107,7 +106,7 @@ def _with_margins(fit: Inference, problem: Problem, decision: Decision) -> tuple
     def redrawn(system: System) -> np.ndarray:
         other = problem.of(system)
         again = rivalry.equilibrium(other) if problem.terms.owners else decision
-        return figures(outcomes.changes(other, again, scale), again)
+        return figures(outcomes.changes(other, again), again)
 
     centre = figures(table, decision)
     margins = np.full(centre.size, np.nan)
@@ -138,7 +137,7 @@ def advise(fit: Inference, data: Panel, terms: Terms, costs: np.ndarray) -> Pric
     if terms.changes_anything and not terms.owners:
         calm = whole.but(**dict.fromkeys(("cost_shock", "tax", "unit_tax"), 0 * terms.tax))
         unshocked = optimum.best_prices(calm)
-        without = outcomes.changes(calm, unshocked, price_scale(data))
+        without = outcomes.changes(calm, unshocked)
         changes["unshocked"] = without["after"].fillna(without["change"]).reindex(changes.index, fill_value=0)
 
     caveats = [f"The fit warned: {caveat}" for caveat in fit.caveats]

@@ -82,7 +82,7 @@ def _of_complements(problem: Problem) -> Iterator[str]:
     if not problem.terms.merged:
         return
     revenue = problem.weight[..., None] * problem.is_counted * problem.prices * problem.units(problem.prices)
-    if np.sum(revenue * rivalry.pressures(problem).upward[:, None]) < -1e-9 * revenue.sum():
+    if np.sum(revenue * rivalry.upward_pressure(problem)[:, None]) < -1e-9 * revenue.sum():
         yield (
             "The merging owners' goods come out as complements, so the merger pushes their prices down. If they are "
             f"substitutes, the category is fitted as too elastic: try a {option('category_elasticity')} nearer to 0."
@@ -99,10 +99,9 @@ def _of_margins(problem: Problem, implied: np.ndarray) -> Iterator[str]:
         )
     stated = 1 - problem.stated / problem.prices
     known = (revenue > 0) & np.isfinite(stated) & np.isfinite(theirs)
-    if not known.any() or np.average(np.abs(stated - theirs)[known], weights=revenue[known]) < _FAR_MARGIN:
+    if not known.any() or (gap := np.average(np.abs(stated - theirs)[known], weights=revenue[known])) < _FAR_MARGIN:
         return
     ours, best = (np.average(each[known], weights=revenue[known]) for each in (stated, theirs))
-    gap = np.average(np.abs(stated - theirs)[known], weights=revenue[known])
     meaning = (
         "Either they are far from the best, or the seller weighs something that the fit misses, such as rival shops."
     )

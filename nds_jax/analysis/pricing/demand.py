@@ -17,8 +17,8 @@ from nds_jax.models.rational import Rational
 from nds_jax.models.utility import Preferences, roy_shares
 from nds_jax.theory.pricing import DemandFn
 from nds_jax.theory.welfare import compensating_variation
+from nds_jax.trees import map_rows
 
-_CELLS_AT_ONCE = 2**14
 _WELFARE_STEPS = 2  # of Runge–Kutta; for a 30% rise at an elasticity of −4, the error is about 1e-5 of the answer
 
 
@@ -80,17 +80,9 @@ def in_factors(model: Model, shoppers: Shoppers, market: Market) -> DemandFn:
 
 def each_market(function: Callable[..., Any], markets: Market, *more: Any, order: int = 0) -> Any:
     """`vmap` in bounded memory, for a function that takes derivatives of this `order` in the prices."""
-    count, rows, goods = markets.base.shape
-    most = max(_CELLS_AT_ONCE // (rows * goods * max(goods // 2, 1) ** order), 1)
-    if count <= most:
-        return jax.vmap(function)(markets, *more)
-    # Batches of one size compile once.
-    batches = -(-count // most)
-    positions = jnp.minimum(jnp.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
-    found = jax.lax.map(
-        lambda at: jax.vmap(function)(*jax.tree.map(lambda part: part[at], (markets, *more))), positions
-    )
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], found)
+    _, rows, goods = markets.base.shape
+    cells = 2 * rows * goods * max(goods // 2, 1) ** order
+    return map_rows(lambda parts: function(*parts), (markets, *more), cells)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from nds_jax.analysis.pricing.demand import all_losses
 from nds_jax.analysis.pricing.problem import Decision, Problem
+from nds_jax.analysis.pricing.terms import price_scale
 
 LINES = ["level", "group", "measure"]
 _MOST_CURVES = 12
@@ -43,7 +44,7 @@ def _percent(change: np.ndarray, before: np.ndarray) -> np.ndarray:
     return 100 * change / np.where(before == 0, np.nan, np.abs(before))
 
 
-def changes(problem: Problem, decision: Decision, scale: float = 1.0) -> pd.DataFrame:
+def changes(problem: Problem, decision: Decision) -> pd.DataFrame:
     """`before`, `after`, `change` and `percent` for each measure and group. An average price has today's weights."""
     today, prices = problem.prices, problem.at(decision.factors)
     before, after, net = problem.units(today), problem.units(prices), problem.net(prices)
@@ -57,7 +58,7 @@ def changes(problem: Problem, decision: Decision, scale: float = 1.0) -> pd.Data
     groups = _groups(problem)
     members = np.array(list(groups.values()), float)
     values = np.array([[members @ _totals(problem, each) for each in pair] for pair in measures.values()])
-    values[0] /= scale * np.maximum(values[1, 0], 1e-300)
+    values[0] /= price_scale(problem.data) * np.maximum(values[1, 0], 1e-300)
     old, new = values.transpose(1, 2, 0).reshape(2, -1)
     lines = [(*group, measure) for group in groups for measure in measures]
     table = np.column_stack([old, new, new - old, _percent(new - old, old)])

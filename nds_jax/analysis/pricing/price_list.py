@@ -27,9 +27,8 @@ def price_list(
     money["implied_cost"] = implied[:, None] * problem.markets.base
     others: dict[str, Any] = {"quantity": problem.units(problem.prices), "new_quantity": problem.units(prices)}
     if terms.owners:
-        pressures = rivalry.pressures(problem)
-        money |= {"upward_pressure": pressures.upward[:, None] * problem.prices} if terms.merged else {}
-        others |= {"pass_through": pressures.pass_through[:, None], "owner": np.array(terms.owners)}
+        money |= {"upward_pressure": rivalry.upward_pressure(problem)[:, None] * problem.prices} if terms.merged else {}
+        others |= {"pass_through": rivalry.pass_through(problem, implied)[:, None], "owner": np.array(terms.owners)}
     others["limit"] = cautions.limits(problem, decision)
 
     market, row, good = np.nonzero(problem.is_on_sale)

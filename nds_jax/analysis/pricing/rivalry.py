@@ -5,7 +5,7 @@ them and the stated costs stays as it was, and a price moves only because of the
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,6 @@ from nds_jax.analysis.pricing.demand import Market, Shoppers, each_market, in_fa
 from nds_jax.analysis.pricing.problem import Decision, Problem
 from nds_jax.models.base import Model
 from nds_jax.theory import pricing as theory
-
-
-class Pressures(NamedTuple):
-    """(M, G) at today's prices."""
-
-    pass_through: np.ndarray  # of a good's own cost
-    upward: np.ndarray  # as a part of the price
 
 
 @partial(jax.jit, static_argnums=0)
@@ -75,6 +68,11 @@ def implied_costs(problem: Problem) -> np.ndarray:
     return _at_todays_prices(problem)[0]
 
 
+def upward_pressure(problem: Problem) -> np.ndarray:
+    """(M, G) as parts of the base prices."""
+    return _at_todays_prices(problem)[1]
+
+
 def _unchanged(problem: Problem, implied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return problem.call(_equilibria, implied, problem.terms.owner_codes(after=False), 0 * problem.terms.tax)
 
@@ -90,6 +88,6 @@ def equilibrium(problem: Problem) -> Decision:
     return Decision(np.where(np.abs(_unchanged(problem, implied)[0] - 1) < 1e-3, after, np.nan), costs)
 
 
-def pressures(problem: Problem) -> Pressures:
-    implied, upward = _at_todays_prices(problem)
-    return Pressures(_unchanged(problem, implied)[1], upward)
+def pass_through(problem: Problem, implied: np.ndarray) -> np.ndarray:
+    """(M, G) of a good's own cost, at today's prices."""
+    return _unchanged(problem, implied)[1]
