@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     # What editors and type checkers see. A test holds it equal to the table and the list below.
+    from nds_jax.analysis.comparison import compare
     from nds_jax.analysis.fitted import Fit
     from nds_jax.analysis.fitting import fit, fit_many, profile_delta
     from nds_jax.data.batch import Batch, to_batch
@@ -17,11 +18,15 @@ if TYPE_CHECKING:
     from nds_jax.errors import DemandWarning, InputError
     from nds_jax.habit.base import HabitKernel
     from nds_jax.models.classic.aids import AIDS
+    from nds_jax.models.classic.cobb_douglas import CobbDouglas
+    from nds_jax.models.classic.easi import EASI
     from nds_jax.models.classic.laaids import LAAIDS
+    from nds_jax.models.classic.les import LES
     from nds_jax.models.classic.linear import LinearGood, LinearOrth, LinearShared
     from nds_jax.models.classic.logit_iv import LogitIV
     from nds_jax.models.classic.quaids import QUAIDS
     from nds_jax.models.classic.series import Series
+    from nds_jax.models.classic.translog import Translog
     from nds_jax.models.flax_model import FlaxModel
     from nds_jax.models.neural import Neural
     from nds_jax.models.prediction import share_fn
@@ -64,6 +69,10 @@ _HOMES = {
     "models.neural": ("Neural",),
     "models.flax_model": ("FlaxModel",),
     "models.prediction": ("share_fn",),
+    "models.classic.cobb_douglas": ("CobbDouglas",),
+    "models.classic.les": ("LES",),
+    "models.classic.translog": ("Translog",),
+    "models.classic.easi": ("EASI",),
     "models.classic.laaids": ("LAAIDS",),
     "models.classic.aids": ("AIDS",),
     "models.classic.quaids": ("QUAIDS",),
@@ -78,6 +87,7 @@ _HOMES = {
     "training.sweep": ("sweep",),
     "training.compute": ("Compute",),
     "analysis.fitted": ("Fit",),
+    "analysis.comparison": ("compare",),
     "analysis.fitting": ("fit", "fit_many", "profile_delta"),
     "storage.archive": ("save", "load"),
     "datasets.samples": ("sample",),
@@ -85,11 +95,11 @@ _HOMES = {
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = [
-    "AIDS", "LAAIDS", "QUAIDS", "Batch", "Compute", "DemandWarning", "FisherScoring", "Fit", "FlaxModel",
-    "HabitKernel", "InputError", "LinearGood", "LinearOrth", "LinearShared", "LogitIV", "Neural", "Panel", "Rational",
-    "Series", "Status", "Trained", "compensating_variation", "elasticities", "equilibrium_prices",
-    "equivalent_variation", "fit", "fit_many", "implied_costs", "kl_divergence", "load", "monotonicity_penalty",
-    "pass_through", "path_dependence", "profile_delta", "read", "regularity", "sample", "save", "share_fn",
-    "slutsky_matrix", "surplus_loss", "sweep", "symmetry_penalty", "to_batch", "train", "upward_pricing_pressure",
-    "write_report",
+    "AIDS", "EASI", "LAAIDS", "LES", "QUAIDS", "Batch", "CobbDouglas", "Compute", "DemandWarning", "FisherScoring",
+    "Fit", "FlaxModel", "HabitKernel", "InputError", "LinearGood", "LinearOrth", "LinearShared", "LogitIV", "Neural",
+    "Panel", "Rational", "Series", "Status", "Trained", "Translog", "compare", "compensating_variation",
+    "elasticities", "equilibrium_prices", "equivalent_variation", "fit", "fit_many", "implied_costs", "kl_divergence",
+    "load", "monotonicity_penalty", "pass_through", "path_dependence", "profile_delta", "read", "regularity", "sample",
+    "save", "share_fn", "slutsky_matrix", "surplus_loss", "sweep", "symmetry_penalty", "to_batch", "train",
+    "upward_pricing_pressure", "write_report",
 ]  # fmt: skip

@@ -1,26 +1,54 @@
-"""The coefficients of the AIDS family, and tests of its restrictions."""
+"""The coefficients of a classic system, its likelihood, and tests of its restrictions."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError
+from nds_jax.errors import InputError, listing
 from nds_jax.estimate.system import System
 from nds_jax.models.classic.aids_family import AIDSFamily
+from nds_jax.models.classic.parametric import Parametric
+from nds_jax.models.names import MODELS
+
+_likelihood = jax.jit(Parametric.likelihood, static_argnums=(0, 3))
 
 
-def _almost_ideal(system: System) -> AIDSFamily:
-    if not isinstance(system.model, AIDSFamily):
-        raise InputError(f"Coefficients and their tests are for laaids, aids and quaids, not for {system.model.name}.")
-    return system.model
+def names_of(kind: type) -> list[str]:
+    """The models of one kind."""
+    return [name for name, model in MODELS.items() if issubclass(model, kind)]
+
+
+def _not_for(system: System, what: str, kind: type) -> InputError:
+    return InputError(f"{what} for {listing(names_of(kind), 20)}; not for {system.model.name}.")
 
 
 def coefficients(system: System) -> pd.DataFrame:
-    return _almost_ideal(system).coefficients(system.params, system.labels)
+    if not isinstance(system.model, Parametric):
+        raise _not_for(system, "Coefficients are", Parametric)
+    return system.model.coefficients(system.params, system.labels)
+
+
+def likelihood(system: System, data: Panel) -> pd.Series:
+    if not isinstance(model := system.model, Parametric):
+        raise _not_for(system, "A likelihood is", Parametric)
+    rows = system.rows(data)
+    if not (weight := data.weight * ~data.is_test).any():
+        raise InputError("The likelihood is that of the training rows, and these data have none.")
+    with system.compute.scope():
+        weight = weight.astype(system.compute.dtype)
+        value, intercepts = map(float, _likelihood(model, rows, weight, len(system.labels.units), system.shares(rows)))
+    count = model.free_coefficients(system.params) + (intercepts - 1) * (len(data.goods) - 1)
+    size = np.count_nonzero(weight)
+    criteria = {"aic": 2 * count - 2 * value, "bic": np.log(size) * count - 2 * value}
+    return pd.Series({"log_likelihood": value, **criteria, "coefficients": count, "rows": size})
 
 
 def restriction_tests(system: System, data: Panel) -> pd.DataFrame:
-    model, train = _almost_ideal(system), data.train
+    if not isinstance(model := system.model, AIDSFamily):
+        raise _not_for(system, "Tests of homogeneity and symmetry are", AIDSFamily)
+    train = data.train
     with system.compute.scope():
         weight = jnp.asarray(train.weight, system.compute.dtype)
         return model.restriction_tests(system.rows(train), weight, len(system.labels.units))

@@ -20,7 +20,7 @@ Question = Callable[..., Any]
 @partial(jax.jit, static_argnums=(0, 1))
 def _answer(question: Question, model: Model, params: Params, rows: Rows, *more: Any) -> Any:
     def one(row: Rows, *more: Any) -> Any:
-        share_fn = counterfactual(model, params, row)
+        share_fn = jax.jit(counterfactual(model, params, row))  # traced once, however often the question calls it
         return question(share_fn, row.prices, row.expenditure, *more)
 
     return jax.vmap(one)(rows, *more)

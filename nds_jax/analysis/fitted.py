@@ -163,6 +163,20 @@ class Fit(Selling):
         """
         return predictions.demand_curves(self, data, good)
 
+    def engel_curves(self, data: Panel) -> pd.DataFrame:
+        """Every good's share as expenditure runs over the middle 98% of the training rows, all else at the means.
+
+        Args:
+            data: A panel with the fit's columns.
+
+        Returns:
+            Shares, 32 budgets by G goods.
+
+        Examples:
+            >>> curves = fit.engel_curves(data)
+        """
+        return predictions.engel_curves(self, data)
+
     def regularity(self, data: Panel) -> pd.Series:
         """Mean and largest departures from rationality, on the held-out rows if there are any.
 

@@ -29,7 +29,7 @@ from nds_jax.training.compute import Compute
 SEEDS = 4
 
 
-def _panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
+def check_panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
     if seeds < 1 or not 0 <= seed < 2**31:
         raise InputError(
             f"{option('seeds')} must be 1 or more and {option('seed')} from 0 to 2³¹, not {seeds} and {seed}."
@@ -120,7 +120,8 @@ def fit_many(
         >>> len(nds.fit_many("laaids", [nds.sample("ces", seed=seed).data for seed in range(3)]))
         3
     """
-    given, panels = to_settings(model, settings), _panels(panels, seed, seeds)
+    given, panels = to_settings(model, settings), check_panels(panels, seed, seeds)
+    given = given.but(model=given.model.for_covariates(panels[0].covariate_names))
     trials = Trials([panel.train for panel in panels], compute_for(given, compute))
     if bootstrap:
         # A bad request is refused before the fit, not after.
@@ -230,8 +231,9 @@ def profile_delta(
         >>> nds.profile_delta("rational", sample, deltas=[0.5, 0.7, 0.9], seeds=1, stock="quantity").habit_helps
         True
     """
-    panels = _panels([data] if isinstance(data, Panel) else data, seed, seeds)
+    panels = check_panels([data] if isinstance(data, Panel) else data, seed, seeds)
     count = seeds if isinstance(data, Panel) else len(panels)
     given = to_settings(model, settings)
+    given = given.but(model=given.model.for_covariates(panels[0].covariate_names))
     found = profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))
     return profile.tested(found, given, panels)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from nds_jax.data.budgets import REST
 from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
@@ -80,6 +81,16 @@ def training_groups(data: Panel, by: Any = None) -> Groups:
         empty = groups.total(np.ones(len(data))) == 0
         groups = groups._replace(weight=np.where(empty[groups.member], fallback, groups.weight))
     return groups
+
+
+def ranked_shares(data: Panel) -> pd.Series:
+    """Mean training shares, the largest first."""
+    return pd.Series(training_groups(data).mean(data.shares)[0], data.goods).sort_values(ascending=False)
+
+
+def largest_good(data: Panel) -> str:
+    """The one with most spending, other than the rest of an income."""
+    return next(good for good in ranked_shares(data).index if good != REST)
 
 
 def mean_rows(rows: Rows, groups: Groups) -> Rows:

@@ -113,7 +113,7 @@ class Inference(Estimate):
         return exogeneity_test(data, *intervals.refits(self, self.resamples))
 
     def coefficients(self) -> pd.DataFrame:
-        """The coefficients of LA-AIDS, AIDS or QUAIDS, with standard errors.
+        """The coefficients of Cobb–Douglas, LES, the translog, the AIDS family or EASI, with standard errors.
 
         Returns:
             A line for each coefficient.
@@ -122,6 +122,20 @@ class Inference(Estimate):
             >>> table = fit.coefficients()
         """
         return coefficients.coefficients(self)
+
+    def likelihood(self, data: Panel) -> pd.Series:
+        """For a system with `coefficients`: the Gaussian likelihood of its errors in predicting the training rows.
+
+        Args:
+            data: The panel that the fit was made with.
+
+        Returns:
+            `log_likelihood`, `aic` and `bic`, with the numbers of free `coefficients` and of `rows`.
+
+        Examples:
+            >>> aic = fit.likelihood(data)["aic"]
+        """
+        return coefficients.likelihood(self, data)
 
     def restriction_tests(self, data: Panel) -> pd.DataFrame:
         """Wald and likelihood-ratio tests of homogeneity and symmetry, for LA-AIDS, AIDS or QUAIDS.

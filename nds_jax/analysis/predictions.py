@@ -1,4 +1,4 @@
-"""Shares as fitted, after a shock, and along a demand curve."""
+"""Shares as fitted, after a shock, and along demand and Engel curves."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -31,13 +31,13 @@ def predict(system: System, data: Panel, shock: Shock | None, withdraw: Sequence
             )
         prices = (rows.prices * price_factors(data, shock or {})).astype(rows.prices.dtype)
         rows = rows._replace(prices=prices, context=without_residuals(rows.context)._replace(available=available))
-    warn_if_far(system, rows, rows.prices)
+    warn_if_far(system, rows, rows.prices, data)
     answering(data)
     return pd.DataFrame(system.shares(rows), data.index, pd.Index(data.goods, name="good"))
 
 
-def _shares(share_fn: slutsky.ShareFn, prices: Any, expenditure: Any, at: Any) -> Any:
-    return share_fn(at, expenditure)
+def _shares(share_fn: slutsky.ShareFn, prices: Any, expenditure: Any, at: Any, budget: Any) -> Any:
+    return share_fn(at, budget)
 
 
 def demand_curves(system: System, data: Panel, good: Any, points: int = 32) -> pd.DataFrame:
@@ -47,4 +47,16 @@ def demand_curves(system: System, data: Panel, good: Any, points: int = 32) -> p
     prices = rows.prices.copy()
     lowest, highest = np.nan_to_num(system.price_range[:, position], nan=1.0)
     prices[:, position] = np.linspace(lowest, highest, points)
-    return pd.DataFrame(ask(system, _shares, rows, prices), pd.Index(prices[:, position], name="price"), data.goods)
+    shares = ask(system, _shares, rows, prices, rows.expenditure)
+    return pd.DataFrame(shares, pd.Index(prices[:, position], name="price"), data.goods)
+
+
+def engel_curves(system: System, data: Panel, points: int = 32) -> pd.DataFrame:
+    """Every good's share as expenditure runs over the middle 98% of the training rows, all else at the means."""
+    groups, every = training_groups(data), system.rows(data)
+    rows = entry(mean_rows(every, groups), np.zeros(points, int))
+    lowest, highest = np.quantile(np.asarray(every.expenditure)[groups.weight > 0], [0.01, 0.99])
+    budgets = np.geomspace(lowest, highest, points)
+    return pd.DataFrame(
+        ask(system, _shares, rows, rows.prices, budgets), pd.Index(budgets, name="expenditure"), data.goods
+    )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nds_jax.analysis.faults import describe_faults, faults
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import DemandWarning, InputError, listing
@@ -45,7 +46,11 @@ def describe_shock(goods: Sequence[str], factors: np.ndarray) -> str:
     return ", ".join(changes) or "no change"
 
 
-def warn_if_far(system: System, rows: Rows, prices: AnyArray) -> None:
+def warn_if_far(system: System, rows: Rows, prices: AnyArray, data: Panel | None = None) -> None:
+    """Of prices beyond the sample's, and of budgets beyond the system's theory. `data` has the keys of the rows."""
+    moved = rows._replace(prices=np.asarray(prices, rows.prices.dtype))  # type: ignore[arg-type]
+    if problem := describe_faults(faults(system, moved), "budgets asked about", data):
+        warnings.warn(problem, DemandWarning, stacklevel=4)
     lowest, highest = system.price_range
     far = ((prices < lowest / _FAR) | (prices > highest * _FAR)) & rows.context.available
     if (goods := np.flatnonzero(far.any(axis=0))).size:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.analysis.each_row import ask
+from nds_jax.analysis.elasticities import drawn_rows
 from nds_jax.analysis.groups import Groups, group_rows, mean_rows, training_groups
 from nds_jax.analysis.matched_prices import price_relatives
 from nds_jax.analysis.shocks import Shock, describe_shock, price_factors, warn_if_far
@@ -22,6 +23,7 @@ from nds_jax.trees import entry
 PLACES = ("total", "average", "rows", "means")
 STANDARD_RISE = 0.1
 _STEP = 0.03  # in log price; Runge–Kutta's error is then about 1e-9 of the answer
+_MOST_AVERAGED = 1_000_000  # rows × goods
 _MEASURES = ["cv", "ev", "surplus", "first_order", "substitution", "path_dependence"]
 
 
@@ -44,13 +46,24 @@ class _Change:
         }
 
 
+@dataclass(frozen=True)
+class _Compensation:
+    steps: int
+
+    def __call__(self, share_fn: ShareFn, prices: Any, expenditure: Any, new_prices: Any) -> Any:
+        return theory.compensating_variation(share_fn, prices, new_prices, expenditure, steps=self.steps)
+
+
+def _steps(factors: np.ndarray) -> int:
+    return 1 << int(np.ceil(np.log2(max(np.abs(np.log(factors)).max() / _STEP, 4))))
+
+
 def _measure(system: System, rows: Rows, factors: np.ndarray) -> pd.DataFrame:
     """Every measure for each row. `factors` multiply the prices: (G,), or (N, G) for each row's own change."""
     factors = np.where(rows.context.available, factors, 1)
     warn_if_far(system, rows, rows.prices * factors)
-    steps = 1 << int(np.ceil(np.log2(max(np.abs(np.log(factors)).max() / _STEP, 4))))
     several = not system.model.rational and bool(((factors != 1).sum(axis=1) > 1).any())
-    found = ask(system, _Change(steps, several), rows, rows.prices * factors)
+    found = ask(system, _Change(_steps(factors), several), rows, rows.prices * factors)
     before, after, spent = found.pop("before"), found.pop("after"), rows.expenditure
     table = pd.DataFrame(found).assign(
         expenditure=spent,
@@ -88,6 +101,16 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
 
 def welfare(system: System, data: Panel, shock: Shock, at: str, by: Any) -> pd.DataFrame:
     return _for_shock(system, data, shock, at, by, [*_MEASURES, "expenditure"])
+
+
+def mean_cv(system: System, data: Panel, shock: Shock) -> float:
+    """The `cv` of `welfare` at "average", in a third of the time. A large panel's is over a random part of its rows."""
+    groups = group_rows(data)
+    kept = drawn_rows(groups, _MOST_AVERAGED // len(data.goods))
+    rows = entry(system.rows(data), kept)
+    factors = np.where(rows.context.available, price_factors(data, shock), 1)
+    warn_if_far(system, rows, rows.prices * factors, data.take(kept))
+    return float(groups.take(kept).mean(ask(system, _Compensation(_steps(factors)), rows, rows.prices * factors))[0])
 
 
 def each_price_rise(system: System, data: Panel) -> pd.DataFrame:

@@ -25,6 +25,7 @@ _NOT_AS_LATEX = (
     "aggregate_elasticities",
     "elasticities",
     "free_elasticities",
+    "engel_curves",
     "long_run",
     "choices",
     "welfare",
@@ -39,21 +40,33 @@ def define_question(flags: shared.Flags) -> None:
     absl.DEFINE_string("by", None, by, flag_values=flags)
 
 
-def define(flags: shared.Flags) -> None:
-    absl.DEFINE_bool("example", False, "Fit the packaged example, with its columns preset.", flag_values=flags)
-    shared.define_data(flags)
-    shared.define_model(flags)
+def define_sampling(flags: shared.Flags, resamples: int) -> None:
     shared.define_seeds(flags, 4, "How many networks are trained and combined.")
-    absl.DEFINE_integer("bootstrap", 200, "Resamples for the intervals, or 0 for none.", 0, flag_values=flags)
+    absl.DEFINE_integer("bootstrap", resamples, "Resamples for the intervals, or 0 for none.", 0, flag_values=flags)
     resample = "What is resampled: unit, time, both, row or cluster. By default, what the data have."
     absl.DEFINE_string("resample", None, resample, flag_values=flags)
+
+
+def sampling(flags: shared.Flags) -> dict[str, Any]:
+    return {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}
+
+
+def define_table(flags: shared.Flags) -> None:
+    absl.DEFINE_bool("example", False, "Fit the packaged example, with its columns preset.", flag_values=flags)
+    shared.define_data(flags)
+
+
+def define(flags: shared.Flags) -> None:
+    define_table(flags)
+    shared.define_model(flags)
+    define_sampling(flags, 200)
     define_question(flags)
     absl.DEFINE_string(
         "focus", None, "The good that the findings are about. By default the largest.", flag_values=flags
     )
 
 
-def _use_example(flags: shared.Flags) -> None:
+def use_example(flags: shared.Flags) -> None:
     if flags.data:
         raise InputError("--example brings its own table. Give either it or --data.")
     for name, value in EXAMPLE.items():
@@ -62,6 +75,8 @@ def _use_example(flags: shared.Flags) -> None:
 
 
 def _write_tables(run: Run, found: "Findings") -> None:
+    import pandas as pd
+
     from nds_jax.report.tables import to_latex
 
     for name, table in found.tables().items():
@@ -71,7 +86,8 @@ def _write_tables(run: Run, found: "Findings") -> None:
         run.out.text("welfare.tex", to_latex(narrow.dropna(axis=1, how="all")))
     if len(found.data.goods) <= _MOST_LATEX_GOODS:
         for name, (tables, _, _) in (("elasticities", found.elasticities), ("aggregate_elasticities", found.aggregate)):
-            run.out.text(f"{name}.tex", to_latex(tables.marshallian.join(tables.expenditure, rsuffix=" "), digits=3))
+            matrix = pd.concat([tables.marshallian, tables.expenditure], axis=1)
+            run.out.text(f"{name}.tex", to_latex(matrix, digits=3))
 
 
 def main(run: Run) -> None:
@@ -81,14 +97,13 @@ def main(run: Run) -> None:
 
     flags = run.flags
     if flags.example:
-        _use_example(flags)
+        use_example(flags)
     model = shared.model(flags)
     data = shared.read_data(flags)
     run.tell_of(data)
     findings.check_question(data, flags.shock, flags.by, flags.focus)
 
-    sampling: dict[str, Any] = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}
-    fit = nds.fit(model, data, compute=run.compute, **sampling, **shared.settings(flags))
+    fit = nds.fit(model, data, compute=run.compute, **sampling(flags), **shared.settings(flags))
     nds.save(fit, run.out.path("model.nds"))
     run.say(fit.summary(), "")
 
@@ -98,6 +113,8 @@ def main(run: Run) -> None:
     _write_tables(run, found)
     run.out.text("report.html", page.render(found, command=run.command, caveats=run.caveats))
     run.out.json("metrics.json", found.metrics() | {"warnings": run.caveats})
+    if "likelihood" in found.estimation:
+        run.say(found.estimation["likelihood"].to_string(index=False, float_format="{:.2f}".format), "")
     if found.comparison is not None:
         run.say(found.comparison.to_string(float_format="{:#.4g}".format), "")
     run.say(

@@ -1,12 +1,12 @@
 """The flags that commands share, in groups, and what they stand for."""
 
-import ast
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
 
 from nds_jax.errors import InputError, unknown
+from nds_jax.models.names import MODELS, model_named, option_value
 
 if TYPE_CHECKING:
     from nds_jax.data.panel import Panel
@@ -109,8 +109,11 @@ def define_seeds(flags: Flags, seeds: int, meaning: str) -> None:
 
 
 def define_model(flags: Flags, default: str = "rational") -> None:
-    names = "rational, neural, laaids, aids, quaids, series, logit_iv, linear_shared, linear_good or linear_orth."
-    absl.DEFINE_string("model", default, names, flag_values=flags)
+    absl.DEFINE_string("model", default, f"{', '.join(MODELS)}.", flag_values=flags)
+    define_settings(flags)
+
+
+def define_settings(flags: Flags) -> None:
     absl.DEFINE_multi_string("option", [], "An option of the model, as NAME=VALUE. Repeatable.", flag_values=flags)
     for name, (define, text) in _SETTINGS.items():
         define(name, None, text, flag_values=flags)
@@ -152,8 +155,8 @@ def read_data(flags: Flags) -> "Panel":
 
     if not flags.data:
         raise InputError("--data is missing. Give the table to read.")
-    options: dict[str, Any] = {name: flags[name].value for name in (*_COLUMNS, *_FORMAT, *_SWITCHES)}
-    return read(flags.data, **options)
+    keywords: dict[str, Any] = {name: flags[name].value for name in (*_COLUMNS, *_FORMAT, *_SWITCHES)}
+    return read(flags.data, **keywords)
 
 
 def _option(text: str) -> tuple[str, Any]:
@@ -162,18 +165,17 @@ def _option(text: str) -> tuple[str, Any]:
         raise InputError(
             f"Cannot read --option={text}. Write it as --option=NAME=VALUE, such as --option=index=paasche."
         )
-    try:
-        return name, ast.literal_eval({"true": "True", "false": "False", "none": '"none"'}.get(value.lower(), value))
-    except (ValueError, SyntaxError):
-        return name, value
+    return name, option_value(value)
+
+
+def options(flags: Flags) -> dict[str, Any]:
+    return dict(map(_option, flags.option))
 
 
 def model(flags: Flags, name: str | None = None) -> "Model":
-    from nds_jax.models.names import model_named
-
     if flags.recipe == "paper" and not flags["model"].present:
         name = name or "neural"
-    return model_named(name or flags.model, **dict(map(_option, flags.option)))
+    return model_named(name or flags.model, **options(flags))
 
 
 def settings(flags: Flags) -> dict[str, Any]:

@@ -56,6 +56,10 @@ class Model(ABC):
         """The same, for a model whose sizes depend on the number of goods."""
         return self.sizes()
 
+    def for_covariates(self, names: Sequence[str]) -> Self:
+        """This model for data with these covariates, where its options name some of them."""
+        return self
+
     def as_in_paper(self) -> Self:
         """This model with the options that `--recipe=paper` calls for."""
         return self

@@ -5,31 +5,37 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
 from nds_jax.analysis import dynamics, elasticities, sales, welfare
+from nds_jax.analysis.bounded import (
+    MOST_RESAMPLED_CELLS,
+    aggregate,
+    bounded,
+    cell_lines,
+    elasticity_lines,
+    over_rows,
+)
 from nds_jax.analysis.fitted import Fit
-from nds_jax.analysis.groups import group_rows, training_groups
+from nds_jax.analysis.groups import group_rows, largest_good, ranked_shares
 from nds_jax.analysis.intervals import Interval
 from nds_jax.analysis.log_log import compare_units
 from nds_jax.analysis.shocks import Shock, describe_shock, price_factors
 from nds_jax.carryover.results import HabitTest
-from nds_jax.data.budgets import REST
 from nds_jax.data.panel import Panel
+from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.models.classic.aids_family import AIDSFamily
+from nds_jax.models.classic.parametric import Parametric
 
 Part = TypeVar("Part")
 
 # Past these sizes a part would take minutes.
 _MOST_WELFARE_CELLS = 4_000_000  # rows × goods
-_MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × resamples
 _MOST_HISTORY = 1500  # goods × the numbers remembered about each
 _MOST_RESAMPLED_HISTORY = 15_000  # that × resamples
 _MOST_TESTED_GOODS = 40
-_MOST_RESAMPLED_AGGREGATE = 40_000_000  # rows × goods² × resamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,7 @@ class Findings:
     comparison: pd.DataFrame | None
     welfare: pd.DataFrame | None
     regularity: pd.Series | None
+    engel_curves: Interval | None  # for a survey
     unit_errors: pd.DataFrame | None  # beside those of log-log regressions
     free: Interval | None  # aggregate Marshallian elasticities, with the category's spending free
     category: Interval | None  # its own elasticity, in the short run and the long
@@ -53,20 +60,21 @@ class Findings:
     dynamics: Interval | None  # of `Dynamics`
     shock: Shock  # the one given, or else a rise in the price of the focus
     response: pd.DataFrame | None  # to that shock
-    estimation: dict[str, pd.DataFrame]  # coefficients, restriction_tests, first_stage, exogeneity: those that apply
+    estimation: dict[str, pd.DataFrame]  # such as the coefficients, and tests: those that apply
     caveats: tuple[str, ...]
 
     def tables(self) -> dict[str, pd.DataFrame | pd.Series]:
         """Each part as a table, under the name of its file."""
         parts = {
             "diagnostics": self.diagnostics,
-            "aggregate_elasticities": _elasticity_lines(self.aggregate),
-            "elasticities": _elasticity_lines(self.elasticities),
-            "free_elasticities": None if self.free is None else _cells(self.free._asdict()),
+            "aggregate_elasticities": elasticity_lines(self.aggregate),
+            "elasticities": elasticity_lines(self.elasticities),
+            "free_elasticities": None if self.free is None else cell_lines(self.free._asdict()),
             "benchmarks": self.comparison,
             "unit_errors": self.unit_errors,
             "welfare": self.welfare,
             "regularity": None if self.regularity is None else self.regularity.rename_axis("measure").rename("value"),
+            "engel_curves": None if self.engel_curves is None else cell_lines(self.engel_curves._asdict()),
             "long_run": None if self.dynamics is None else _long_run_lines(self.dynamics),
             "choices": self.fit.choices
             if len(self.fit.choices)
@@ -92,25 +100,9 @@ class Findings:
         }
 
 
-def _cells(matrices: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    return pd.DataFrame({name: matrix.stack() for name, matrix in matrices.items()}).reset_index()
-
-
-def _elasticity_lines(found: Interval) -> pd.DataFrame:
-    def matrix(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
-        return pd.DataFrame(table).rename_axis(columns="with_respect_to")
-
-    kinds = {
-        kind: _cells({name: matrix(getattr(part, kind)) for name, part in found._asdict().items()})
-        for kind in found.estimate._fields
-    }
-    lines = pd.concat(kinds, names=["kind"]).reset_index("kind").reset_index(drop=True)
-    return lines.assign(at=found.estimate.marshallian.attrs["at"])
-
-
 def _long_run_lines(found: Interval) -> pd.DataFrame:
     suffixes = ("", "_lower", "_upper")
-    return _cells(
+    return cell_lines(
         {
             run + suffix: getattr(part, run)
             for run in ("short_run", "long_run")
@@ -121,17 +113,6 @@ def _long_run_lines(found: Interval) -> pd.DataFrame:
 
 def _caution(message: str) -> None:
     warnings.warn(message, DemandWarning, stacklevel=3)
-
-
-def _bounded(fit: Fit, function: Callable[[Fit], Any], too_slow: str | None = None) -> Interval:
-    """A value with its interval, or with blank bounds. `too_slow` is the caveat for an interval that is skipped."""
-    if fit.resamples is not None:
-        if too_slow is None:
-            return fit.interval(function)
-        _caution(f"{too_slow} would take minutes at this size, so they are left out. `fit.interval` gives them.")
-    estimate = function(fit)
-    blank = jax.tree.map(lambda part: part * np.nan, estimate)
-    return Interval(estimate, blank, blank)
 
 
 def _optional(what: str, compute: Callable[[], Part]) -> Part | None:
@@ -174,8 +155,8 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
         whole = table.sum().to_frame("all").T if at == "total" else fit.welfare(data, shock, at=at)
         return pd.concat([whole, table.rename(lambda label: f"{table.index.name} {label}")])
 
-    slow = at == "total" and fit.resamples and cells * len(fit.resamples.grouping) > _MOST_RESAMPLED_CELLS
-    table, lower, upper = _bounded(fit, measures, "Intervals for total welfare" if slow else None)
+    slow = at == "total" and fit.resamples and cells * len(fit.resamples.grouping) > MOST_RESAMPLED_CELLS
+    table, lower, upper = bounded(fit, measures, "Intervals for total welfare" if slow else None)
     columns: dict[str, Any] = {"shock": table.index + f":{welfare.STANDARD_RISE:+.0%}", "at": at, "group": "all"}
     if shock:
         columns |= {"shock": describe_shock(data.goods, price_factors(data, shock)), "group": table.index}
@@ -186,22 +167,12 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def _over_rows(fit: Fit, data: Panel, question: Callable[[Fit, int], Any], too_slow: str | None = None) -> Interval:
-    """An aggregate over at most so many rows. Its interval's width hardly depends on which, so it is found on fewer."""
-    goods, count = len(data.goods), len(fit.resamples.grouping) if fit.resamples else 1
-    most = elasticities.most_aggregated(goods)
-    few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), 1024)
-    estimate = question(fit, most)
-    centre, *bounds = _bounded(fit, lambda fit: question(fit, few), too_slow)
-    return Interval(estimate, *(jax.tree.map(lambda a, b, c: a + (b - c), estimate, bound, centre) for bound in bounds))
-
-
-def _aggregate(fit: Fit, data: Panel) -> Interval:
-    found = _over_rows(fit, data, lambda fit, most: elasticities.elasticities(fit, data, "aggregate", None, None, most))
-    most = elasticities.most_aggregated(len(data.goods))
-    for table in found.estimate if np.count_nonzero(training_groups(data).weight) > most else ():
-        table.attrs["at"] += f", for {most:,} rows drawn at random"
-    return found
+def _engel_curves(fit: Fit, data: Panel) -> Interval | None:
+    """Only for households that are seen once, and whose budgets differ."""
+    lowest, highest = np.quantile(data.train.expenditure, [0.01, 0.99])
+    if has_repeats(data) or data.layout.get("usual_budget") or np.isclose(lowest, highest, rtol=0.01, atol=0):
+        return None
+    return bounded(fit, lambda fit: fit.engel_curves(data).rename_axis(columns="good"))
 
 
 def _units(fit: Fit, data: Panel) -> tuple[pd.DataFrame | None, Interval | None, Interval | None]:
@@ -218,23 +189,23 @@ def _units(fit: Fit, data: Panel) -> tuple[pd.DataFrame | None, Interval | None,
         assert fit.category is not None
         return {"short_run": fit.category.elasticity, "long_run": float(fit.category.coefficients.long_run) - 1}
 
-    slow = fit.resamples and data.prices.size * len(fit.resamples.grouping) > _MOST_RESAMPLED_CELLS
+    slow = fit.resamples and data.prices.size * len(fit.resamples.grouping) > MOST_RESAMPLED_CELLS
     return (
         errors,
-        _over_rows(fit, data, free, "Intervals with spending free" if slow else None),
-        _bounded(fit, of_category),
+        over_rows(fit, data, free, "Intervals with spending free" if slow else None),
+        bounded(fit, of_category),
     )
 
 
 def _dynamics(fit: Fit, data: Panel) -> Interval:
     if fit.carryover is not None:
-        return _over_rows(fit, data, lambda fit, most: dynamics.dynamics(fit, data, most))
+        return over_rows(fit, data, lambda fit, most: dynamics.dynamics(fit, data, most))
     size = len(data.goods) * len(fit.settings.kernel.channels)
     if size > _MOST_HISTORY:
         raise InputError("It would take minutes with this many goods. `fit.dynamics` gives it.")
 
     slow = fit.resamples and size * len(fit.resamples.grouping) > _MOST_RESAMPLED_HISTORY
-    return _bounded(fit, lambda fit: fit.dynamics(data), "Intervals for the long run" if slow else None)
+    return bounded(fit, lambda fit: fit.dynamics(data), "Intervals for the long run" if slow else None)
 
 
 def _restriction_tests(fit: Fit, data: Panel) -> pd.DataFrame:
@@ -249,6 +220,8 @@ def _estimation(fit: Fit, data: Panel) -> dict[str, pd.DataFrame]:
         tables["exogeneity"] = _optional("the test of exogeneity", lambda: fit.exogeneity_test(data))
     if isinstance(fit.model, AIDSFamily):
         tables["restriction_tests"] = _optional("the restriction tests", lambda: _restriction_tests(fit, data))
+    if isinstance(fit.model, Parametric):
+        tables["likelihood"] = fit.likelihood(data).to_frame().T.astype({"coefficients": int, "rows": int})
         tables["coefficients"] = _optional("the coefficients", fit.coefficients)
     return {name: table for name, table in tables.items() if table is not None}
 
@@ -257,8 +230,8 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
     """Asks a fit every standard question about the panel it was made from. A part that fails becomes a caveat."""
     check_question(data, shock, by, focus)
     fit = fit.remembering_rows()
-    shares = pd.Series(training_groups(data).mean(data.shares)[0], data.goods).sort_values(ascending=False)
-    focus = next(good for good in shares.index if good != REST) if focus is None else str(focus)
+    shares = ranked_shares(data)
+    focus = largest_good(data) if focus is None else str(focus)
     change = shock or {focus: welfare.STANDARD_RISE}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
@@ -269,11 +242,12 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
             response = _optional("the path after a price change", lambda: fit.response(data, change))
         diagnostics = fit.diagnostics(data)
         parts: tuple[Any, ...] = (
-            _aggregate(fit, data),
-            _bounded(fit, lambda fit: fit.elasticities(data)),
+            aggregate(fit, data),
+            bounded(fit, lambda fit: fit.elasticities(data)),
             _optional("the comparison with benchmarks", lambda: fit.compare(data)),
             _optional("welfare", lambda: welfare_table(fit, data, shock, by)),
             _optional("regularity", lambda: fit.regularity(data)),
+            _engel_curves(fit, data),
             *_units(fit, data),
         )
         estimation = _estimation(fit, data)

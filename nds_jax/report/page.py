@@ -79,6 +79,7 @@ def render(found: Findings, *, command: str | None = None, caveats: Sequence[str
         "Elasticities": sections.elasticities(found),
         "Units": units.section(found),
         "Demand curves": sections.curves(found),
+        "Engel curves": sections.engel_curves(found),
         "Habit": sections.habit(found),
         "Welfare": sections.welfare(found),
         "Regularity": sections.regularity(found),

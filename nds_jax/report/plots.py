@@ -143,6 +143,33 @@ def demand_curve(fit: "Fit", data: "Panel", good: Any, *, ax: Axes | None = None
     return ax
 
 
+def engel_curve(
+    data: "Panel",
+    curve: pd.Series,
+    lower: pd.Series | None = None,
+    upper: pd.Series | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """One good's column of `Fit.engel_curves`, over the mean shares in each twentieth of the training budgets."""
+    ax, train = canvas.axes(ax, 3.6, 2.8), data.train
+    rows = np.flatnonzero((train.weight > 0) & train.available[:, data.position(curve.name)])
+    ranked = rows[np.argsort(train.expenditure[rows], kind="stable")]
+    values = np.column_stack([np.log(train.expenditure), train.shares[:, data.position(curve.name)]])
+    for part in filter(len, np.array_split(ranked, 20)):
+        log_budget, share = np.average(values[part], axis=0, weights=train.weight[part])
+        ax.plot(np.exp(log_budget), share, "o", markersize=4, color=canvas.GREY)
+    if lower is not None and upper is not None and lower.notna().any():
+        ax.fill_between(curve.index, lower, upper, color=canvas.BLUE, alpha=0.2, linewidth=0)
+    ax.plot(curve.index, curve, color=canvas.BLUE, linewidth=2)
+    ax.set(xscale="log", xlabel="Total spending (log scale)", ylabel="Share of spending")
+    ax.set_xticks([float(f"{tick:.2g}") for tick in np.geomspace(curve.index[0], curve.index[-1], 4)])
+    canvas.plain_log_ticks(ax.xaxis)
+    ax.locator_params(axis="y", nbins=5)
+    ax.set_title(canvas.literal(curve.name), fontsize="medium")
+    return ax
+
+
 def comparison(table: pd.DataFrame, *, metric: str = "rmse", ax: Axes | None = None) -> Axes:
     """The errors in `Fit.compare`: on the held-out rows if there are any, or else on the training rows."""
     split = "test" if "test" in table.index.unique("split") else "train"

@@ -17,6 +17,7 @@ _TITLES = {
     "first_stage": "First stage: how well the instruments predict what they stand in for",
     "exogeneity": "Test that prices are exogenous",
     "restriction_tests": "Tests of homogeneity and symmetry",
+    "likelihood": "Likelihood of the training rows",
     "coefficients": "Coefficients",
 }
 _ABOUT_HABIT = (
@@ -105,6 +106,27 @@ def curves(found: Findings) -> list[Html]:
     about = (
         f"Each line is the fitted share{which} as the good's own price moves, with all else at its mean. The dots are "
         "rows of the data, in which everything else moves too, so they need not follow the line."
+    )
+    return [tag("p", about), tag("div", *figures, class_="curves")]
+
+
+def engel_curves(found: Findings) -> list[Html]:
+    if (lines := found.engel_curves) is None:
+        return []
+    goods, which = _largest(found, _MOST_CURVES)
+    figures = [
+        figure(
+            plots.engel_curve(found.data, *(part[good] for part in lines)),
+            f"Share of {good} against total spending",
+            caption=False,
+        )
+        for good in goods
+    ]
+    band = " The band is its 95% interval." if found.fit.resamples else ""
+    about = (
+        f"Each line is the fitted share{which} as total spending grows, with prices and all else at their means.{band} "
+        "A dot is the mean of a twentieth of the training rows. Richer households differ in other ways too, so the "
+        "dots need not follow the line."
     )
     return [tag("p", about), tag("div", *figures, class_="curves")]
 

@@ -68,14 +68,21 @@ def _latex_letter(letter: str) -> str:
     return rf"\ifdefined\Umathchar {letter}\else {plain}\fi{{}}"
 
 
-def to_latex(table: pd.DataFrame | pd.Series, *, digits: int = 4) -> str:
-    """A `tabular` for the booktabs package, with numbers to `digits` significant digits."""
+def latex_text(text: object) -> str:
+    return "".join(map(_latex_letter, unicodedata.normalize("NFC", str(text))))
+
+
+def to_latex(table: pd.DataFrame | pd.Series, *, digits: int = 4, right_from: int | None = None) -> str:
+    """A `tabular` for the booktabs package, with numbers to `digits` significant digits.
+
+    Numbers are set to the right, and so is text from the column `right_from` on.
+    """
 
     def cell(value: Any) -> str:
         if pd.isna(value):
             return ""
         if not isinstance(value, float | np.floating):
-            return "".join(map(_latex_letter, unicodedata.normalize("NFC", str(value))))
+            return latex_text(value)
         if np.isinf(value):
             return r"$\infty$" if value > 0 else r"$-\infty$"
         number, _, power = (f"{value:.0f}" if abs(value) >= 10**digits else f"{value:.{digits}g}").partition("e")
@@ -83,6 +90,7 @@ def to_latex(table: pd.DataFrame | pd.Series, *, digits: int = 4) -> str:
 
     frame = flat(table)
     columns = "".join("r" if pd.api.types.is_numeric_dtype(dtype) else "l" for dtype in frame.dtypes)
+    columns = columns[:right_from].ljust(len(columns), "r")
     header, *body = (" & ".join(map(cell, line)) + r" \\" for line in [frame.columns, *frame.itertuples(index=False)])
     lines = [
         rf"\begin{{tabular}}{{{columns}}}",

@@ -12,16 +12,26 @@ from nds_jax.datasets.samples import sample
 from nds_jax.errors import InputError
 from nds_jax.models.base import Labels
 from nds_jax.models.classic.aids import AIDS
+from nds_jax.models.classic.easi import EASI
 from nds_jax.models.classic.laaids import LAAIDS
 from nds_jax.models.classic.linear import LinearGood, LinearOrth, LinearShared
 from nds_jax.models.classic.logit_iv import LogitIV
 from nds_jax.models.classic.quaids import QUAIDS
 from nds_jax.models.classic.series import Series, spline_basis
+from nds_jax.models.classic.translog import Translog
 from nds_jax.theory.slutsky import elasticities, slutsky_matrix
 
 ROWS, UNITS = 240, 4
 LABELS = Labels(("food", "fuel", "other"), ("deal",), ("size", "age"), (), ("a", "b", "c"), tuple("wxyz"))
-MODELS = [LAAIDS(index="tornqvist", base="first"), QUAIDS(), Series(), LogitIV(), LinearOrth()]
+MODELS = [
+    LAAIDS(index="tornqvist", base="first"),
+    QUAIDS(),
+    Series(),
+    LogitIV(),
+    LinearOrth(),
+    Translog(),
+    EASI(order=2),
+]
 EVEN = np.ones(ROWS)
 
 

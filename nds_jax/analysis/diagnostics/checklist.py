@@ -26,6 +26,7 @@ def checklist(fit: Estimate, train: Panel, strength: pd.DataFrame | None = None)
         *time_patterns(fit, train, fit.shares(rows)),
         instruments.instruments(instruments.strength(fit, train) if strength is None else strength),
         training.convergence(fit),
+        training.budgets(fit, train),
         training.seeds_agree(fit, train),
     ]
     return pd.DataFrame([check for check in checks if check is not None], columns=list(Check._fields))

@@ -9,13 +9,13 @@ from nds_jax.data.splits import has_repeats
 from nds_jax.data.within import left_by, within
 from nds_jax.errors import in_command, listing
 from nds_jax.models.base import Model
+from nds_jax.models.classic.identification import UNLIKE_UNITS
 from nds_jax.models.classic.laaids import INDICES, LAAIDS
 
 _LEAST_VARIATION = 0.01  # in log price; rounding to the cent can give half of that
 _MOST_RIVALS = 40  # with more goods than this, a price need not move apart from all the others
 # A wild price is both this many times above or below its good's median, and this many standard deviations off.
 _WILD_FACTOR, _WILD_SPREADS = 5, 10
-_UNLIKE_UNITS = 3  # the ratio of two goods' usual prices at which an index of raw prices is mostly noise
 
 
 def _own_variation(data: Panel, rows: Rows) -> np.ndarray:
@@ -74,7 +74,7 @@ def price_index(model: Model, data: Panel) -> Check | None:
     if not isinstance(model, LAAIDS) or INDICES[model.index].relative or not INDICES[model.index].moving:
         return None
     usual = np.exp(np.log(data.prices).mean(axis=0))
-    if (ratio := usual.max() / usual.min()) <= _UNLIKE_UNITS:
+    if (ratio := usual.max() / usual.min()) <= UNLIKE_UNITS:
         return Check("price_index", True, "The goods' prices are alike in size, as the Stone index needs.")
     other = "--option=index=laspeyres" if in_command() else '`LAAIDS(index="laspeyres")`'
     return Check(

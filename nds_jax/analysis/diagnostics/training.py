@@ -1,4 +1,4 @@
-"""Whether training found its optimum, and the same one from each seed."""
+"""Whether training found its optimum, the same one from each seed, and one that describes a consumer."""
 
 import dataclasses
 
@@ -7,6 +7,7 @@ import numpy as np
 
 from nds_jax.analysis.diagnostics.check import Check
 from nds_jax.analysis.elasticities import own_in_aggregate
+from nds_jax.analysis.faults import describe_faults, faults
 from nds_jax.data.panel import Panel
 from nds_jax.errors import option
 from nds_jax.estimate.estimation import Estimate
@@ -23,6 +24,15 @@ def convergence(fit: Estimate) -> Check:
     return Check(
         "convergence", False, f"The {fit.model.name} fit did not converge, so it may be far from its best.{advice}"
     )
+
+
+def budgets(fit: Estimate, data: Panel) -> Check | None:
+    """Only for a system whose theory does not cover every budget."""
+    if not (found := faults(fit, fit.rows(data))):
+        return None
+    if problem := describe_faults(found, "training rows", data):
+        return Check("budgets", False, f"{problem} Look at those rows, or compare another system.")
+    return Check("budgets", True, f"There is no training row in which {', or '.join(found)}.")
 
 
 def seeds_agree(fit: Estimate, data: Panel) -> Check | None:

@@ -11,12 +11,13 @@ from jax import Array
 
 from nds_jax.data.rows import Context, Rows
 from nds_jax.models.base import Labels, Params
-from nds_jax.models.classic.aids_family import AIDSFamily
-from nds_jax.models.classic.nonlinear_sur import Equations, Point, iterated_linear, maximum_likelihood
+from nds_jax.models.classic import translation
+from nds_jax.models.classic.aids_family import SMALLEST_SCALE, AIDSFamily
+from nds_jax.models.classic.indexed import IndexedEquations, iterated_linear
+from nds_jax.models.classic.nonlinear_sur import Start, maximum_likelihood
 from nds_jax.models.classic.regression import Weighted, add_up, unit_effect
-from nds_jax.models.classic.sur import SystemFit, fit_linear
-
-SMALLEST_SCALE = 1e-6  # keeps ln(1 + ρ·z) finite for covariates far outside the sample
+from nds_jax.models.classic.sur import Point, SystemFit, fit_linear
+from nds_jax.models.classic.translation import Commitment
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class AIDS(AIDSFamily):
         scaling: Covariates enter by Ray's scaling, which needs maximum likelihood.
         start: The first step's deflator: "stone", or "last_price" as in Stata. "auto" is the latter if `alpha0` is
             given.
+        committed: Add committed quantities, which gives the generalised form. It implies `translation`.
+        translation: Covariates move committed quantities, in place of scaling or shifting the intercepts.
+        censored: Correct for zero purchases, in Shonkwiler and Yen's two steps. That gives up adding-up.
 
     Examples:
         >>> model = nds.AIDS(estimator="ills")
@@ -40,6 +44,8 @@ class AIDS(AIDSFamily):
     alpha0: float | None = None
     scaling: bool = False
     start: str = "auto"
+    committed: bool = False
+    translation: bool = False
 
     name: ClassVar[str] = "aids"
     holds_jacobian: ClassVar[bool] = True
@@ -48,21 +54,39 @@ class AIDS(AIDSFamily):
         super().__post_init__()
         self._require_choice("estimator", ["ml", "ills"])
         self._require_choice("start", ["auto", "stone", "last_price"])
-        self._require_flags("scaling")
+        self._require_flags("scaling", "committed", "translation")
+        linear = not (self._translated or self.censored)
+        self._require("estimator", linear or self.estimator == "ml", '"ml" with committed, translation or censored')
         number = isinstance(self.alpha0, int | float) and math.isfinite(self.alpha0)
         self._require("alpha0", self.alpha0 is None or number, "a finite number")
 
     def as_in_paper(self) -> Self:
         return dataclasses.replace(self, estimator="ills", scaling=False)
 
-    def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
+    def _latent(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         own = Point(params["alpha"] + unit_effect(params["effects"], context), params["slopes"], params["rho"])
-        indices = self._indices(own, params["alpha0"], prices, expenditure, context)
-        return self._equation(params, prices, self._terms(indices, context), context)
+
+        def shares_of(budget: Array) -> Array:
+            indices = self._indices(own, params["alpha0"], prices, budget, context)
+            return self._equation(params, prices, self._terms(indices, context), context)
+
+        if not self._translated:
+            return shares_of(expenditure)
+        return Commitment.of(params, prices, expenditure, context).with_rest(shares_of, expenditure)
+
+    def faults(self, params: Params, prices: Array, expenditure: Array, context: Context) -> dict[str, Array]:
+        return Commitment.of(params, prices, expenditure, context).faults() if self._translated else {}
 
     @property
     def _scaled(self) -> bool:
-        return self.scaling and self.estimator == "ml"
+        return self.scaling and self.estimator == "ml" and not self._translated
+
+    @property
+    def _translated(self) -> bool:
+        return self.translation or self.committed
+
+    def _others(self, data: Weighted) -> Params:
+        return super()._others(data) | (translation.start(data, self.committed)[0] if self._translated else {})
 
     def _indices(self, own: Point, alpha0: Array, prices: Array, expenditure: Array, context: Context) -> Array:
         """Log real expenditure and, for the quadratic term, ln b(p). `own` has a line for each of the G goods."""
@@ -71,7 +95,7 @@ class AIDS(AIDSFamily):
             own.slopes, [logs.size, logs.size + 1, logs.size + 1 + scalers.size, own.slopes.shape[1] - shifters.size], 1
         )
         translog = alpha0 + logs @ (own.intercepts + delta @ shifters + gamma @ logs / 2)
-        real = jnp.log(expenditure / jnp.maximum(1 + own.rho @ scalers, SMALLEST_SCALE)) - translog
+        real = jnp.log(expenditure / jnp.maximum(1 + own.others @ scalers, SMALLEST_SCALE)) - translog
         return jnp.stack([real, logs @ (beta[:, 0] + eta @ scalers)]) if self.quadratic else real[None]
 
     def _terms(self, indices: Array, context: Context) -> Array:
@@ -85,7 +109,11 @@ class AIDS(AIDSFamily):
     def _check(self, data: Weighted, labels: Labels) -> list[str]:
         notes = super()._check(data, labels)
         if len(labels.covariates) > len(data.rows.context.added) and self.scaling and not self._scaled:
-            notes.append("Covariates shift the intercepts: Ray's scaling needs the estimator ml.")
+            notes.append(
+                "Covariates enter by translation, in place of Ray's scaling."
+                if self._translated
+                else "Covariates shift the intercepts: Ray's scaling needs the estimator ml."
+            )
         return notes
 
     def _fit(self, data: Weighted) -> tuple[SystemFit, Params]:
@@ -98,10 +126,9 @@ class AIDS(AIDSFamily):
         alpha0 = data.mean(real) if self.alpha0 is None else jnp.asarray(self.alpha0, float)
 
         def indices(own: Point, row: Rows) -> Array:
-            full = Point(add_up(own.intercepts, 1.0), self._all_goods(own.slopes), own.rho)
-            # NaN makes the search refuse a step that leaves a household with no positive scale.
-            valid = 1 + own.rho @ self._scalers(row.context) > SMALLEST_SCALE
-            return jnp.where(valid, self._indices(full, alpha0, row.prices, row.expenditure, row.context), jnp.nan)
+            full = Point(add_up(own.intercepts, 1.0), self._all_goods(own.slopes), own.others)
+            found = self._indices(full, alpha0, row.prices, row.expenditure, row.context)
+            return self._if_scalable(own.others, row.context, found)
 
         def regressors(indices: Array, row: Rows) -> Array:
             return self._regressors(row.prices, self._terms(indices, row.context), row.context)
@@ -111,9 +138,9 @@ class AIDS(AIDSFamily):
             return fit_linear(data, jax.vmap(regressors)(guess, rows), self._symmetric, estimator)
 
         def coefficients(fit: SystemFit) -> Array:
-            return jnp.column_stack([data.mass @ fit.intercepts, self._all_prices(fit.slopes, goods)])
+            return jnp.column_stack([data.mass @ fit.point.intercepts, self._all_prices(fit.point.slopes, goods)])
 
-        system = Equations(data, indices, regressors, self._symmetric)
+        system = IndexedEquations(data, indices, regressors, self._symmetric)
         if self.estimator == "ills":
             # The first row's basket is micEconAids' start, so the two stop at the same iterate.
             start = linear_start(deflated(rows.shares[data.first]), "one_step_sur")
@@ -123,4 +150,8 @@ class AIDS(AIDSFamily):
             real = deflated(add_up(jnp.zeros(goods - 1), 1.0))
         start, eta = linear_start(real, "ols"), goods - self.homogeneity + 1
         free_rho = start.kept[eta : eta + self._scalers(rows.context).shape[1]]
-        return maximum_likelihood(system, start, free_rho), {"alpha0": alpha0}
+        if self._translated or self.censored:
+            free = {"rho": free_rho} | (translation.start(data, self.committed)[1] if self._translated else {})
+            return self._fit_any_form(data, start, free, {"alpha0": alpha0})
+        point = start.point._replace(others=jnp.zeros(free_rho.size))
+        return maximum_likelihood(system, Start(point, start.kept, free_rho)), {"alpha0": alpha0}

@@ -15,36 +15,40 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import chdtrc
+from jax.flatten_util import ravel_pytree
 
 from nds_jax.data.rows import Context, Rows
 from nds_jax.errors import DemandWarning
 from nds_jax.models.base import Labels, Params, Solution
-from nds_jax.models.classic.base import ClassicModel
-from nds_jax.models.classic.identification import (
-    Regressors,
-    check_columns,
-    check_memory,
-    check_rows,
-    price_names,
-    shifter_names,
-)
-from nds_jax.models.classic.regression import Weighted, add_up, shifters, unit_effect
-from nds_jax.models.classic.sur import SystemFit, log_likelihood
+from nds_jax.models.classic import censoring, translation
+from nds_jax.models.classic.any_form import AnyEquations
+from nds_jax.models.classic.identification import check_memory, check_rows, price_names, shifter_names
+from nds_jax.models.classic.nonlinear_sur import Start, maximum_likelihood
+from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, coefficient_table
+from nds_jax.models.classic.regression import Weighted, add_up, own_covariates, shifters, unit_effect
+from nds_jax.models.classic.restrictions import restriction_table
+from nds_jax.models.classic.sur import Point, SystemFit, log_likelihood
+
+SMALLEST_SCALE = 1e-6  # keeps ln(1 + ρ·z) finite for covariates far outside the sample
 
 
 @dataclass(frozen=True)
-class AIDSFamily(ClassicModel):
+class AIDSFamily(Parametric):
     """Adding-up always holds. With it symmetry implies homogeneity, so `homogeneity=False` lifts both."""
 
     homogeneity: bool = True
     symmetry: bool = True
+    censored: bool = dataclasses.field(default=False, kw_only=True)
 
     quadratic: ClassVar[bool] = False
     holds_jacobian: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        self._require_flags("homogeneity", "symmetry")
+        self._require_flags("homogeneity", "symmetry", "censored")
+
+    @abstractmethod
+    def _latent(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
+        """Shares before any correction for zero purchases."""
 
     @abstractmethod
     def _fit(self, data: Weighted) -> tuple[SystemFit, Params]:
@@ -55,6 +59,10 @@ class AIDSFamily(ClassicModel):
         """The same specification, estimated by maximum likelihood."""
 
     @property
+    def adds_up(self) -> bool:
+        return not self.censored
+
+    @property
     def _symmetric(self) -> bool:
         return self.symmetry and self.homogeneity
 
@@ -63,17 +71,25 @@ class AIDSFamily(ClassicModel):
         """Whether covariates enter by Ray's scaling, in place of shifting the intercepts."""
         return False
 
+    @property
+    def _translated(self) -> bool:
+        """Whether they enter by translation."""
+        return False
+
     def _price_columns(self, prices: Array) -> Array:
         logs = jnp.log(prices)
         return logs[..., :-1] - logs[..., -1:] if self.homogeneity else logs
 
     def _scalers(self, context: Context) -> Array:
         """The user's covariates, under scaling. The calendar and the residual of expenditure always shift."""
-        count = context.covariates.shape[-1] - len(context.added) if self._scaled else 0
-        return context.covariates[..., :count]
+        return own_covariates(context) if self._scaled else context.covariates[..., :0]
+
+    def _skipped(self, context: Context) -> int:
+        """How many covariates do not shift the intercepts."""
+        return own_covariates(context).shape[-1] if self._scaled or self._translated else 0
 
     def _shifters(self, context: Context) -> Array:
-        return shifters(context, skip=self._scalers(context).size)
+        return shifters(context, skip=self._skipped(context))
 
     def _regressors(self, prices: Array, terms: Array, context: Context) -> Array:
         """One row's x as it is estimated, with relative prices under homogeneity."""
@@ -92,77 +108,125 @@ class AIDSFamily(ClassicModel):
         regressors = jnp.concatenate([jnp.log(prices), terms, self._shifters(context)])
         return params["alpha"] + unit_effect(params["effects"], context) + params["slopes"] @ regressors
 
+    def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
+        shares = self._latent(params, prices, expenditure, context)
+        return censoring.mean_shares(params, shares, prices, expenditure, context) if self.censored else shares
+
+    def _others(self, data: Weighted) -> Params:
+        """Zeros for the coefficients that are neither intercepts nor slopes."""
+        others = {"rho": jnp.zeros(self._scalers(data.rows.context).shape[1])}
+        return others | ({"theta": jnp.zeros(data.rows.prices.shape[1])} if self.censored else {})
+
+    def _named(self, point: Point, like: Params) -> Params:
+        """One unit's coefficients for all G goods. `like` has the shapes of the others."""
+        own = {"alpha": add_up(point.intercepts, 1.0), "slopes": self._all_goods(point.slopes)}
+        return own | ravel_pytree(like)[1](point.others)
+
+    def _in_estimation(self, row: Rows) -> Context:
+        return row.context
+
+    def _fit_any_form(
+        self, data: Weighted, linear: SystemFit, free: Params, constants: Params
+    ) -> tuple[SystemFit, Params]:
+        """For a system that is not linear given its indices. `free` says which of the other coefficients move."""
+        like, no_effects = self._others(data), {"effects": jnp.zeros((0, data.rows.prices.shape[1]))}
+        if self.censored:
+            free = free | {"theta": censoring.roles(data).corrected}
+        start = Start(linear.point._replace(others=ravel_pytree(like)[0]), linear.kept, ravel_pytree(free)[0])
+
+        def fitted(point: Point, first_step: Params, row: Rows) -> Array:
+            params = self._named(point, like) | constants | first_step | no_effects
+            shares = self.shares(params, row.prices, row.expenditure, self._in_estimation(row))
+            return self._if_scalable(params["rho"], row.context, shares)
+
+        if self.censored:
+            fit, first_step = censoring.two_step(data, fitted, start, self._symmetric)
+            return fit, constants | first_step
+        system = AnyEquations(data, lambda point, row: fitted(point, {}, row)[:-1], self._symmetric)
+        return maximum_likelihood(system, start), constants
+
+    def _if_scalable(self, rho: Array, context: Context, values: Array) -> Array:
+        """NaN makes the search refuse a step that leaves a household with no positive scale."""
+        return jnp.where(1 + rho @ self._scalers(context) > SMALLEST_SCALE, values, jnp.nan)
+
     def _solve(self, data: Weighted) -> Solution:
-        fit, constants = self._fit(data)
-        average, effects = data.split_intercepts(fit.intercepts)
-        params = {
-            "alpha": add_up(average, 1.0),
-            "slopes": self._all_goods(fit.slopes),
-            "rho": fit.rho,
+        (fit, constants), like = self._fit(data), self._others(data)
+        average, effects = data.split_intercepts(fit.point.intercepts)
+        params = self._named(fit.point._replace(intercepts=average), like) | {
             "effects": add_up(effects.T).T,
-            "se": self._standard_errors(fit),
+            "se": self._standard_errors(fit, like),
             "log_likelihood": log_likelihood(data, fit.errors),
         }
         identified = fit.kept[: len(average) + (not self.homogeneity) + 1].all()
         return Solution(params | constants, fit.converged & identified, fit.iterations)
 
-    def _standard_errors(self, fit: SystemFit) -> Params:
-        equations, columns = fit.slopes.shape
-        end = equations + fit.slopes.size
+    def _standard_errors(self, fit: SystemFit, like: Params) -> Params:
+        equations, columns = fit.point.slopes.shape
+        end = equations + fit.point.slopes.size
         goods, prices = add_up(jnp.eye(equations)), self._all_prices(jnp.eye(columns), equations + 1)
         slopes = fit.covariance[equations:end, equations:end].reshape(equations, columns, equations, columns)
-        variances = {
+        others, of_probits = jnp.split(jnp.diag(fit.covariance)[end:], [fit.point.others.size])
+        variances = ravel_pytree(like)[1](others) | {
             "alpha": jnp.diag(goods @ fit.covariance[:equations, :equations] @ goods.T),
             "slopes": jnp.einsum("ge,gf,ekfl,ka,la->ga", goods, goods, slopes, prices, prices),
-            "rho": jnp.diag(fit.covariance)[end:],
         }
+        if self.censored:
+            variances["probit"] = of_probits.reshape(equations + 1, -1)
         return {name: jnp.sqrt(jnp.maximum(variance, 0)) for name, variance in variances.items()}
 
     def _check(self, data: Weighted, labels: Labels) -> list[str]:
-        rows, scalers = data.rows, self._scalers(data.rows.context)
+        rows = data.rows
         names = [*price_names(labels, relative=self.homogeneity), "real expenditure"]
         columns = len(names) + self.quadratic + data.shifters().shape[1]
-        check_memory(self.name, data, columns, self.holds_jacobian)
+        # The probits have as many coefficients again.
+        check_memory(self.name, data, columns * (1 + self.censored), self.holds_jacobian or self.censored)
         # The residuals of G − 1 equations need as many spare rows to have a covariance of full rank.
         check_rows(self.name, data, columns, spare=len(labels.goods) - 1)
-        notes, scaled = [], labels.covariates[: scalers.shape[1]]
-        if scaled:
-            notes += check_columns(data.pooled(), Regressors(scalers, scaled, len(scaled)), 0)
+        notes = censoring.check(data, labels) if self.censored else []
         real = jnp.log(rows.expenditure) - jnp.log(rows.prices) @ data.mean(rows.shares)
         leading = jnp.column_stack([self._price_columns(rows.prices), real])
-        notes += self._check_regressors(data, labels, leading, names, skip=len(scaled))
+        notes += self._check_regressors(data, labels, leading, names, skip=self._skipped(rows.context))
         if self.symmetry and not self.homogeneity:
             notes.append("Symmetry is not imposed either, since with adding-up it would imply homogeneity.")
         return notes
 
     def coefficients(self, params: Params, labels: Labels) -> pd.DataFrame:
-        """Every coefficient but the unit effects, with its standard error: NaN for a regressor that was left out.
+        goods, scaled = labels.goods, labels.covariates[: len(params["rho"])]
+        ends = np.cumsum([len(goods), 1, len(scaled), self.quadratic])
 
-        The errors treat rows as independent and weights as precisions. α belongs to the average unit.
-        """
-        scaled = labels.covariates[: len(params["rho"])]
-        terms = [("gamma", good) for good in labels.goods] + [("beta", "")]
-        terms += [("eta", name) for name in scaled] + [("lambda", "")] * self.quadratic
-        shifted = shifter_names(labels, params["slopes"].shape[1] - len(terms), skip=len(scaled))
-        terms += [("delta", name) for name in shifted]
-        keys = [(parameter, good, other) for parameter, other in [("alpha", ""), *terms] for good in labels.goods]
-        keys += [("rho", "", name) for name in scaled]
+        def with_blocks(part: Params) -> Params:
+            blocks = np.split(np.asarray(part["slopes"]), ends, axis=1)
+            return part | dict(zip(("gamma", "beta", "eta", "lambda", "delta"), blocks, strict=True))
 
-        def flat(part: Params) -> np.ndarray:
-            return np.concatenate([part["alpha"], np.asarray(part["slopes"]).T.ravel(), part["rho"]])
+        axes: dict[str, Axes] = {
+            "alpha": (goods, VECTOR),
+            "beta": (goods, VECTOR),
+            "gamma": (goods, goods),
+            "lambda": (goods, VECTOR * self.quadratic),
+            "eta": (goods, scaled),
+            "rho": (VECTOR, scaled),
+        }
+        skipped = len(scaled)
+        if self._translated:
+            axes |= translation.axes(params, goods, labels.covariates)
+            skipped = params["nu"].shape[1]
+        axes["delta"] = goods, shifter_names(labels, params["slopes"].shape[1] - ends[-1], skipped)
+        if self.censored:
+            axes["theta"] = goods, VECTOR
+            axes["probit"] = goods, censoring.regressor_names(labels, params["probit"].shape[1])
+        return coefficient_table(with_blocks(params), with_blocks(params["se"]), axes)
 
-        table = pd.DataFrame(keys, columns=["parameter", "good", "with_respect_to"])
-        errors = flat(params["se"])
-        table = table.assign(estimate=flat(params), se=np.where(errors > 0, errors, np.nan))
-        order = ["alpha", "beta", "gamma", "lambda", "eta", "rho", "delta"]
-        ranks = [
-            table["good"].map({good: at for at, good in enumerate(labels.goods)}),
-            table["parameter"].map(order.index),
-        ]
-        return table.iloc[np.lexsort(ranks)].reset_index(drop=True)
+    def free_coefficients(self, params: Params) -> int:
+        errors = {name: np.asarray(part) > 0 for name, part in params["se"].items()}
+        equations, columns = len(errors.pop("alpha")) - 1, errors.pop("slopes")[0].sum() - self.homogeneity
+        tied = self._symmetric * equations * (equations - 1) // 2
+        return int(equations * (1 + columns) - tied + sum(part.sum() for part in errors.values()))
 
     def restriction_tests(self, rows: Rows, weight: Array, units: int) -> pd.DataFrame:
-        """Wald and likelihood-ratio tests, against χ². They use maximum-likelihood fits, whatever the estimator."""
+        """Wald and likelihood-ratio tests, against χ². They use maximum-likelihood fits, whatever the estimator.
+
+        The two steps of a censored system maximise no likelihood, so it has only Wald tests.
+        """
         data = self._prepared(rows, weight, units)
         free, homogeneous, symmetric = (
             _likelihood_fit(dataclasses.replace(self._by_likelihood(), homogeneity=first, symmetry=second), data)
@@ -171,40 +235,10 @@ class AIDSFamily(ClassicModel):
         if not (free.converged and homogeneous.converged and symmetric.converged):
             message = f"A {self.name} fit behind the restriction tests did not converge, so they are unreliable."
             warnings.warn(message, DemandWarning, stacklevel=2)
-        # Each unit effect uses up a row, which matters in a short panel.
-        count = float(data.row_count) - np.count_nonzero(data.mass) + 1
-        lines = []
-        for hypothesis, wide, narrow, restrictions in (
-            ("homogeneity", free, homogeneous, [_homogeneity]),
-            ("symmetry given homogeneity", homogeneous, symmetric, [_symmetry]),
-            ("homogeneity and symmetry", free, symmetric, [_homogeneity, _symmetry]),
-        ):
-            contrast = np.vstack([restriction(*wide.slopes.shape) for restriction in restrictions])
-            if len(contrast):  # two goods leave symmetry nothing to restrict
-                ratio = count * max(np.linalg.slogdet(narrow.errors)[1] - np.linalg.slogdet(wide.errors)[1], 0)
-                for test, statistic in (("wald", _wald(wide, contrast)), ("likelihood_ratio", ratio)):
-                    lines.append((hypothesis, test, statistic, len(contrast), chdtrc(len(contrast), statistic)))
-        return pd.DataFrame(lines, columns=["hypothesis", "test", "statistic", "df", "p_value"])
+        return restriction_table(data, free, homogeneous, symmetric, by_likelihood=not self.censored)
 
 
 @partial(jax.jit, static_argnums=0)
 def _likelihood_fit(model: AIDSFamily, data: Weighted) -> SystemFit:
     with jax.default_matmul_precision("highest"):
         return model._fit(data)[0]
-
-
-def _homogeneity(equations: int, columns: int) -> np.ndarray:
-    return np.kron(np.eye(equations), np.arange(columns) <= equations)
-
-
-def _symmetry(equations: int, columns: int) -> np.ndarray:
-    first, second = np.triu_indices(equations, 1)
-    places = np.arange(equations * columns)
-    return 1.0 * (places == (first * columns + second)[:, None]) - (places == (second * columns + first)[:, None])
-
-
-def _wald(fit: SystemFit, contrast: np.ndarray) -> float:
-    slopes = slice(len(fit.slopes), len(fit.slopes) + fit.slopes.size)
-    gap = contrast @ np.ravel(fit.slopes)
-    variance = contrast @ np.asarray(fit.covariance)[slopes, slopes] @ contrast.T
-    return float(gap @ np.linalg.pinv(variance) @ gap) if np.isfinite(variance).all() else np.nan

@@ -47,11 +47,15 @@ class ClassicModel(SolvedModel):
     def _check_regressors(
         self, data: Weighted, labels: Labels, leading: Array, names: Sequence[str], skip: int = 0
     ) -> list[str]:
-        """Checks the `leading` columns, which must all vary, together with the context."""
-        context = data.shifters(skip)
+        """Checks the `leading` columns, which must all vary, together with the context.
+
+        The first `skip` covariates are no regressors. They enter otherwise, so they need only vary between units.
+        """
+        apart = Regressors(data.rows.context.covariates[:, :skip], labels.covariates[:skip], skip)
+        notes, context = check_columns(data.pooled(), apart, 0) if skip else [], data.shifters(skip)
         every = [*names, *shifter_names(labels, context.shape[1], skip)]
         columns = Regressors(jnp.hstack([leading, context]), every, len(names) + len(labels.covariates) - skip)
-        return check_columns(data, columns, first_context=len(names))
+        return notes + check_columns(data, columns, first_context=len(names))
 
     def _require_choice(self, option: str, choices: Sequence[str]) -> None:
         if getattr(self, option) not in choices:

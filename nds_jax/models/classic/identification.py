@@ -12,6 +12,7 @@ from nds_jax.errors import InputError, listing
 from nds_jax.models.base import Labels
 from nds_jax.models.classic.regression import Weighted, independent
 
+UNLIKE_UNITS = 3  # the ratio of two goods' usual prices at which an index of raw prices is mostly noise
 MOST_COEFFICIENTS = 5_000  # their moment matrix takes 200 MB, and a solve holds several
 MOST_DERIVATIVES = 60_000_000  # rows × coefficients, for estimators that hold a Jacobian
 

@@ -14,7 +14,7 @@ from nds_jax.data.rows import Context, Rows
 from nds_jax.errors import InputError
 from nds_jax.models.base import Labels, Params
 from nds_jax.models.classic.aids_family import AIDSFamily
-from nds_jax.models.classic.regression import Weighted
+from nds_jax.models.classic.regression import Weighted, rounding
 from nds_jax.models.classic.sur import STEPS, SystemFit, fit_linear
 
 
@@ -45,6 +45,7 @@ class LAAIDS(AIDSFamily):
         index: "stone", "lagged_stone", "paasche", "laspeyres", "simplified_laspeyres" or "tornqvist".
         estimator: "iterated_sur", "one_step_sur" or "ols".
         base: Base prices and shares are the sample's "mean", or those of its "first" row.
+        censored: Correct for zero purchases, in Shonkwiler and Yen's two steps. That gives up adding-up.
 
     Examples:
         >>> model = nds.LAAIDS(index="paasche", symmetry=False)
@@ -61,18 +62,27 @@ class LAAIDS(AIDSFamily):
         self._require_choice("index", list(INDICES))
         self._require_choice("estimator", list(STEPS))
         self._require_choice("base", ["mean", "first"])
+        self._require(
+            "estimator", self.estimator == "iterated_sur" or not self.censored, "left out when it is censored"
+        )
 
     def as_in_paper(self) -> Self:
         return dataclasses.replace(self, estimator="ols", homogeneity=False, symmetry=False)
 
-    def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
+    def _latent(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         return self._equation(params, prices, self._real(params, prices, expenditure, context.basket), context)
 
     def anchor(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Context:
         """The basket that equals the shares it predicts. The lagged index needs it only in a unit's first row."""
-        empty = self.shares(params, prices, expenditure, context._replace(basket=jnp.zeros_like(prices)))
-        beta, logs = params["slopes"][:, prices.size], INDICES[self.index].moving * self._logs(params, prices)
-        fitted = empty - beta * (empty @ logs) / (1 + beta @ logs)
+
+        def with_basket(basket: Array) -> Array:
+            return self.shares(params, prices, expenditure, context._replace(basket=basket))
+
+        # Shares are a straight line in basket · logs, so one slope gives the solution.
+        logs = self._logs(params, prices)
+        towards = logs / jnp.maximum(logs @ logs, rounding())
+        empty, slope = jax.jvp(with_basket, (jnp.zeros_like(logs),), (towards,))
+        fitted = empty + slope * (empty @ logs) / (1 - slope @ logs)
         if self.index == "lagged_stone":
             fitted = jnp.where(context.age > 0, context.basket, fitted)
         return context._replace(basket=fitted)
@@ -104,6 +114,9 @@ class LAAIDS(AIDSFamily):
     def _by_likelihood(self) -> Self:
         return dataclasses.replace(self, estimator="iterated_sur")
 
+    def _in_estimation(self, row: Rows) -> Context:
+        return row.context if self.index == "lagged_stone" else row.context._replace(basket=row.shares)
+
     def _fit(self, data: Weighted) -> tuple[SystemFit, Params]:
         def at_base(values: Array) -> Array:
             return data.mean(values) if self.base == "mean" else values[data.first]
@@ -111,7 +124,8 @@ class LAAIDS(AIDSFamily):
         base = {"base_prices": at_base(data.rows.prices), "base_shares": at_base(data.rows.shares)}
 
         def regressors(row: Rows) -> Array:
-            basket = row.context.basket if self.index == "lagged_stone" else row.shares
+            basket = self._in_estimation(row).basket
             return self._regressors(row.prices, self._real(base, row.prices, row.expenditure, basket), row.context)
 
-        return fit_linear(data, jax.vmap(regressors)(data.rows), self._symmetric, self.estimator), base
+        linear = fit_linear(data, jax.vmap(regressors)(data.rows), self._symmetric, self.estimator)
+        return self._fit_any_form(data, linear, {"rho": jnp.zeros(0, bool)}, base) if self.censored else (linear, base)

@@ -20,6 +20,9 @@ class QUAIDS(AIDS):
         scaling: Covariates enter by Ray's scaling, which needs maximum likelihood.
         start: The first step's deflator: "stone", or "last_price" as in Stata. "auto" is the latter if `alpha0` is
             given.
+        committed: Add committed quantities, which gives the generalised form. It implies `translation`.
+        translation: Covariates move committed quantities, in place of scaling or shifting the intercepts.
+        censored: Correct for zero purchases, in Shonkwiler and Yen's two steps. That gives up adding-up.
 
     Examples:
         >>> model = nds.QUAIDS(alpha0=10.0)

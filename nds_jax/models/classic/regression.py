@@ -63,6 +63,11 @@ class Weighted(NamedTuple):
         centred -= self.group_means(centred)[self.group]  # what rounding left behind in the first pass
         return centred * (self.mean(centred**2) > (100 * rounding()) ** 2 * self.mean(columns**2))
 
+    def distinct(self, columns: Array) -> Array:
+        """Which columns vary within groups, and are not combinations of those before them."""
+        centred = self.within(columns)
+        return independent(self.moment(centred, centred))
+
     def pooled(self) -> "Weighted":
         """The same rows as one group."""
         return self._replace(group=jnp.zeros_like(self.group), mass=jnp.ones(1))
@@ -103,6 +108,11 @@ def shifters(context: Context, skip: int = 0) -> Array:
     return jnp.concatenate([context.covariates[skip:], *by_good])
 
 
+def own_covariates(context: Context) -> Array:
+    """The user's covariates, without the calendar and the residual of expenditure."""
+    return context.covariates[..., : context.covariates.shape[-1] - len(context.added)]
+
+
 def add_up(values: Array, total: float = 0.0) -> Array:
     """Appends the last good's line, which adding-up determines."""
     return jnp.concatenate([values, total - values.sum(axis=0, keepdims=True)])
@@ -115,6 +125,8 @@ def inverse_root(values: Array) -> Array:
 
 def independent(moment: Array) -> Array:
     """Which columns are not combinations of those before them, given their moment matrix."""
+    if not len(moment):
+        return jnp.zeros(0, bool)
     scale = inverse_root(jnp.diag(moment))
 
     def eliminate(left: Array, column: Array) -> tuple[Array, Array]:
@@ -132,6 +144,8 @@ def solver(
 
     Parameters that are not `free` stay at 0, and those with the same number in `ties` are equal.
     """
+    if not len(matrix):
+        return lambda target: target
     numbers = np.arange(len(matrix)) if ties is None else np.unique(ties, return_inverse=True)[1].ravel()
 
     def merged(lines: Array) -> Array:

@@ -12,24 +12,34 @@ from nds_jax.models.classic.regression import Weighted, independent, rounding, s
 STEPS = {"ols": 1, "one_step_sur": 2, "iterated_sur": 1000}
 
 
-class SystemFit(NamedTuple):
-    intercepts: Array  # (groups, E)
+class Point(NamedTuple):
+    """The coefficients that are estimated, without those that adding-up determines."""
+
+    intercepts: Array  # (groups, E), or (E,) for one row
     slopes: Array  # (E, K), prices first
-    rho: Array  # (C,) Ray's scaling, where there is any
+    others: Array  # (C,) all that are neither, such as Ray's scaling
+
+
+class SystemFit(NamedTuple):
+    point: Point
     kept: Array  # (K,) false for regressors that were left out as redundant
     errors: Array  # (E, E) mean outer product of the residuals
-    covariance: Array  # of the average unit's intercepts, then the slopes equation by equation, then rho
+    covariance: Array  # of the average unit's intercepts, then the slopes equation by equation, then the others
     converged: Array
     iterations: Array
 
 
-def symmetry_ties(equations: int, columns: int, symmetric: bool, extra: int = 0) -> np.ndarray | None:
-    """Numbers the slopes, and `extra` parameters after them, so that γᵢⱼ and γⱼᵢ are one parameter."""
+def symmetry_ties(equations: int, columns: int, symmetric: int, extra: int = 0) -> np.ndarray | None:
+    """Numbers the slopes, and `extra` parameters after them, so that γᵢⱼ and γⱼᵢ are one parameter.
+
+    `symmetric` counts the square blocks at the start of the slopes for which that holds.
+    """
     if not symmetric:
         return None
     numbers = np.arange(equations * columns + extra)
-    prices = numbers[: equations * columns].reshape(equations, columns)[:, :equations]
-    prices[:] = np.minimum(prices, prices.T)
+    slopes = numbers[: equations * columns].reshape(equations, columns)
+    for block in np.split(slopes[:, : symmetric * equations], int(symmetric), axis=1):
+        block[:] = np.minimum(block, block.T)
     return numbers
 
 
@@ -56,12 +66,24 @@ def with_intercepts(own: Array, lean: Array, covariance: Array) -> Array:
     return jnp.block([[own - cross @ lean.T, cross], [cross.T, covariance]])
 
 
-def fit_linear(data: Weighted, regressors: Array, symmetric: bool, estimator: str) -> SystemFit:
-    """Least squares, then generalised least squares with the last residuals' covariance as often as `STEPS` says."""
+def _projected(data: Weighted, inputs: Array, instruments: Array) -> Array:
+    centred = data.within(instruments)
+    moment = data.moment(centred, centred)
+    return centred @ solver(moment, independent(moment))(data.moment(centred, inputs))
+
+
+def fit_linear(
+    data: Weighted, regressors: Array, symmetric: int, estimator: str, instruments: Array | None = None
+) -> SystemFit:
+    """Least squares, then generalised least squares with the last residuals' covariance as often as `STEPS` says.
+
+    With `instruments` (N, L), those are two-stage and three-stage least squares.
+    """
     observed = data.rows.shares[:, :-1]
     equations, columns = observed.shape[1], regressors.shape[1]
     inputs, outputs = jnp.split(data.within(jnp.hstack([regressors, observed])), [columns], axis=1)
-    moment = data.moment(inputs, inputs)
+    exogenous = inputs if instruments is None else _projected(data, inputs, instruments)
+    moment = data.moment(exogenous, exogenous)
     kept = independent(moment)
     free, ties = jnp.tile(kept, equations), symmetry_ties(equations, columns, symmetric)
     # With the same regressors in each equation and no restriction across them, the weighting changes nothing.
@@ -72,7 +94,7 @@ def fit_linear(data: Weighted, regressors: Array, symmetric: bool, estimator: st
         residuals = outputs - inputs @ slopes.T
         errors = jnp.where(done == 0, jnp.eye(equations), error_covariance(data, residuals))
         precision = jnp.linalg.inv(errors)
-        score = (precision @ data.moment(residuals, inputs)).ravel()
+        score = (precision @ data.moment(residuals, exogenous)).ravel()
         change = solver(jnp.kron(precision, moment), free, ties)(score)
         settled = (done > 0) & (score @ change < 50 * rounding())
         return slopes + change.reshape(slopes.shape), errors, settled, done + 1
@@ -88,9 +110,7 @@ def fit_linear(data: Weighted, regressors: Array, symmetric: bool, estimator: st
         noise = (used if symmetric else errors) / spare
     covariance = solver(jnp.kron(jnp.linalg.inv(noise), moment), free, ties)(jnp.eye(slopes.size))
     return SystemFit(
-        intercepts=data.group_means(observed - regressors @ slopes.T),
-        slopes=slopes,
-        rho=jnp.zeros(0),
+        point=Point(data.group_means(observed - regressors @ slopes.T), slopes, jnp.zeros(0)),
         kept=kept,
         errors=errors,
         covariance=with_intercepts(noise, jnp.kron(jnp.eye(equations), data.mean(regressors)[None]), covariance),

@@ -1,0 +1,195 @@
+"""Several models on one panel, side by side."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from nds_jax.analysis import fitting
+from nds_jax.analysis.bounded import MOST_RESAMPLED_CELLS, aggregate, bounded, elasticity_lines
+from nds_jax.analysis.fitted import Fit
+from nds_jax.analysis.groups import largest_good, ranked_shares
+from nds_jax.analysis.lineup import lineup
+from nds_jax.analysis.shocks import Shock, describe_shock, price_factors
+from nds_jax.analysis.welfare import STANDARD_RISE, mean_cv
+from nds_jax.data.panel import Panel
+from nds_jax.data.splits import clustered_mean
+from nds_jax.errors import DemandWarning, InputError, listing, option
+from nds_jax.estimate.bootstrap import check_request
+from nds_jax.estimate.requests import check_taken, taken_by, to_settings
+from nds_jax.estimate.settings import Options
+from nds_jax.models.base import Model
+from nds_jax.models.classic.parametric import Parametric
+from nds_jax.training.compute import Compute
+from nds_jax.training.losses import kl_with
+
+_COLUMNS = (
+    "rmse", "mae", "kl", "kl_gap", "kl_gap_se", "log_likelihood", "aic", "bic", "cv", "cv_lower", "cv_upper",
+    "adding_up", "homogeneity", "symmetry", "curvature_violations", "negative_shares",
+)  # fmt: skip
+_WORDS = ("context", "failed_checks", "error")
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """What `compare` found.
+
+    Attributes:
+        table: A line for each model. One that failed has its reason under `error`, and no numbers.
+        elasticities: Each model's aggregate ones, a line for each, with bounds if there were resamples.
+        fits: Those that succeeded, under their labels.
+        split: The rows that the errors are for: "test", or "train" if none were held out.
+        shock: The price change that `cv` is for.
+        goods: Their names, the largest first.
+    """
+
+    table: pd.DataFrame
+    elasticities: pd.DataFrame
+    fits: dict[str, Fit]
+    split: str
+    shock: str
+    goods: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+
+def _context(fit: Fit) -> str:
+    """What a model was given beyond the columns of the data."""
+    settings = fit.settings
+    parts = {
+        str(settings.state): settings.state != "none",
+        "unit effects": settings.fixed_effects,
+        "calendar": fit.calendar.names,
+    }
+    return ", ".join(name for name, has in parts.items() if has)
+
+
+def _line(fit: Fit, data: Panel, shock: Shock, scored: np.ndarray) -> tuple[dict[str, Any], pd.DataFrame, np.ndarray]:
+    """One model's line of the table, its elasticities, and each row's KL."""
+    fit = fit.remembering_rows()
+    predicted, departures = fit.shares(fit.rows(data)), fit.regularity(data)
+    line: dict[str, Any] = dict(fit.metrics.iloc[-1])
+    if isinstance(fit.model, Parametric) and fit.model.adds_up:  # another number of equations would not compare
+        line |= dict(fit.likelihood(data)[["log_likelihood", "aic", "bic"]])
+
+    resamples = len(fit.resamples.grouping) if fit.resamples else 0
+    is_slow = data.prices.size * resamples > MOST_RESAMPLED_CELLS
+    cv = bounded(fit, lambda fit: mean_cv(fit, data, shock), "Intervals for CV" if is_slow else None)
+    line |= dict(zip(("cv", "cv_lower", "cv_upper"), cv, strict=True))
+    line |= {name: departures[f"{name}_mean"] for name in ("adding_up", "homogeneity", "symmetry")}
+    line["curvature_violations"] = departures["curvature_violations"]
+    line["negative_shares"] = np.average((predicted < 0).any(axis=1), weights=scored)
+
+    found = aggregate(fit, data)
+    line |= {f"own_price[{good}]": found.estimate.marshallian.loc[good, good] for good in data.goods}
+    line |= {f"expenditure[{good}]": found.estimate.expenditure[good] for good in data.goods}
+    line |= {"context": _context(fit), "failed_checks": ", ".join(fit.diagnostics(data).query("~passed")["check"])}
+    return line, elasticity_lines(found), kl_with(np, data.shares, predicted)
+
+
+def _table(
+    lines: Mapping[str, Mapping[str, Any]], losses: Mapping[str, np.ndarray], data: Panel, scored: np.ndarray
+) -> pd.DataFrame:
+    by_good = [f"{kind}[{good}]" for kind in ("own_price", "expenditure") for good in data.goods]
+    table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="model"), [*_COLUMNS, *by_good, *_WORDS])
+    table = table.astype(dict.fromkeys(_WORDS, object)).fillna(dict.fromkeys(_WORDS, ""))
+    gaps = np.stack(list(losses.values())) - losses[str(table["kl"].idxmin())]
+    table.loc[list(losses), ["kl_gap", "kl_gap_se"]] = np.column_stack(clustered_mean(gaps, scored, data))
+    return table
+
+
+def _pass_on(caveats: Mapping[str, Sequence[str]], fitted: int) -> None:
+    """Each caveat once, with the models that it is about unless that is all of them."""
+    for message, labels in caveats.items():
+        about = "" if len(labels) == fitted > 1 else f"{listing(labels, 20)}: "
+        warnings.warn(about + message, DemandWarning, stacklevel=3)
+
+
+def compare(
+    models: str | Sequence[Model | str] | Mapping[str, Model | str],
+    data: Panel,
+    *,
+    shock: Shock | None = None,
+    seed: int = 0,
+    seeds: int = fitting.SEEDS,
+    bootstrap: int = 0,
+    resample: str | None = None,
+    compute: Compute | None = None,
+    **settings: Unpack[Options],
+) -> Comparison:
+    """Fits several models to one panel, and sets their errors, elasticities, CV and rationality side by side.
+
+    A model that fails gets a line with its reason, and the others go on.
+
+    Args:
+        models: Model objects or names, which may carry options, as in "easi:order=5"; or a mapping from labels to
+            those. "systems" stands for the default model and each system with coefficients, and "all" for every model.
+        data: A panel, with some rows held out.
+        shock: The price change that CV is for, averaged over rows. By default a 10% rise for the largest good.
+        seed: As in `fit`.
+        seeds: As in `fit`.
+        bootstrap: As in `fit`.
+        resample: As in `fit`.
+        compute: As in `fit`.
+        **settings: As in `fit`. Each model gets those that apply to it.
+
+    Returns:
+        A `Comparison`, with `.table`, `.elasticities` and `.fits`.
+
+    Examples:
+        >>> import dataclasses
+        >>> survey = nds.sample("stone_geary", rows=200, noise=0.02).data
+        >>> survey = dataclasses.replace(survey, is_test=survey.period >= 160)
+        >>> nds.compare(["cobb_douglas", "les"], survey).table["kl"].idxmin()
+        'les'
+    """
+    # A bad request is refused before any fit, and not reported as every model's failure.
+    fitting.check_panels([data], seed, seeds)
+    named = lineup(models, data)
+    check_taken(list(named.values()), settings)
+    taken = {label: taken_by(model, settings) for label, model in named.items()}
+    for label, model in named.items():
+        to_settings(model, taken[label])
+    if bootstrap:
+        check_request(data.train, resample, bootstrap)
+    shock = shock or {largest_good(data): STANDARD_RISE}
+    described = describe_shock(data.goods, price_factors(data, shock))
+    split, scored = "test", data.weight * data.is_test
+    if not scored.any():
+        split, scored = "train", data.weight
+        message = "Nothing is held out, so the errors are in-sample and favour flexible models."
+        warnings.warn(f"{message} Read the data with {option('test_share', 0.2)}.", DemandWarning, stacklevel=2)
+
+    sampling: dict[str, Any] = {"seed": seed, "seeds": seeds, "bootstrap": bootstrap, "resample": resample}
+    fits, lines, elasticities, losses, caveats = {}, {}, {}, {}, defaultdict[str, list[str]](list)
+    progress = tqdm(named.items(), "models", disable=not (compute or Compute()).progress)
+    for label, model in progress:
+        progress.set_postfix_str(label)
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", DemandWarning)
+            try:
+                fit = fitting.fit(model, data, compute=compute, **sampling, **taken[label])
+                lines[label], elasticities[label], losses[label] = _line(fit, data, shock, scored)
+            except Exception as error:  # a user's own model may fail in any way
+                lines[label] = {"error": str(error) if isinstance(error, InputError) else repr(error)}
+                continue
+        fits[label] = fit
+        for message in dict.fromkeys(str(each.message) for each in raised):
+            caveats[message].append(label)
+
+    failures = {label: line["error"] for label, line in lines.items() if label not in fits}
+    if not fits:
+        reasons = {reason: label for label, reason in reversed(failures.items())}
+        raise InputError(" ".join(["No model could be fitted.", *(f"{of}: {why}" for why, of in reasons.items())]))
+    _pass_on(caveats, len(fits))
+    for label, reason in failures.items():
+        warnings.warn(f"{label} failed. {reason}", DemandWarning, stacklevel=2)
+    every = pd.concat(elasticities, names=["model"]).reset_index("model").reset_index(drop=True)
+    table = _table(lines, losses, data, scored)
+    return Comparison(table, every, fits, split, described, tuple(ranked_shares(data).index))

@@ -1,0 +1,66 @@
+"""The models of a comparison, each under a label."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from nds_jax.analysis.coefficients import names_of
+from nds_jax.data.panel import Panel
+from nds_jax.errors import InputError
+from nds_jax.models.base import Model
+from nds_jax.models.classic.parametric import Parametric
+from nds_jax.models.names import MODELS, model_named, options_of
+from nds_jax.training.arguments import check_model
+
+_GENERALISED = ("translog", "aids", "quaids")
+_MANY_ZEROS = 0.01  # of the rows
+
+
+def _group(name: str, data: Panel) -> list[str]:
+    """The names that "systems" or "all" stands for. Any other stands for itself."""
+    if name not in ("systems", "all"):
+        return [name]
+    has_zeros = (data.shares <= 0).any(axis=1).mean() >= _MANY_ZEROS
+    names = []
+    for each in MODELS if name == "all" else ["rational", *names_of(Parametric)]:
+        names += [each, *[f"{each}:committed"] * (each in _GENERALISED)]
+        names += ["quaids:censored"] * bool(each == "quaids" and has_zeros)
+    return names
+
+
+def _label(model: Model) -> str:
+    """Its name, and the options that differ from their defaults, as `--model` would take them."""
+    check_model(model)
+    parts = [model.name]
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if isinstance(value, str | int | float | tuple) and value != field.default:
+            parts.append(field.name if value is True else f"{field.name}={value}")
+    return ":".join(parts)
+
+
+def lineup(
+    models: str | Model | Sequence[Model | str] | Mapping[str, Model | str], data: Panel, **options: Any
+) -> dict[str, Model]:
+    """Each of the `options` goes to the models that are given by name, and have it."""
+    labelled: list[tuple[str, Model | str]] = []
+    if isinstance(models, Mapping):
+        labelled = [(str(label), model) for label, model in models.items()]
+    else:
+        for each in [models] if isinstance(models, str | Model) else models:
+            labelled += (
+                [(name, name) for name in _group(each, data)] if isinstance(each, str) else [(_label(each), each)]
+            )
+    if not labelled:
+        raise InputError('There are no models to compare. Name some, or give "systems".')
+    for name in options:
+        if not any(isinstance(model, str) and name in options_of(model) for _, model in labelled):
+            raise InputError(f'None of these models has the option "{name}".')
+
+    named: dict[str, Model] = {}
+    for label, model in labelled:
+        if isinstance(model, str):
+            model = model_named(model, **{name: value for name, value in options.items() if name in options_of(model)})
+        if named.setdefault(label, model) != model:
+            raise InputError(f'Two models would be labelled "{label}". Give a mapping from labels to models.')
+    return named

@@ -1,0 +1,26 @@
+"""Constant budget shares (Cobb and Douglas, 1928)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jax import Array
+
+from nds_jax.models.base import Params
+from nds_jax.models.classic.nonlinear_system import NonlinearSystem
+
+
+@dataclass(frozen=True)
+class CobbDouglas(NonlinearSystem):
+    """wᵢ = pᵢcᵢ/y + aᵢ (1 − p·c/y), where covariates z give the quantities c = ν·z. With none, wᵢ = aᵢ.
+
+    Args:
+        committed: Add a constant μ to c, which makes it `LES`.
+
+    Examples:
+        >>> model = nds.CobbDouglas()
+    """
+
+    name: ClassVar[str] = "cobb_douglas"
+
+    def form(self, params: Params, tastes: Array, prices: Array, expenditure: Array) -> Array:
+        return tastes

@@ -1,0 +1,168 @@
+"""Cobb–Douglas, LES, the translog and the generalised forms, on consumers written from their published formulas."""
+
+import dataclasses
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import nds_jax as nds
+from experiments.systems.consumers import CONSUMERS, MU, NU, Households
+from experiments.systems.measures import beside_truth
+from nds_jax.models.base import Labels
+from nds_jax.models.classic.nonlinear_system import NonlinearSystem
+from nds_jax.models.classic.secants import Secants
+from nds_jax.models.names import model_named
+
+ROWS = 300
+LABELS = Labels(("bread", "meat", "fruit", "other"), (), ("children", "rural"), (), (), ())
+
+
+@cache
+def solver(spec):
+    model = model_named(spec).for_covariates(LABELS.covariates)
+    return model, jax.jit(lambda batch: model.solve(batch.rows, batch.weight, 0))
+
+
+@pytest.mark.parametrize("name", CONSUMERS)
+def test_each_system_recovers_its_own_consumer_and_its_errors_have_the_right_size(name):
+    consumer = CONSUMERS[name]
+    model, solve = solver(consumer.model)
+
+    def table(seed, noise):
+        solution = solve(nds.to_batch(consumer.survey(seed, ROWS, noise)))
+        assert solution.converged
+        return beside_truth(model.coefficients(solution.params, LABELS), consumer.truth)
+
+    exact = table(0, noise=0)
+    assert_allclose(exact["estimate"], exact["truth"], atol=1e-6, rtol=0)
+    scores = [(each["estimate"] - each["truth"]) / each["se"] for each in (table(seed, 0.005) for seed in range(30))]
+    assert 0.85 < np.sqrt(np.mean(np.square(scores))) < 1.2
+
+
+@pytest.fixture(scope="module")
+def survey():
+    return CONSUMERS["les"].survey(1, ROWS, noise=0.02)
+
+
+@pytest.fixture(scope="module")
+def les(survey):
+    return nds.fit("les", survey)
+
+
+def test_the_estimate_maximises_the_likelihood_and_the_criteria_count_free_coefficients(les, survey):
+    households = Households(survey.prices, survey.expenditure, survey.covariates)
+
+    def log_likelihood(flat):
+        truth = {"alpha": np.append(flat[:3], 1 - flat[:3].sum()), "mu": flat[3:7], "nu": flat[7:].reshape(4, 2)}
+        errors = (survey.shares - CONSUMERS["les"]._replace(truth=truth).shares(households, 0))[:, 1:]
+        return -ROWS / 2 * (3 * (1 + np.log(2 * np.pi)) + np.linalg.slogdet(errors.T @ errors / ROWS)[1])
+
+    start = np.concatenate([[0.25] * 3, MU, NU.ravel()])
+    best = scipy.optimize.minimize(lambda flat: -log_likelihood(flat), start, method="BFGS", jac="3-point")
+    assert_allclose(np.delete(les.coefficients()["estimate"], 3), best.x, atol=1e-4)
+    expected = [-best.fun, 2 * 15 + 2 * best.fun, np.log(ROWS) * 15 + 2 * best.fun, 15, ROWS]
+    assert_allclose(les.likelihood(survey), expected, atol=1e-6)
+
+
+def test_the_almost_ideal_systems_count_their_free_coefficients():
+    batch = nds.to_batch(CONSUMERS["les"].survey(0, ROWS, noise=0.01))
+    # α, β and γ have 3 + 3 + 6, and λ 3. Then μ 4 and ν 8; or η 6 and ρ 2. EASI has α, b, two A, B, D and δ.
+    counts = {"generalised_aids": 24, "generalised_quaids": 27, "scaled_quaids": 23, "easi": 3 + 9 + 12 + 6 + 3 + 6}
+    for name, count in counts.items():
+        model, solve = solver(CONSUMERS[name].model)
+        assert model.free_coefficients(solve(batch).params) == count
+
+
+def test_the_cv_of_les_is_that_of_its_cost_function(les, survey):
+    table = les.coefficients().set_index("parameter")["estimate"]
+    quantities = table["mu"].to_numpy() + survey.covariates @ table["nu"].to_numpy().reshape(4, 2).T
+    left = survey.expenditure - np.sum(survey.prices * quantities, axis=1)
+    expected = 0.2 * survey.prices[:, 1] * quantities[:, 1] + left * (1.2 ** table["alpha"].iloc[1] - 1)
+    assert_allclose(les.welfare(survey, "meat:+20%", at="rows")["cv"], expected, rtol=1e-8)
+
+
+def test_committed_spending_above_the_budget_is_named_and_counted(les, survey):
+    assert les.diagnostics(survey).set_index("check").loc["budgets", "passed"]
+    poor = dataclasses.replace(survey, expenditure=np.where(np.isin(np.arange(ROWS), [7, 9]), 2.0, survey.expenditure))
+    passed, message = les.diagnostics(poor).set_index("check").loc["budgets"]
+    assert not passed
+    assert message.startswith("In 2 of 300 training rows (first: row 7), committed spending is above the budget.")
+    with pytest.warns(nds.DemandWarning, match=r"2 of 300 budgets asked about \(first: row 7\)"):
+        les.predict(poor)
+
+
+@pytest.mark.parametrize("name", ["generalised_translog", "generalised_quaids"])
+def test_a_budget_below_the_committed_spending_still_has_shares_that_add_up(name):
+    model, solve = solver(CONSUMERS[name].model)
+    batch = nds.to_batch(CONSUMERS[name].survey(0, ROWS, noise=0))
+    params, rows = solve(batch).params, batch.rows._replace(expenditure=np.linspace(1, 30, ROWS))
+    assert_allclose(jax.jit(model.predict)(params, rows).sum(axis=1), 1)
+
+
+def test_the_translog_does_not_depend_on_the_units_of_goods_or_money():
+    survey = CONSUMERS["translog"].survey(0, ROWS, noise=0.02)
+    scaled = dataclasses.replace(
+        survey, prices=survey.prices * [1e-4, 1, 50, 1e3], expenditure=1e6 * survey.expenditure
+    )
+    model, solve = solver("translog")
+    predicted = [
+        jax.jit(model.predict)(solve(batch).params, batch.rows) for batch in map(nds.to_batch, (survey, scaled))
+    ]
+    assert_allclose(*predicted, atol=1e-7)
+
+
+def test_cobb_douglas_without_covariates_is_the_mean_shares_even_at_constant_prices(survey):
+    plain = dataclasses.replace(
+        survey, prices=survey.prices * 0 + 2, covariates=np.zeros((ROWS, 0)), covariate_names=()
+    )
+    with pytest.warns(nds.DemandWarning, match="price"):
+        table = nds.fit("cobb_douglas", plain).coefficients()
+    assert_allclose(table["estimate"], survey.shares.mean(axis=0))
+    assert_allclose(table["se"], survey.shares.std(axis=0) / np.sqrt(ROWS), rtol=1e-6)
+
+
+def test_a_new_system_is_only_its_share_function():
+    @dataclasses.dataclass(frozen=True)
+    class Addilog(NonlinearSystem):
+        name = "addilog"
+
+        def start(self, data):
+            return {"beta": jax.numpy.zeros(data.rows.prices.shape[1])}, {}
+
+        def form(self, params, tastes, prices, expenditure):
+            weights = tastes * (expenditure / 100 / prices) ** params["beta"]
+            return weights / weights.sum()
+
+    households, beta = Households.drawn(np.random.default_rng(0), ROWS), np.array([0.3, -0.2, 0.1, 0.5])
+    weights = (households.expenditure[:, None] / 100 / households.prices) ** beta
+    table = nds.fit(Addilog(), households.panel(weights / weights.sum(axis=1, keepdims=True))).coefficients()
+    assert_allclose(table.set_index("parameter").loc["beta", "estimate"], beta, atol=1e-8)
+
+
+def test_secants_mend_a_matrix_whose_own_steps_overshoot_without_end():
+    hessian, position, secants = np.diag([3.0, 1.0, 0.2]), np.ones(3), Secants.none(3)
+    for _ in range(14):
+        step = secants.corrected(lambda score: score, -hessian @ position)
+        position, secants = position + step, secants.added(step, hessian @ step)
+    assert np.abs(position).max() < 1e-8
+
+
+def test_options_that_cannot_go_together_are_refused():
+    with pytest.raises(nds.InputError, match='"ml" with committed'):
+        nds.AIDS(estimator="ills", committed=True)
+    with pytest.raises(nds.InputError, match='Did you mean "committed"'):
+        model_named("translog:comitted")
+    assert model_named("quaids:committed:alpha0=5", symmetry=False) == nds.QUAIDS(True, False, "ml", 5, committed=True)
+
+
+def test_quaids_settles_on_the_mexican_survey_where_plain_steps_overshoot(outside_data):
+    columns = {"prices": [f"lnp{i}" for i in range(1, 7)], "shares": [f"s{i}" for i in range(1, 7)]}
+    data = nds.read(
+        outside_data / "enigh.csv.gz", **columns, expenditure="lnw", log_prices=True, log_expenditure=True,
+        covariates="age,size,sex,educ", test_share=0.2,
+    )  # fmt: skip
+    assert nds.train(nds.QUAIDS(), nds.to_batch(data), jax.random.key(0)).status == nds.Status.CONVERGED
