@@ -37,6 +37,7 @@ nav:
   - Habit: habit.md
   - pricing.md
   - classic-models.md
+  - comparing.md
   - paper.md
   - dominicks.md
   - results.md

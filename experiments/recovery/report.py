@@ -23,7 +23,7 @@ def _beside_truth(recovery: pd.DataFrame, measures: list[str], errors: list[str]
 
 def _habit_advantage(recovery: pd.DataFrame) -> pd.DataFrame:
     habit = recovery.query("dgp == 'habit'").groupby("model", sort=False)
-    table = habit[["rmse", "kl"]].mean().join(habit[["rmse", "kl"]].sem(), rsuffix="_se")
+    table = habit[["rmse", "kl"]].mean().join(habit[["rmse", "kl"]].sem().add_suffix("_se"))
     if "laaids" in table.index:
         table["percent_below_laaids"] = 100 * (1 - table["rmse"] / table.loc["laaids", "rmse"])
     return table

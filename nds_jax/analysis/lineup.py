@@ -28,15 +28,21 @@ def _group(name: str, data: Panel) -> list[str]:
     return names
 
 
+def _spelt(name: str, value: Any) -> str:
+    """An option as it follows a model's name."""
+    text = ",".join(map(str, value)) if isinstance(value, tuple) else "false" if value is False else value
+    return f":{name}" if value is True else f":{name}={text}"
+
+
 def _label(model: Model) -> str:
     """Its name, and the options that differ from their defaults, as `--model` would take them."""
     check_model(model)
-    parts = [model.name]
+    label = model.name
     for field in dataclasses.fields(model):
         value = getattr(model, field.name)
         if isinstance(value, str | int | float | tuple) and value != field.default:
-            parts.append(field.name if value is True else f"{field.name}={value}")
-    return ":".join(parts)
+            label += _spelt(field.name, value)
+    return label
 
 
 def lineup(
@@ -60,7 +66,10 @@ def lineup(
     named: dict[str, Model] = {}
     for label, model in labelled:
         if isinstance(model, str):
-            model = model_named(model, **{name: value for name, value in options.items() if name in options_of(model)})
+            taken = {name: value for name, value in options.items() if name in options_of(model)}
+            plain, model = model_named(model), model_named(model, **taken)
+            changed = (name for name in taken if getattr(model, name) != getattr(plain, name))
+            label += "".join(_spelt(name, taken[name]) for name in changed)
         if named.setdefault(label, model) != model:
             raise InputError(f'Two models would be labelled "{label}". Give a mapping from labels to models.')
     return named

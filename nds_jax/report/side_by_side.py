@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from nds_jax.errors import listing
+from nds_jax.errors import listing, option
 from nds_jax.report import canvas, tables, words
 
 if TYPE_CHECKING:
@@ -35,6 +35,11 @@ def headlines(found: "Comparison") -> dict[str, str]:
     accuracy = f"On the {_rows_scored(found)} rows {best} has the lowest KL."
     if len(level):
         accuracy += f" These data cannot tell it from {listing(level, 20)}, within two standard errors of it."
+    if (context := table["context"][best]) and (table["context"] != context).any():
+        accuracy += (
+            f" It has {context}, and not all of the others do. To compare the forms alone, give all the same "
+            f"{option('state')} and {option('fixed_effects')}."
+        )
 
     def span(values: pd.Series, show: Callable[[float], str]) -> str:
         return f"runs from {show(values.min())} ({values.idxmin()}) to {show(values.max())} ({values.idxmax()})"

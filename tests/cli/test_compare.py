@@ -68,7 +68,7 @@ def test_each_line_is_what_that_fit_answers_by_itself(found, data):
 
 
 def test_the_true_system_wins_and_the_other_shows_its_asymmetry(found):
-    les, other = found.table.loc["les"], found.table.loc["laaids:symmetry=False"]
+    les, other = found.table.loc["les"], found.table.loc["laaids:symmetry=false"]
     assert les["kl_gap"] == 0
     assert_allclose(other["kl_gap"], other["kl"] - les["kl"])
     assert 0 < other["kl_gap_se"] < other["kl_gap"] / 2
@@ -101,7 +101,8 @@ def test_systems_stands_for_the_default_statas_eight_and_easi_and_a_censored_one
     }
     assert set(lineup("systems", data)) == statas | {"rational", "laaids", "easi"}
     assert lineup("systems", zeros.survey(zeros.tobit, 0, 50))["quaids:censored"].censored
-    assert [model.committed for model in lineup(["aids", "translog"], data, committed=True).values()] == [True, True]
+    named = lineup(["aids", "les", "easi"], data, committed=True)
+    assert named == {"aids:committed": nds.AIDS(committed=True), "les": nds.LES(), "easi": nds.EASI()}
 
 
 def test_the_command_holds_out_a_fifth_and_writes_a_table_latex_and_a_figure(path, found, capsys):
