@@ -71,7 +71,7 @@ def easi_log_cost(truth: Coefficients, at: Households, utility: np.ndarray) -> t
     return utility + np.sum(logs * (engel + response / 2), axis=1), engel + response
 
 
-class Consumer(NamedTuple):
+class KnownConsumer(NamedTuple):
     model: str  # the system that it belongs to, as `--model` takes it
     truth: Coefficients
     form: Form | None  # None for EASI
@@ -111,13 +111,15 @@ _EASI = {
 }
 _GIVEN = f"alpha0={ALPHA0:g}"
 CONSUMERS = {
-    "cobb_douglas": Consumer("cobb_douglas", {"alpha": ALPHA, "nu": NU}, constant),
-    "les": Consumer("les", {"alpha": ALPHA, "mu": MU, "nu": NU}, constant),
-    "translog": Consumer("translog", _TRANSLOG | {"nu": NU}, translog),
-    "generalised_translog": Consumer("translog:committed", _TRANSLOG | {"mu": MU, "nu": NU}, translog),
-    "translated_aids": Consumer(f"aids:translation:{_GIVEN}", AIDS | {"nu": NU}, almost_ideal),
-    "generalised_aids": Consumer(f"aids:committed:{_GIVEN}", AIDS | {"mu": MU, "nu": NU}, almost_ideal),
-    "scaled_quaids": Consumer(f"quaids:{_GIVEN}", QUAIDS | {"eta": DELTA, "rho": np.array([0.2, -0.1])}, almost_ideal),
-    "generalised_quaids": Consumer(f"quaids:committed:{_GIVEN}", QUAIDS | {"mu": MU, "nu": NU}, almost_ideal),
-    "easi": Consumer("easi:prices_by_utility:prices_by=children:utility_by=rural", _EASI, None),
+    "cobb_douglas": KnownConsumer("cobb_douglas", {"alpha": ALPHA, "nu": NU}, constant),
+    "les": KnownConsumer("les", {"alpha": ALPHA, "mu": MU, "nu": NU}, constant),
+    "translog": KnownConsumer("translog", _TRANSLOG | {"nu": NU}, translog),
+    "generalised_translog": KnownConsumer("translog:committed", _TRANSLOG | {"mu": MU, "nu": NU}, translog),
+    "translated_aids": KnownConsumer(f"aids:translation:{_GIVEN}", AIDS | {"nu": NU}, almost_ideal),
+    "generalised_aids": KnownConsumer(f"aids:committed:{_GIVEN}", AIDS | {"mu": MU, "nu": NU}, almost_ideal),
+    "scaled_quaids": KnownConsumer(
+        f"quaids:{_GIVEN}", QUAIDS | {"eta": DELTA, "rho": np.array([0.2, -0.1])}, almost_ideal
+    ),
+    "generalised_quaids": KnownConsumer(f"quaids:committed:{_GIVEN}", QUAIDS | {"mu": MU, "nu": NU}, almost_ideal),
+    "easi": KnownConsumer("easi:prices_by_utility:prices_by=children:utility_by=rural", _EASI, None),
 }

@@ -33,6 +33,8 @@ def coefficients(system: System) -> pd.DataFrame:
 def likelihood(system: System, data: Panel) -> pd.Series:
     if not isinstance(model := system.model, Parametric):
         raise _not_for(system, "A likelihood is", Parametric)
+    if not model.has_likelihood:
+        raise InputError("A censored system is estimated in two steps, and has no likelihood. Compare held-out errors.")
     rows = system.rows(data)
     if not (weight := data.weight * ~data.is_test).any():
         raise InputError("The likelihood is that of the training rows, and these data have none.")

@@ -75,7 +75,7 @@ def _line(fit: Fit, data: Panel, shock: Shock, scored: np.ndarray) -> tuple[dict
     fit = fit.remembering_rows()
     predicted, departures = fit.shares(fit.rows(data)), fit.regularity(data)
     line: dict[str, Any] = dict(fit.metrics.iloc[-1])
-    if isinstance(fit.model, Parametric) and fit.model.adds_up:  # another number of equations would not compare
+    if isinstance(fit.model, Parametric) and fit.model.has_likelihood:
         line |= dict(fit.likelihood(data)[["log_likelihood", "aic", "bic"]])
 
     resamples = len(fit.resamples.grouping) if fit.resamples else 0

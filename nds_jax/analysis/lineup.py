@@ -12,20 +12,28 @@ from nds_jax.models.classic.parametric import Parametric
 from nds_jax.models.names import MODELS, model_named, options_of
 from nds_jax.training.arguments import check_model
 
-_GENERALISED = ("translog", "aids", "quaids")
 _MANY_ZEROS = 0.01  # of the rows
+
+
+def _forms(name: str, has_zeros: bool) -> list[str]:
+    """The versions of one model that a whole comparison has."""
+    if name == "laaids":
+        return ["laaids:index=laspeyres"]  # the Stone index depends on the goods' units
+    forms = [name]
+    if "committed" in options_of(name) and name not in ("cobb_douglas", "les"):  # the second is the first's
+        forms.append(f"{name}:committed")
+    if name == "quaids" and has_zeros:
+        forms.append("quaids:censored")
+    return forms
 
 
 def _group(name: str, data: Panel) -> list[str]:
     """The names that "systems" or "all" stands for. Any other stands for itself."""
     if name not in ("systems", "all"):
         return [name]
-    has_zeros = (data.shares <= 0).any(axis=1).mean() >= _MANY_ZEROS
-    names = []
-    for each in MODELS if name == "all" else ["rational", *names_of(Parametric)]:
-        names += [each, *[f"{each}:committed"] * (each in _GENERALISED)]
-        names += ["quaids:censored"] * bool(each == "quaids" and has_zeros)
-    return names
+    has_zeros = bool(((data.shares <= 0) & data.available).any(axis=1).mean() >= _MANY_ZEROS)
+    models = MODELS if name == "all" else ["rational", *names_of(Parametric)]
+    return [form for each in models for form in _forms(each, has_zeros)]
 
 
 def _spelt(name: str, value: Any) -> str:

@@ -143,7 +143,7 @@ def sales(system: System, data: Panel, shock: Shock | None) -> pd.DataFrame:
     require_units(system)
     system, factors = system.remembering_rows(), price_factors(data, shock or {})
     rows = system.rows(data)
-    warn_if_far(system, rows, rows.prices * factors)
+    warn_if_far(system, rows, rows.prices * factors, data)
     warn_of_doubt(system)
     answering(data)
     found = quantities(system, data, factors if (factors != 1).any() else None)

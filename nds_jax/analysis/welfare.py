@@ -58,10 +58,10 @@ def _steps(factors: np.ndarray) -> int:
     return 1 << int(np.ceil(np.log2(max(np.abs(np.log(factors)).max() / _STEP, 4))))
 
 
-def _measure(system: System, rows: Rows, factors: np.ndarray) -> pd.DataFrame:
+def _measure(system: System, rows: Rows, factors: np.ndarray, data: Panel | None = None) -> pd.DataFrame:
     """Every measure for each row. `factors` multiply the prices: (G,), or (N, G) for each row's own change."""
     factors = np.where(rows.context.available, factors, 1)
-    warn_if_far(system, rows, rows.prices * factors)
+    warn_if_far(system, rows, rows.prices * factors, data)
     several = not system.model.rational and bool(((factors != 1).sum(axis=1) > 1).any())
     found = ask(system, _Change(_steps(factors), several), rows, rows.prices * factors)
     before, after, spent = found.pop("before"), found.pop("after"), rows.expenditure
@@ -88,7 +88,7 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
         groups = training_groups(data, by)
         table = _measure(system, mean_rows(rows, groups), factors)[columns].set_axis(groups.labels)
     else:
-        table, groups = _measure(system, rows, factors)[columns].set_axis(data.index), group_rows(data, by)
+        table, groups = _measure(system, rows, factors, data)[columns].set_axis(data.index), group_rows(data, by)
         if at == "rows":
             answering(data)
         else:

@@ -9,7 +9,7 @@ from nds_jax.cli import fit
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.errors import InputError
-from nds_jax.models.names import MODELS
+from nds_jax.models.names import MODELS, option_value
 
 _HELD_OUT = "0.2"
 
@@ -36,7 +36,8 @@ def _names(texts: list[str]) -> list[str]:
     names: list[str] = []
     for part in (part.strip() for text in texts for part in text.split(",") if part.strip()):
         is_model = part.partition(":")[0] in (*MODELS, "systems", "all")
-        if names and not is_model and "=" in names[-1].rpartition(":")[2]:
+        _, equals, value = names[-1].rpartition(":")[2].partition("=") if names else ("", "", "")
+        if not is_model and equals and isinstance(option_value(value), str):
             names[-1] += f",{part}"
         else:
             names.append(part)

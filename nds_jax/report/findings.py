@@ -221,7 +221,8 @@ def _estimation(fit: Fit, data: Panel) -> dict[str, pd.DataFrame]:
     if isinstance(fit.model, AIDSFamily):
         tables["restriction_tests"] = _optional("the restriction tests", lambda: _restriction_tests(fit, data))
     if isinstance(fit.model, Parametric):
-        tables["likelihood"] = fit.likelihood(data).to_frame().T.astype({"coefficients": int, "rows": int})
+        if fit.model.has_likelihood:
+            tables["likelihood"] = fit.likelihood(data).to_frame().T.astype({"coefficients": int, "rows": int})
         tables["coefficients"] = _optional("the coefficients", fit.coefficients)
     return {name: table for name, table in tables.items() if table is not None}
 

@@ -1,9 +1,9 @@
 """A comparison of models as sentences, a table for the terminal or LaTeX, and one figure."""
 
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from nds_jax.analysis.comparison import Comparison
 
 _MOST_GOODS, _MOST_PLOTTED = 12, 6
-_ACROSS = 5  # models in one block of the table, which then fits a page
+_ACROSS = 82  # characters, in a terminal or in small print
+_MANY_ROWS = 0.1
 
 
 def _rows_scored(found: "Comparison") -> str:
@@ -48,6 +49,11 @@ def headlines(found: "Comparison") -> dict[str, str]:
     if len(table) > 1:
         lines["Prices"] = f"The own-price elasticity of “{good}” {span(table[f'own_price[{good}]'], canvas.decimals)}."
         lines["Welfare"] = f"The mean CV of {words.changes(found.shock)} {span(table['cv'], words.number)}."
+    if (irregular := table.index[table["curvature_violations"] > _MANY_ROWS]).size:
+        lines["Theory"] = (
+            f"Compensated demand slopes up in over {_MANY_ROWS:.0%} of the rows for {listing(irregular, 20)}. No "
+            "rational consumer behaves so."
+        )
     return lines
 
 
@@ -98,9 +104,15 @@ def _elasticity(found: "Comparison", kind: str, good: str) -> list[pd.Series]:
 
 
 def _blocks(found: "Comparison") -> list[pd.DataFrame]:
-    cells = _cells(found)
-    parts = np.array_split(np.arange(cells.shape[1]), -(-cells.shape[1] // _ACROSS))
-    return [cells.iloc[:, part] for part in parts]
+    """The table in parts of as many models as fit across a page."""
+    cells, blocks = _cells(found), list[list[str]]()
+    room = _ACROSS - max(map(len, cells.index))
+    widths = {label: 2 + max(map(len, [label, *cells[label]])) for label in cells}
+    for label, width in widths.items():
+        if not blocks or sum(widths[each] for each in blocks[-1]) + width > room:
+            blocks.append([])
+        blocks[-1].append(str(label))
+    return [cells[labels] for labels in blocks]
 
 
 def _notes(found: "Comparison") -> list[str]:
@@ -109,12 +121,16 @@ def _notes(found: "Comparison") -> list[str]:
     for column, heading in (("context", "With"), ("failed_checks", "Failed checks")):
         for text, labels in found.table.groupby(column, sort=False).groups.items():
             notes += [f"{heading} ({text}): {listing(labels, 20)}."] * bool(text)
+    remarks = [(note, label) for label, fit in found.fits.items() for note in fit.notes]
+    for note in dict.fromkeys(note for note, _ in remarks):
+        notes.append(f"{listing((label for each, label in remarks if each == note), 20)}: {note}")
     return notes + [f"{label} failed. {reason}" for label, reason in found.table["error"].items() if reason]
 
 
 def to_text(found: "Comparison") -> str:
     """The table for a terminal, with the models that failed and their reasons under it."""
-    return "\n\n".join([*(block.to_string() for block in _blocks(found)), "\n".join(_notes(found))])
+    notes = (textwrap.fill(note, 110, subsequent_indent="  ", break_on_hyphens=False) for note in _notes(found))
+    return "\n\n".join([*(block.to_string() for block in _blocks(found)), "\n".join(notes)])
 
 
 def to_latex(found: "Comparison") -> str:

@@ -94,3 +94,16 @@ def test_a_good_that_nobody_buys_is_named_and_counted(survey):
     unbought = dataclasses.replace(survey, shares=shares / shares.sum(axis=1, keepdims=True))
     with pytest.raises(nds.InputError, match=r'Of 3,000 rows, there are fewer for "meat" \(bought in 0\)'):
         nds.fit(MODEL, unbought)
+
+
+def test_two_steps_have_no_likelihood(fit, survey):
+    with pytest.raises(nds.InputError, match="has no likelihood"):
+        fit.likelihood(survey)
+
+
+def test_a_covariate_that_tells_perfectly_who_does_not_buy_is_named_and_has_no_standard_error(survey):
+    abstains = survey.covariates[:, 1] * (survey.shares[:, 1] == 0)
+    fit = nds.fit(MODEL, dataclasses.replace(survey, covariates=np.column_stack([survey.covariates[:, 0], abstains])))
+    assert fit.notes[1].endswith('mean nothing: rural for "meat".')
+    errors = fit.coefficients().query("parameter == 'probit' and good == 'meat'")["se"]
+    assert errors.isna().tolist() == [False] * 7 + [True]

@@ -59,7 +59,7 @@ def test_rows_whose_utility_has_no_solution_are_named_and_counted(fit, survey):
     rows = fit.rows(survey)
     curves = jax.vmap(fit.model.cost_curve, (None, 0, 0))(bent.params, rows.prices, rows.context)
     _, square, line, level = np.asarray(curves.log_cost).T
-    has_no_root = line**2 < 4 * square * (level - np.log(survey.expenditure))
+    has_no_root = line**2 - 4 * square * (level - np.log(survey.expenditure)) < 0.25**2  # the slope at a root, squared
     assert 10 < has_no_root.sum() < 200
     with pytest.warns(nds.DemandWarning, match=f"In {has_no_root.sum()} of 400 .* EASI's utility has no solution"):
         assert np.isfinite(bent.predict(survey)).all(axis=None)

@@ -125,6 +125,17 @@ def test_cobb_douglas_without_covariates_is_the_mean_shares_even_at_constant_pri
     assert_allclose(table["se"], survey.shares.std(axis=0) / np.sqrt(ROWS), rtol=1e-6)
 
 
+def test_translation_without_a_constant_is_noted_and_can_be_turned_off(survey):
+    assert (
+        "how the covariates are coded" in nds.CobbDouglas().check(nds.to_batch(survey).rows, survey.weight, LABELS)[0]
+    )
+    plain = nds.fit("cobb_douglas:translation=false", survey)
+    assert plain.notes == ()
+    assert_allclose(plain.elasticities(survey).marshallian, -np.eye(4), atol=1e-12)
+    slopes = np.linalg.lstsq(np.column_stack([np.ones(ROWS), survey.covariates]), survey.shares, rcond=None)[0]
+    assert_allclose(plain.coefficients().query("parameter == 'delta'")["estimate"], slopes[1:].T.ravel())
+
+
 def test_a_new_system_is_only_its_share_function():
     @dataclasses.dataclass(frozen=True)
     class Addilog(NonlinearSystem):

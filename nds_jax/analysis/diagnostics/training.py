@@ -21,6 +21,8 @@ def convergence(fit: Estimate) -> Check:
     if fit.converged:
         return Check("convergence", True, "Training converged.")
     advice = f" Allow more {option('steps')}." if isinstance(fit.model, TrainedModel) else ""
+    if not advice and fit.compute.dtype.name == "float32":
+        advice = f" Try {option('precision', 'float64')}."
     return Check(
         "convergence", False, f"The {fit.model.name} fit did not converge, so it may be far from its best.{advice}"
     )

@@ -114,7 +114,7 @@ class AIDS(AIDSFamily):
                 if self._translated
                 else "Covariates shift the intercepts: Ray's scaling needs the estimator ml."
             )
-        return notes
+        return notes + (translation.notes(data, self.committed) if self._translated else [])
 
     def _fit(self, data: Weighted) -> tuple[SystemFit, Params]:
         rows, goods = data.rows, data.rows.prices.shape[1]

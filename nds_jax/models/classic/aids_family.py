@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +25,7 @@ from nds_jax.models.classic import censoring, translation
 from nds_jax.models.classic.any_form import AnyEquations
 from nds_jax.models.classic.identification import check_memory, check_rows, price_names, shifter_names
 from nds_jax.models.classic.nonlinear_sur import Start, maximum_likelihood
-from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, coefficient_table
+from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, average_unit, coefficient_table
 from nds_jax.models.classic.regression import Weighted, add_up, own_covariates, shifters, unit_effect
 from nds_jax.models.classic.restrictions import restriction_table
 from nds_jax.models.classic.sur import Point, SystemFit, log_likelihood
@@ -59,7 +60,7 @@ class AIDSFamily(Parametric):
         """The same specification, estimated by maximum likelihood."""
 
     @property
-    def adds_up(self) -> bool:
+    def has_likelihood(self) -> bool:
         return not self.censored
 
     @property
@@ -132,6 +133,7 @@ class AIDSFamily(Parametric):
         like, no_effects = self._others(data), {"effects": jnp.zeros((0, data.rows.prices.shape[1]))}
         if self.censored:
             free = free | {"theta": censoring.roles(data).corrected}
+        chex.assert_trees_all_equal_shapes(free, like)
         start = Start(linear.point._replace(others=ravel_pytree(like)[0]), linear.kept, ravel_pytree(free)[0])
 
         def fitted(point: Point, first_step: Params, row: Rows) -> Array:
@@ -151,16 +153,15 @@ class AIDSFamily(Parametric):
 
     def _solve(self, data: Weighted) -> Solution:
         (fit, constants), like = self._fit(data), self._others(data)
-        average, effects = data.split_intercepts(fit.point.intercepts)
-        params = self._named(fit.point._replace(intercepts=average), like) | {
-            "effects": add_up(effects.T).T,
-            "se": self._standard_errors(fit, like),
-            "log_likelihood": log_likelihood(data, fit.errors),
-        }
-        identified = fit.kept[: len(average) + (not self.homogeneity) + 1].all()
+        average, effects = average_unit(data, fit.point)
+        params = self._named(average, like) | effects | {"se": self._standard_errors(fit, like)}
+        if self.has_likelihood:
+            params["log_likelihood"] = log_likelihood(data, fit.errors)
+        identified = fit.kept[: len(average.slopes) + (not self.homogeneity) + 1].all()
         return Solution(params | constants, fit.converged & identified, fit.iterations)
 
     def _standard_errors(self, fit: SystemFit, like: Params) -> Params:
+        """The restrictions are linear and act on one axis each, so this is far quicker than `with_errors`."""
         equations, columns = fit.point.slopes.shape
         end = equations + fit.point.slopes.size
         goods, prices = add_up(jnp.eye(equations)), self._all_prices(jnp.eye(columns), equations + 1)
@@ -217,6 +218,7 @@ class AIDSFamily(Parametric):
         return coefficient_table(with_blocks(params), with_blocks(params["se"]), axes)
 
     def free_coefficients(self, params: Params) -> int:
+        """Counted from their standard errors, which older saved fits have too."""
         errors = {name: np.asarray(part) > 0 for name, part in params["se"].items()}
         equations, columns = len(errors.pop("alpha")) - 1, errors.pop("slopes")[0].sum() - self.homogeneity
         tied = self._symmetric * equations * (equations - 1) // 2

@@ -59,6 +59,21 @@ def roles(data: Weighted) -> Roles:
     return Roles(zeros, corrected, ~corrected & (jnp.arange(zeros.size) == largest))
 
 
+@jax.jit
+def _separating(data: Weighted) -> Array:
+    """(G, L): whether a regressor alone sorts some rows into buyers or not, so that its best slope is infinite."""
+    design = _design(data)
+
+    def of_good(bought: Array) -> Array:
+        def are_below(these: Array) -> Array:
+            highest = jnp.max(design, axis=0, where=these[:, None], initial=-jnp.inf)
+            return highest <= jnp.min(design, axis=0, where=~these[:, None], initial=jnp.inf)
+
+        return (are_below(bought) | are_below(~bought)) & (jnp.ptp(design, axis=0) > 0)
+
+    return jax.lax.map(of_good, data.rows.shares.T > 0) & roles(data).corrected[:, None]
+
+
 class Probit(NamedTuple):
     coefficients: Array  # (L,)
     residuals: Array  # (N,) the slope of each row's log-likelihood in its index
@@ -113,11 +128,18 @@ def two_step(
     both = Start(point, start.kept, jnp.pad(start.free_others, (0, kept.size)))
     influence = jnp.einsum("gn,nk,gkl->ngl", probits.residuals, design, probits.inverse).reshape(len(design), -1)
     covariance = _sandwich(AnyEquations(data, of_both, symmetric), both, weighting(fit.errors), influence)
+    has_error = ~jnp.pad(_separating(data).ravel(), (len(covariance) - kept.size, 0))
+    covariance *= jnp.outer(has_error, has_error)
     return fit._replace(covariance=covariance, converged=fit.converged & probits.converged.all()), first
 
 
 def _sandwich(system: AnyEquations, estimate: Start, precision: Array, given: Array) -> Array:
-    """The covariance of an estimate whose last coefficients came from a first step, with influences `given` (N, ·)."""
+    """The covariance of an estimate whose last coefficients π came from a first step, with influences `given` (N, ·).
+
+    A row with the score s moves the others, θ, by M_θθ⁻¹ (s − M_θπ · given), where M is the information once the
+    intercepts are eliminated. It moves the average unit's intercepts directly, and again as they lean on θ and π.
+    The covariance is the sum of the outer products of those moves.
+    """
     data, point = system.data, estimate.point
     information = system.linearised(point, system.residuals(point) @ precision, precision).information
 
@@ -152,10 +174,19 @@ def check(data: Weighted, labels: Labels) -> list[str]:
             f"The correction for zero purchases needs {needed} rows with a purchase of each good. Of {count:,} rows, "
             f"there are fewer for {with_buyers(rare)}. Leave such a good out, or merge it with another."
         )
+    notes = []
+    if not corrected.all():
+        notes.append(
+            f"Everybody or nearly buys {with_buyers(~corrected)}, of {count:,} rows, so such a good is not corrected."
+        )
+    if (pairs := np.argwhere(np.asarray(_separating(data)))).size:
+        names = regressor_names(labels, needed)
+        sorting = listing(f'{names[column]} for "{labels.goods[good]}"' for good, column in pairs)
+        notes.append(
+            f"These tell perfectly whether some rows buy, so their probit coefficients mean nothing: {sorting}."
+        )
     given_up = "The correction for zero purchases gives up adding-up, and homogeneity and symmetry with it"
     if corrected.all():
-        return [f"{given_up}: the fitted shares need not sum to 1."]
-    return [
-        f"Everybody or nearly buys {with_buyers(~corrected)}, of {count:,} rows, so such a good is not corrected.",
-        f'{given_up}. The shares sum to 1 only because "{labels.goods[residual.argmax()]}" gets what the others leave.',
-    ]
+        return [*notes, f"{given_up}: the fitted shares need not sum to 1."]
+    last = labels.goods[residual.argmax()]
+    return [*notes, f'{given_up}. The shares sum to 1 only because "{last}" gets what the others leave.']

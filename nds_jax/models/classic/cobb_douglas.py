@@ -15,6 +15,7 @@ class CobbDouglas(NonlinearSystem):
 
     Args:
         committed: Add a constant μ to c, which makes it `LES`.
+        translation: Covariates move committed quantities. With False they shift a, like the rest of the context.
 
     Examples:
         >>> model = nds.CobbDouglas()

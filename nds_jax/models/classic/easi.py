@@ -18,7 +18,7 @@ from nds_jax.errors import InputError, listing, unknown
 from nds_jax.models.base import Labels, Params, Solution
 from nds_jax.models.classic.easi_cost import CostCurve, polyval
 from nds_jax.models.classic.identification import UNLIKE_UNITS, check_memory, check_rows, price_names, shifter_names
-from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, coefficient_table, with_errors
+from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, average_unit, coefficient_table, with_errors
 from nds_jax.models.classic.regression import Weighted, add_up, own_covariates, rounding, shifters, unit_effect
 from nds_jax.models.classic.sur import Point, SystemFit, fit_linear
 
@@ -74,7 +74,7 @@ class EASI(Parametric):
         """The positions, among `count` covariates, of those that an option names."""
         value, known = getattr(self, option), self.covariates
         if isinstance(value, bool):
-            return np.arange(count * value)
+            return np.arange(count if value else 0)
         if not known or len(known) != count:
             problem = "needs `covariates`, the names of them all" if count else "the data have none"
             raise InputError(f"The easi option {option} names covariates, but {problem}.")
@@ -101,9 +101,11 @@ class EASI(Parametric):
         """
         logs, (with_prices, with_utility) = jnp.log(prices) - params["base"], self._interacting(context)
         level = params["alpha"] + unit_effect(params["effects"], context) + params["delta"] @ shifters(context)
+        # Each of these has a line for each power of u, from 0 up.
         at_base = jnp.vstack([level, params["b"].T]).at[1].add(params["D"] @ with_utility)
         by_prices = jnp.zeros_like(at_base).at[:2].set(self._price_terms(params, logs, with_prices))
-        log_cost = ((at_base + by_prices / 2) @ logs).at[0].add(params["centre"]).at[1].add(1)
+        utility = jnp.zeros(self.order + 1).at[:2].set(jnp.append(params["centre"], 1))
+        log_cost = utility + (at_base + by_prices / 2) @ logs
         return CostCurve((at_base + by_prices)[::-1], log_cost[::-1], 1 + 2 * jnp.ptp(logs))
 
     def _price_terms(self, params: Params, logs: Array, with_prices: Array) -> Array:
@@ -123,13 +125,13 @@ class EASI(Parametric):
 
     def faults(self, params: Params, prices: Array, expenditure: Array, context: Context) -> dict[str, Array]:
         _, is_solved = self.cost_curve(params, prices, context).utility(jnp.log(expenditure))
-        return {"EASI's utility has no solution": ~is_solved}
+        return {"EASI's utility has no solution at which cost clearly rises": ~is_solved}
 
     def _base(self, data: Weighted) -> tuple[Array, Array]:
         """The log prices of the base, and whether they are the sample's own."""
         usual = data.mean(jnp.log(data.rows.prices))
         is_own = (self.base == "mean") | ((self.base == "auto") & (jnp.ptp(usual) > math.log(UNLIKE_UNITS)))
-        return is_own * usual, is_own
+        return jnp.where(is_own, usual, 0), is_own
 
     def _design(self, data: Weighted, logs: Array, utility: Array) -> Array:
         """The regressors but for the context: the symmetric blocks of A and B, then those of b and D."""
@@ -142,11 +144,12 @@ class EASI(Parametric):
     def _named(self, slopes: Array, context: Context) -> Params:
         """The slopes (G − 1, K) by name, for all G goods."""
         equations, (with_prices, with_utility) = len(slopes), self._interacting(context)
-        of_a = 1 + with_prices.shape[-1]
+        of_a = 1 + with_prices.shape[-1]  # blocks: A, and one for each covariate. B follows, if there is one.
         ends = np.cumsum([equations * (of_a + self.prices_by_utility), self.order, with_utility.shape[-1]])
         blocks, b, d, delta = jnp.split(add_up(slopes), ends, axis=1)
         blocks = jax.vmap(lambda block: add_up(block.T).T, 1)(blocks.reshape(equations + 1, -1, equations))
-        return {"A": blocks[:of_a], "B": blocks[of_a:].sum(axis=0), "b": b, "D": d, "delta": delta}
+        by_utility = blocks[of_a] if self.prices_by_utility else jnp.zeros_like(blocks[0])
+        return {"A": blocks[:of_a], "B": by_utility, "b": b, "D": d, "delta": delta}
 
     def _solve(self, data: Weighted) -> Solution:
         rows, (base, is_own_base) = data.rows, self._base(data)
@@ -175,17 +178,17 @@ class EASI(Parametric):
 
         utility, change, iterations = jax.lax.while_loop(going, iterate, (stone, jnp.array(jnp.inf), jnp.array(0)))
         fit = three_stage(utility)
-        intercepts, effects = data.split_intercepts(fit.point.intercepts)
-        average, equations = fit.point._replace(intercepts=intercepts), len(intercepts)
+        (average, effects), equations = average_unit(data, fit.point), len(fit.point.slopes)
 
         def named(point: Point) -> Params:
             return {"alpha": add_up(point.intercepts, 1.0)} | self._named(point.slopes, rows.context)
 
         def report(point: Point) -> Params:
-            return self._from_zero(named(point), ~is_own_base * centre, own_covariates(rows.context).shape[1])
+            shift = jnp.where(is_own_base, 0, centre)
+            return self._from_zero(named(point), shift, own_covariates(rows.context).shape[1])
 
         params = named(average) | with_errors(report, average, fit.covariance)
-        params |= {"base": base, "centre": centre, "effects": add_up(effects.T).T}
+        params |= effects | {"base": base, "centre": centre}
         params["count"] = equations * (1 + fit.kept.sum()) - symmetric * equations * (equations - 1) // 2
         identified = fit.kept[: symmetric * equations + self.order].all()
         return Solution(params, (change <= rounding() ** 0.5) & identified, iterations)

@@ -10,7 +10,9 @@ from jax import Array
 from nds_jax.models.classic.regression import rounding
 
 _STEPS = 24
-_LEAST_SLOPE = 0.02  # of log cost in utility, which is near 1 where the system is regular
+# Of log cost in utility, which is near 1 in a regular system. Derivatives grow as its inverse, so that one row
+# with a slope near 0 could set an aggregate elasticity.
+_LEAST_SLOPE = 0.25
 
 
 def polyval(coefficients: Array, at: Array) -> Array:
@@ -29,7 +31,7 @@ class CostCurve(NamedTuple):
     reach: Array  # () how far utility can be from its first guess while shares stay between 0 and 1
 
     def utility(self, log_expenditure: Array) -> tuple[Array, Array]:
-        """The utility that costs this much, and whether there is one at which cost is rising.
+        """The utility that costs this much, and whether there is one at which cost clearly rises.
 
         Where there is none it is the first guess, which deflates by the prices' effect on cost at central utility.
         """
@@ -45,7 +47,7 @@ class CostCurve(NamedTuple):
 
         # Derivatives come from the implicit function theorem, and not from the steps of the search.
         root = jax.lax.custom_root(lambda utility: polyval(gap, utility), guess, search, _divide)
-        is_solved = (jnp.abs(polyval(gap, root)) < rounding() ** 0.5) & (polyval(slope, root) > 0)
+        is_solved = (jnp.abs(polyval(gap, root)) < rounding() ** 0.5) & (polyval(slope, root) > _LEAST_SLOPE)
         return jnp.where(is_solved, root, guess), is_solved
 
 

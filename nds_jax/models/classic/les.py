@@ -12,6 +12,7 @@ class LES(CobbDouglas):
 
     Args:
         committed: False takes μ away, which leaves `CobbDouglas`.
+        translation: Covariates move committed quantities. With False they shift a, like the rest of the context.
 
     Examples:
         >>> fit = nds.fit(nds.LES(), nds.sample("stone_geary").data)

@@ -14,7 +14,7 @@ from nds_jax.models.classic import translation
 from nds_jax.models.classic.any_form import AnyEquations
 from nds_jax.models.classic.identification import check_memory, check_rows, price_names, shifter_names
 from nds_jax.models.classic.nonlinear_sur import Start, maximum_likelihood
-from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, coefficient_table, with_errors
+from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, average_unit, coefficient_table, with_errors
 from nds_jax.models.classic.regression import Weighted, add_up, own_covariates, shifters, unit_effect
 from nds_jax.models.classic.sur import Point
 from nds_jax.models.classic.translation import Commitment
@@ -22,12 +22,13 @@ from nds_jax.models.classic.translation import Commitment
 
 @dataclass(frozen=True)
 class NonlinearSystem(Parametric):
-    """Covariates enter by translation. The rest of the context, and unit effects, move the tastes a = α + δ·x."""
+    """Unit effects and the context move the tastes a = α + δ·x, but for covariates under `translation`."""
 
     committed: bool = False
+    translation: bool = True
 
     def __post_init__(self) -> None:
-        self._require_flags("committed")
+        self._require_flags("committed", "translation")
 
     @abstractmethod
     def form(self, params: Params, tastes: Array, prices: Array, expenditure: Array) -> Array:
@@ -52,7 +53,10 @@ class NonlinearSystem(Parametric):
 
     def _solve(self, data: Weighted) -> Solution:
         goods = data.rows.prices.shape[1]
-        (own, constants), (quantities, movable) = self.start(data), translation.start(data, self.committed)
+        (own, constants), (quantities, movable) = (
+            self.start(data),
+            translation.start(data, self.committed, self.translation),
+        )
         others, named = ravel_pytree((own, quantities))
         free = jnp.concatenate([jnp.ones(ravel_pytree(own)[0].size, bool), ravel_pytree(movable)[0]])
 
@@ -75,15 +79,15 @@ class NonlinearSystem(Parametric):
         means = data.group_means(data.rows.shares[:, :-1])
         start = Start(Point(means, jnp.zeros((goods - 1, kept.size)), others), kept, free)
         fit = maximum_likelihood(AnyEquations(data, fitted), start)
-        intercepts, effects = data.split_intercepts(fit.point.intercepts)
-        average = fit.point._replace(intercepts=intercepts)
+        average, effects = average_unit(data, fit.point)
         params = params_at(average) | with_errors(report, average, fit.covariance)
-        params |= {"effects": add_up(effects.T).T, "count": goods - 1 + start.free.sum()}
+        params |= effects | {"count": goods - 1 + start.free.sum()}
         return Solution(params, fit.converged, fit.iterations)
 
     def _check(self, data: Weighted, labels: Labels) -> list[str]:
         rows, goods = data.rows, len(labels.goods)
-        translated, own = own_covariates(rows.context).shape[1], ravel_pytree(self.start(data)[0])[0].size
+        translated = own_covariates(rows.context).shape[1] if self.translation else 0
+        own = ravel_pytree(self.start(data)[0])[0].size
         columns = data.shifters().shape[1] + self.committed + -(-own // goods)
         check_memory(self.name, data, columns, jacobian=True)
         check_rows(self.name, data, columns, spare=goods - 1)
@@ -91,7 +95,8 @@ class NonlinearSystem(Parametric):
         names = [f"{name} relative to expenditure" for name in price_names(labels)]
         # Shares that are constant need no variation in prices.
         needed = goods if own or translated or self.committed else 0
-        return self._check_regressors(data, labels, real[:, :needed], names[:needed], skip=translated)
+        notes = self._check_regressors(data, labels, real[:, :needed], names[:needed], skip=translated)
+        return notes + (translation.notes(data, self.committed) if self.translation else [])
 
     def coefficients(self, params: Params, labels: Labels) -> pd.DataFrame:
         goods, reported = labels.goods, params["reported"]

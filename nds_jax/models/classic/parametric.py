@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from nds_jax.data.rows import Context, Rows
 from nds_jax.models.base import Labels, Params
 from nds_jax.models.classic.base import ClassicModel
-from nds_jax.models.classic.regression import weighted
+from nds_jax.models.classic.regression import Weighted, add_up, weighted
 from nds_jax.models.classic.sur import Point, error_covariance, log_likelihood
 
 VECTOR = ("",)
@@ -36,14 +36,14 @@ class Parametric(ClassicModel):
         return int(params["count"])
 
     @property
-    def adds_up(self) -> bool:
-        """Whether its shares sum to 1, so that the last good needs no equation."""
+    def has_likelihood(self) -> bool:
+        """Whether its shares add up, so that the errors in all but one of them have a density."""
         return True
 
     def likelihood(self, rows: Rows, weight: Array, units: int, predicted: Array) -> tuple[Array, Array]:
         """The Gaussian log-likelihood of the errors in `predicted` shares, and how many units have intercepts."""
-        data, equations = weighted(rows, weight, units), predicted.shape[1] - self.adds_up
-        residuals = jnp.where(data.weight[:, None] > 0, data.rows.shares - predicted, 0)[:, :equations]
+        data = weighted(rows, weight, units)
+        residuals = jnp.where(data.weight[:, None] > 0, data.rows.shares - predicted, 0)[:, :-1]
         return log_likelihood(data, error_covariance(data, residuals)), data.intercept_count
 
     def faults(self, params: Params, prices: Array, expenditure: Array, context: Context) -> dict[str, Array]:
@@ -57,6 +57,12 @@ def coefficient_table(estimates: Params, errors: Params, axes: Mapping[str, Axes
     estimate, error = (np.concatenate([np.ravel(part[name]) for name in axes]) for part in (estimates, errors))
     table = pd.DataFrame(keys, columns=["parameter", "good", "with_respect_to"])
     return table.assign(estimate=estimate, se=np.where(error > 0, error, np.nan))
+
+
+def average_unit(data: Weighted, point: Point) -> tuple[Point, Params]:
+    """The average unit's coefficients, and each unit's `effects` on all G goods."""
+    intercepts, effects = data.split_intercepts(point.intercepts)
+    return point._replace(intercepts=intercepts), {"effects": add_up(effects.T).T}
 
 
 def with_errors(report: Callable[[Point], Params], average: Point, covariance: Array) -> Params:

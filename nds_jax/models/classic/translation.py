@@ -25,7 +25,8 @@ class Commitment(NamedTuple):
 
     @classmethod
     def of(cls, params: Params, prices: Array, expenditure: Array, context: Context) -> "Commitment":
-        quantities = params["mu"].sum(axis=1) + params["nu"] @ own_covariates(context)
+        mu, nu = params["mu"], params["nu"]
+        quantities = mu @ jnp.ones(mu.shape[1]) + nu @ context.covariates[: nu.shape[1]]
         shares = prices * quantities / expenditure
         return cls(shares, 1 - shares.sum())
 
@@ -43,12 +44,23 @@ class Commitment(NamedTuple):
         return {"committed spending is above the budget": self.left < 0}
 
 
-def start(data: Weighted, committed: bool) -> tuple[Params, Params]:
-    """Zeros for μ (G, 1 or 0) and ν (G, C), and which of them can be estimated."""
-    goods = data.rows.prices.shape[1]
-    kept = data.pooled().distinct(own_covariates(data.rows.context))
-    free = {"mu": jnp.ones((goods, int(committed)), bool), "nu": jnp.tile(kept, (goods, 1))}
+def start(data: Weighted, committed: bool, translated: bool = True) -> tuple[Params, Params]:
+    """Zeros for μ (G, 1) and ν (G, C), and which of them can be estimated. One that is not wanted has no columns."""
+    goods, covariates = data.rows.prices.shape[1], own_covariates(data.rows.context)
+    kept = data.pooled().distinct(covariates if translated else covariates[:, :0])
+    free = {"mu": jnp.ones((goods, 1 if committed else 0), bool), "nu": jnp.tile(kept, (goods, 1))}
     return {name: jnp.zeros(part.shape) for name, part in free.items()}, free
+
+
+def notes(data: Weighted, committed: bool) -> list[str]:
+    """For a system whose covariates enter by translation."""
+    if committed or not own_covariates(data.rows.context).size:
+        return []
+    return [
+        "Covariates move committed quantities that have no constant, as in Stata. So the elasticities are the plain "
+        "system's only where every covariate is 0, and depend on how the covariates are coded. The option committed "
+        "adds the constant, and translation=false takes the quantities away."
+    ]
 
 
 def axes(params: Params, goods: Sequence[str], covariates: Sequence[str]) -> dict[str, Axes]:

@@ -16,10 +16,11 @@ from nds_jax.models.classic.translation import Commitment
 
 @dataclass(frozen=True)
 class Translog(NonlinearSystem):
-    """wᵢ = (aᵢ + Σⱼ γᵢⱼ ln(pⱼ/y)) / (1 + Σᵢⱼ γᵢⱼ ln(pⱼ/y)), with γ symmetric. Covariates enter by translation.
+    """wᵢ = (aᵢ + Σⱼ γᵢⱼ ln(pⱼ/y)) / (1 + Σᵢⱼ γᵢⱼ ln(pⱼ/y)), with γ symmetric.
 
     Args:
         committed: Add committed quantities, which gives the generalised translog (Pollak and Wales, 1980).
+        translation: Covariates move committed quantities. With False they shift a, like the rest of the context.
 
     Examples:
         >>> model = nds.Translog(committed=True)
