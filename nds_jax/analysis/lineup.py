@@ -62,9 +62,10 @@ def lineup(
         labelled = [(str(label), model) for label, model in models.items()]
     else:
         for each in [models] if isinstance(models, str | Model) else models:
-            labelled += (
-                [(name, name) for name in _group(each, data)] if isinstance(each, str) else [(_label(each), each)]
-            )
+            if isinstance(each, str):
+                labelled += [(name, name) for name in _group(each, data)]
+            else:
+                labelled.append((_label(each), each))
     if not labelled:
         raise InputError('There are no models to compare. Name some, or give "systems".')
     for name in options:

@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import socket
 import subprocess
@@ -18,10 +17,10 @@ SMALL = [*COMMAND, "--dgp=habit", "--noise=0.02", "--rows=200", "--seeds=2", "--
 
 
 @pytest.fixture(scope="module", autouse=True)
-def optimised():
+def optimised_commands():
     """The main job is compiled as a user's is. Unoptimised, its rounding depends on how lanes are laid out."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("--xla_backend_optimization_level=0", "").strip())
+        patch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
         yield
 
 

@@ -43,7 +43,7 @@ def test_the_study_reports_held_out_designs_apart(python, tmp_path):
     assert table["coverage"].mean() > 0.7
 
 
-def test_unlike_goods_keep_their_own_elasticities():
+def test_unlike_goods_keep_their_own_elasticities(optimised):
     market = DESIGNS["unlike_goods"]
     data, situations = market.draw(0)
     fit = nds.fit(nds.Rational(hidden=8), data, state="none", shrinkage=2000, unit_shrinkage=30, seeds=1)

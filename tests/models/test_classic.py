@@ -51,15 +51,6 @@ def first_context(rows):
     return jax.tree.map(lambda part: part[0], rows.context)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiles():
-    """These problems are tiny, so compiling them is all of their cost."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @cache
 def fitter(model, units=0):
     def fit(rows, weight, new_rows):

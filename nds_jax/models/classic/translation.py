@@ -57,7 +57,7 @@ def notes(data: Weighted, committed: bool) -> list[str]:
     if committed or not own_covariates(data.rows.context).size:
         return []
     return [
-        "Covariates move committed quantities that have no constant, as in Stata. So the elasticities are the plain "
+        "Covariates move committed quantities that have no constant. So the elasticities are the plain "
         "system's only where every covariate is 0, and depend on how the covariates are coded. The option committed "
         "adds the constant, and translation=false takes the quantities away."
     ]
