@@ -15,7 +15,7 @@ from nds_jax.analysis.intervals import Interval
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning
 
-MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × resamples
+_MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × resamples
 _MOST_RESAMPLED_AGGREGATE = 40_000_000  # rows × goods² × resamples
 
 
@@ -34,6 +34,11 @@ def elasticity_lines(found: Interval) -> pd.DataFrame:
     }
     lines = pd.concat(kinds, names=["kind"]).reset_index("kind").reset_index(drop=True)
     return lines.assign(at=found.estimate.marshallian.attrs["at"])
+
+
+def is_slow_to_resample(fit: Fit, data: Panel) -> bool:
+    """Whether a pass over all rows in each resample would take minutes."""
+    return fit.resamples is not None and data.prices.size * len(fit.resamples.grouping) > _MOST_RESAMPLED_CELLS
 
 
 def bounded(fit: Fit, function: Callable[[Fit], Any], too_slow: str | None = None) -> Interval:

@@ -1,18 +1,29 @@
 """The coefficients of a classic system, its likelihood, and tests of its restrictions."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from nds_jax.data.panel import Panel
+from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, listing
 from nds_jax.estimate.system import System
 from nds_jax.models.classic.aids_family import AIDSFamily
 from nds_jax.models.classic.parametric import Parametric
+from nds_jax.models.classic.regression import weighted
+from nds_jax.models.classic.sur import error_covariance, log_likelihood
 from nds_jax.models.names import MODELS
 
-_likelihood = jax.jit(Parametric.likelihood, static_argnums=(0, 3))
+
+@partial(jax.jit, static_argnums=2)
+def _likelihood(rows: Rows, weight: jax.Array, units: int, predicted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The Gaussian log-likelihood of the errors in `predicted` shares, and how many units have intercepts."""
+    data = weighted(rows, weight, units)
+    residuals = jnp.where(data.weight[:, None] > 0, data.rows.shares - predicted, 0)[:, :-1]
+    return log_likelihood(data, error_covariance(data, residuals)), data.intercept_count
 
 
 def names_of(kind: type) -> list[str]:
@@ -40,7 +51,7 @@ def likelihood(system: System, data: Panel) -> pd.Series:
         raise InputError("The likelihood is that of the training rows, and these data have none.")
     with system.compute.scope():
         weight = weight.astype(system.compute.dtype)
-        value, intercepts = map(float, _likelihood(model, rows, weight, len(system.labels.units), system.shares(rows)))
+        value, intercepts = map(float, _likelihood(rows, weight, len(system.labels.units), system.shares(rows)))
     count = model.free_coefficients(system.params) + (intercepts - 1) * (len(data.goods) - 1)
     size = np.count_nonzero(weight)
     criteria = {"aic": 2 * count - 2 * value, "bic": np.log(size) * count - 2 * value}

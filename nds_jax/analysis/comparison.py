@@ -11,7 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from nds_jax.analysis import fitting
-from nds_jax.analysis.bounded import MOST_RESAMPLED_CELLS, aggregate, bounded, elasticity_lines
+from nds_jax.analysis.bounded import aggregate, bounded, elasticity_lines, is_slow_to_resample
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.groups import largest_good, ranked_shares
 from nds_jax.analysis.lineup import lineup
@@ -78,9 +78,8 @@ def _line(fit: Fit, data: Panel, shock: Shock, scored: np.ndarray) -> tuple[dict
     if isinstance(fit.model, Parametric) and fit.model.has_likelihood:
         line |= dict(fit.likelihood(data)[["log_likelihood", "aic", "bic"]])
 
-    resamples = len(fit.resamples.grouping) if fit.resamples else 0
-    is_slow = data.prices.size * resamples > MOST_RESAMPLED_CELLS
-    cv = bounded(fit, lambda fit: mean_cv(fit, data, shock), "Intervals for CV" if is_slow else None)
+    too_slow = "Intervals for CV" if is_slow_to_resample(fit, data) else None
+    cv = bounded(fit, lambda fit: mean_cv(fit, data, shock), too_slow)
     line |= dict(zip(("cv", "cv_lower", "cv_upper"), cv, strict=True))
     line |= {name: departures[f"{name}_mean"] for name in ("adding_up", "homogeneity", "symmetry")}
     line["curvature_violations"] = departures["curvature_violations"]

@@ -56,6 +56,11 @@ def check_panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel
     return data
 
 
+def _for_data(given: Settings, data: Panel) -> Settings:
+    """With a model that knows the covariates which its options name."""
+    return given.but(model=given.model.for_covariates(data.covariate_names))
+
+
 def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:
     """Wherever the model remembers, or was free to. A user's own kernel says for itself what a purchase leads to."""
     if chosen.state == "none":
@@ -121,7 +126,7 @@ def fit_many(
         3
     """
     given, panels = to_settings(model, settings), check_panels(panels, seed, seeds)
-    given = given.but(model=given.model.for_covariates(panels[0].covariate_names))
+    given = _for_data(given, panels[0])
     trials = Trials([panel.train for panel in panels], compute_for(given, compute))
     if bootstrap:
         # A bad request is refused before the fit, not after.
@@ -233,7 +238,6 @@ def profile_delta(
     """
     panels = check_panels([data] if isinstance(data, Panel) else data, seed, seeds)
     count = seeds if isinstance(data, Panel) else len(panels)
-    given = to_settings(model, settings)
-    given = given.but(model=given.model.for_covariates(panels[0].covariate_names))
+    given = _for_data(to_settings(model, settings), panels[0])
     found = profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))
     return profile.tested(found, given, panels)

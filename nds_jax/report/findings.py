@@ -10,11 +10,11 @@ import pandas as pd
 
 from nds_jax.analysis import dynamics, elasticities, sales, welfare
 from nds_jax.analysis.bounded import (
-    MOST_RESAMPLED_CELLS,
     aggregate,
     bounded,
     cell_lines,
     elasticity_lines,
+    is_slow_to_resample,
     over_rows,
 )
 from nds_jax.analysis.fitted import Fit
@@ -155,7 +155,7 @@ def welfare_table(fit: Fit, data: Panel, shock: Shock | None = None, by: Any = N
         whole = table.sum().to_frame("all").T if at == "total" else fit.welfare(data, shock, at=at)
         return pd.concat([whole, table.rename(lambda label: f"{table.index.name} {label}")])
 
-    slow = at == "total" and fit.resamples and cells * len(fit.resamples.grouping) > MOST_RESAMPLED_CELLS
+    slow = at == "total" and is_slow_to_resample(fit, data)
     table, lower, upper = bounded(fit, measures, "Intervals for total welfare" if slow else None)
     columns: dict[str, Any] = {"shock": table.index + f":{welfare.STANDARD_RISE:+.0%}", "at": at, "group": "all"}
     if shock:
@@ -189,7 +189,7 @@ def _units(fit: Fit, data: Panel) -> tuple[pd.DataFrame | None, Interval | None,
         assert fit.category is not None
         return {"short_run": fit.category.elasticity, "long_run": float(fit.category.coefficients.long_run) - 1}
 
-    slow = fit.resamples and data.prices.size * len(fit.resamples.grouping) > MOST_RESAMPLED_CELLS
+    slow = is_slow_to_resample(fit, data)
     return (
         errors,
         over_rows(fit, data, free, "Intervals with spending free" if slow else None),

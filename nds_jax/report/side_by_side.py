@@ -28,6 +28,12 @@ def _fitted(found: "Comparison") -> pd.DataFrame:
     return found.table.loc[list(found.fits)]
 
 
+def _percent_gap(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """How far each KL is above the lowest, and the standard error of that, in percent."""
+    lowest = max(table["kl"].min(), 1e-300)
+    return 100 * table["kl_gap"] / lowest, 100 * table["kl_gap_se"] / lowest
+
+
 def headlines(found: "Comparison") -> dict[str, str]:
     """Which model predicts best, and how far the answers depend on the model."""
     table, good = _fitted(found), found.goods[0]
@@ -70,11 +76,11 @@ def _cells(found: "Comparison") -> pd.DataFrame:
                 f"[{low:{style}}, {high:{style}}]".replace("-", "−") if pd.notna(low) else "" for low, high in pairs
             ]
 
-    rows, lowest = _rows_scored(found), max(table["kl"].min(), 1e-300)
+    rows, (gap, margin) = _rows_scored(found), _percent_gap(table)
     add(f"RMSE, {rows}", table["rmse"], "#.4g")
     add(f"KL, {rows}", table["kl"], "#.4g")
-    add("KL above the best, %", 100 * table["kl_gap"] / lowest, "z.3g")
-    add("Its standard error", 100 * table["kl_gap_se"] / lowest, ".2g")
+    add("KL above the best, %", gap, "z.3g")
+    add("Its standard error", margin, ".2g")
     for name, title in (("log_likelihood", "Log-likelihood"), ("aic", "AIC"), ("bic", "BIC")):
         add(title, table[name], ".1f")
     for title, kind in (("Own price", "marshallian"), ("Expenditure", "expenditure")):
@@ -162,7 +168,7 @@ def _panel(
 def figure(found: "Comparison") -> Figure:
     """Error, CV, rationality and the largest goods' own-price elasticities, with a line for each model."""
     table, goods = found.table, found.goods[:_MOST_PLOTTED]
-    gap, margin = (100 * table[name] / max(table["kl"].min(), 1e-300) for name in ("kl_gap", "kl_gap_se"))
+    gap, margin = _percent_gap(table)
     error = f"KL on {_rows_scored(found)} rows: % above the best,\n± 2 standard errors"
     loss = f"Mean CV of\n{canvas.literal(found.shock)}"
     panels: list[tuple[Any, ...]] = [

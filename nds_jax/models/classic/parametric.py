@@ -11,11 +11,11 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.data.rows import Context
 from nds_jax.models.base import Labels, Params
 from nds_jax.models.classic.base import ClassicModel
-from nds_jax.models.classic.regression import Weighted, add_up, weighted
-from nds_jax.models.classic.sur import Point, error_covariance, log_likelihood
+from nds_jax.models.classic.regression import Weighted, add_up
+from nds_jax.models.classic.sur import Point
 
 VECTOR = ("",)
 Axes = tuple[Sequence[str], Sequence[str]]
@@ -39,12 +39,6 @@ class Parametric(ClassicModel):
     def has_likelihood(self) -> bool:
         """Whether its shares add up, so that the errors in all but one of them have a density."""
         return True
-
-    def likelihood(self, rows: Rows, weight: Array, units: int, predicted: Array) -> tuple[Array, Array]:
-        """The Gaussian log-likelihood of the errors in `predicted` shares, and how many units have intercepts."""
-        data = weighted(rows, weight, units)
-        residuals = jnp.where(data.weight[:, None] > 0, data.rows.shares - predicted, 0)[:, :-1]
-        return log_likelihood(data, error_covariance(data, residuals)), data.intercept_count
 
     def faults(self, params: Params, prices: Array, expenditure: Array, context: Context) -> dict[str, Array]:
         """Each way in which a budget can lie outside the system's theory, in words, and whether this one does."""
