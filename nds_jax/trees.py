@@ -55,6 +55,20 @@ def map_rows(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], results)
 
 
+def _is_key(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def to_numbers(leaf: Any) -> Any:
+    """A random key as its integers, which NumPy can hold. Any other array stays as it is."""
+    return jax.random.key_data(leaf) if _is_key(leaf.dtype) else leaf
+
+
+def from_numbers(leaf: Any, dtype: Any) -> Any:
+    """Undoes `to_numbers`, given the type from before it."""
+    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), dtype))) if _is_key(dtype) else leaf
+
+
 def is_traced(value: object) -> bool:
     """Whether a value is only a placeholder under `jit`, `vmap` or `grad`, so that it cannot be inspected."""
     return isinstance(value, jax.core.Tracer)

@@ -74,7 +74,7 @@ def _with_carryover(
     if not _has_carryover(given, found.settings, train):
         return found, {}
     carryover, redraw = Inquiry(train, found.calendar, scheme, given.stock_name).measure()
-    return dataclasses.replace(found, carryover=carryover), {"carryovers": lambda _, factors: redraw(factors)}
+    return dataclasses.replace(found, carryover=carryover), {"carryovers": redraw}
 
 
 def _finish(
@@ -134,14 +134,12 @@ def fit_many(
     elif resample is not None:
         warnings.warn(f"{option('resample')} has no effect without {option('bootstrap')}.", UserWarning, stacklevel=3)
     fits = []
-    for at, (found, member) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
+    for at, (found, onward) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
         found, of_carryover = _with_carryover(found, trials.panels[at], given, resample if bootstrap else None)
         found, of_category = with_category(found, panels[at], given)
         resamples, caveats = None, list[str]()
         if bootstrap:
-            resamples, caveats = resampling.resample(
-                found.settings, member, trials, at, bootstrap, resample, seed + at, of_carryover | of_category
-            )
+            resamples, caveats = resampling.resample(onward, trials, bootstrap, resample, of_carryover | of_category)
         fits.append(_finish(found, panels[at], trials.panels[at], resamples, caveats))
     return fits
 

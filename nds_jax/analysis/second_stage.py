@@ -7,7 +7,6 @@ import numpy as np
 
 from nds_jax.analysis import sales
 from nds_jax.category import equation
-from nds_jax.category.equation import CategoryCoefficients
 from nds_jax.category.regression import estimate_category, outline_of
 from nds_jax.data.endings import span_of
 from nds_jax.data.panel import Panel
@@ -15,7 +14,6 @@ from nds_jax.errors import DemandWarning
 from nds_jax.estimate.bootstrap import Redraw
 from nds_jax.estimate.estimation import Estimate
 from nds_jax.estimate.settings import Settings
-from nds_jax.models.base import Params
 from nds_jax.trees import entry
 
 
@@ -40,8 +38,4 @@ def with_category(found: Estimate, data: Panel, given: Settings) -> tuple[Estima
         category = category._replace(
             spans=tuple(span_of(part) for part in (train, data.take(data.is_test)) if len(part))
         )
-
-    def redrawn(params: Params, factors: np.ndarray) -> CategoryCoefficients:
-        return redraw(sales.shares_in(dataclasses.replace(system, params=params), train), factors)
-
-    return dataclasses.replace(found, category=category), {"categories": redrawn}
+    return dataclasses.replace(found, category=category), {"categories": redraw}

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.linalg
 
 from nds_jax.carryover.records import DECAYS, logs_if_positive
 from nds_jax.category import equation, leanings
-from nds_jax.category.equation import Category, CategoryCoefficients, Readings, SharesAt
+from nds_jax.category.equation import Category, CategoryCoefficients, Readings
 from nds_jax.data.calendar import Calendar, calendar_for, is_coded, on_offer
 from nds_jax.data.endings import moving_average
 from nds_jax.data.instruments import instrument_names, instrument_values
@@ -208,8 +209,11 @@ def outline_of(data: Panel) -> Category:
 
 def estimate_category(
     outline: Category, data: Panel, readings: Readings, own: Calendar, trend: bool | None, season: int | str | None
-) -> tuple[Category, Callable[[SharesAt, np.ndarray], CategoryCoefficients]]:
-    """From training rows. Also a function from a resample's shares and its factors on the weights to its estimate."""
+) -> tuple[Category, Callable[[np.ndarray], CategoryCoefficients]]:
+    """From training rows. Also a function from a resample's factors on the weights to its estimate.
+
+    A resample keeps the price index as it is: the fitted shares that weight it have a far smaller error than its slope.
+    """
     appeals = readings.appeals
     outline = outline._replace(dispersion=leanings.dispersion(data, readings.fitted))
     outline = outline._replace(usual_index=_Design(outline, data, data.weight).means(appeals)[:, 0])
@@ -218,8 +222,5 @@ def estimate_category(
     design = _Design(chosen, data, data.weight)
     outside = _outside(design, appeals)
     category = chosen._replace(coefficients=_coefficients(design, appeals, outside))
-
-    def redraw(shares_at: SharesAt, factors: np.ndarray) -> CategoryCoefficients:
-        return _coefficients(design, equation.appeal(chosen, data, shares_at), outside, factors)
-
+    redraw = partial(_coefficients, design, appeals, outside)
     return category._replace(doubt=_doubt(category, data, appeals, outside)), redraw

@@ -13,15 +13,18 @@ _MOST_CPU_DEVICES = 8
 
 
 def quicken_compilation() -> None:
-    """XLA's older CPU code generator compiles our programs in half the time, and they run as fast.
+    """Two of XLA's flags for CPUs. Each cuts the time to compile our programs by half or more, and they run as fast.
 
-    XLA aborts on a flag that it does not know, so this is set only for the release that was checked.
+    XLA aborts on a flag that it does not know, so the first is set only for the release that was checked.
     """
     # Loading a cached program logs pages about processor features, which say nothing of our work.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    given = os.environ.get("XLA_FLAGS", "")
-    if version("jaxlib").startswith("0.9.") and "fusion_emitters" not in given:
-        os.environ["XLA_FLAGS"] = f"{given} --xla_cpu_use_fusion_emitters=false".strip()
+    flags = os.environ.get("XLA_FLAGS", "")
+    if version("jaxlib").startswith("0.9.") and "fusion_emitters" not in flags:
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    if "xla_backend_extra_options" not in flags:
+        flags += " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+    os.environ["XLA_FLAGS"] = flags.strip()
 
 
 def configure(flags: Flags) -> None:
@@ -31,6 +34,7 @@ def configure(flags: Flags) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", flags.precision != "float32")
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would show them
     # One small fit cannot keep several cores busy, so each core becomes a device with lanes of its own.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if flags.cpu_devices or (

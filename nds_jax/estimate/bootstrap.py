@@ -1,8 +1,9 @@
-"""A weighted bootstrap: each resample refits with a random weight on every cluster of rows."""
+"""A weighted bootstrap: each resample puts a random weight on every cluster of rows, and estimates again."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -11,15 +12,20 @@ from nds_jax.data.clusters import NOUNS, Spread, combined, groupings
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.methods import Purpose
-from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.trials import Trial, Trials
 from nds_jax.models.base import Params
+from nds_jax.training import influence
 from nds_jax.trees import stack
 
 _FEW_CLUSTERS = 10
+_MOST_REFITTED_WORK = 2e7
+_REACH = 0.01  # short enough for a network to be linear in its weights, and long enough for float32
 
-Redraw = Callable[[Params, np.ndarray], Any]
-"""From a resample's parameters and its factors on the rows' weights, to something more that is estimated."""
+Factors = Callable[[int], np.ndarray]
+"""From a resample's position, to its factors (N,) on the rows' weights."""
+
+Redraw = Callable[[np.ndarray], Any]
+"""From a resample's factors on the rows' weights, to something more that is estimated."""
 
 
 class Resamples(NamedTuple):
@@ -31,6 +37,7 @@ class Resamples(NamedTuple):
     is_less_shrunk: bool = False  # so that their mean's distance from the estimate shows the shrinkage's bias
     carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
     categories: CategoryCoefficients | None = None  # of the second stage, stacked
+    reach: float = 1.0  # each lies this part of the way from their centre to where its weights would take it
 
     @property
     def scheme(self) -> str:
@@ -52,35 +59,70 @@ def check_request(data: Panel, scheme: str | None, count: int) -> None:
     groupings(data, scheme)
 
 
+def _is_linearised(trial: Trial, trials: Trials) -> bool:
+    """Whether resamples come from the influence function, which knows of no first stage, penalty or other solver."""
+    settings, data, program = trial.settings, trials.panels[0], trials.plan(trial.settings).program
+    import os
+
+    return (
+        (program.method.is_descent or trials.plan(settings).work > float(os.environ.get("LIN", _MOST_REFITTED_WORK)))
+        and settings.is_standardised
+        and trial.start is not None
+        and not (settings.solver or settings.learning_rate or settings.dropout or program.penalties)
+        and not (settings.first_stage or data.expenditure_instrument is not None)
+        and influence.is_affordable(trial.start["weights"], *data.prices.shape)
+    )
+
+
+def _refitted(trial: Trial, trials: Trials, factors: Factors, count: int) -> dict[int, Params]:
+    """The parameters of the resamples that did not fail."""
+    outcomes = trials.run([trial._replace(weight=trial.weight * factors(at)) for at in range(count)], "bootstrap")
+    worst = trials.method(trial.settings).worst_resample
+    return {at: outcome.params for at, outcome in enumerate(outcomes) if outcome.status <= worst}
+
+
+def _linearised(trial: Trial, trials: Trials, factors: Factors, count: int) -> dict[int, Params]:
+    """The same from one refit, with the data's own weights, and the slope of its optimum in them."""
+    if not (refits := _refitted(trial, trials, lambda _: np.ones(len(trial.weight)), 1)):
+        return {}
+    centre = refits[0]
+    with trials.compute.scope():
+        slope = influence.Influence(*trials.objective(trial._replace(start=centre)))
+    positions = tqdm(range(count), "bootstrap", delay=2, disable=not trials.compute.progress)
+    return {at: centre | {"weights": slope.moved(factors(at), _REACH)} for at in positions}
+
+
+def _shortened(redraw: Redraw, reach: float, rows: int) -> Redraw:
+    if reach == 1:
+        return redraw
+    centre = redraw(np.ones(rows))
+    return lambda factors: jax.tree.map(lambda one, other: one + reach * (other - one), centre, redraw(factors))
+
+
 def resample(
-    settings: Settings,
-    member: Params,
+    trial: Trial,
     trials: Trials,
-    dataset: int,
     count: int,
     scheme: str | None,
-    seed: int,
     redraws: Mapping[str, Redraw],
 ) -> tuple[Resamples | None, list[str]]:
-    """Refits with the settings held as chosen and the first stage estimated anew. Also returns caveats.
+    """Goes on from `trial`, with its settings, and with any first stage estimated anew. Also returns caveats.
 
     `redraws` fill the fields of `Resamples` that they are named after.
     """
-    data, method = trials.panels[dataset], trials.method(settings)
-    clusters, rng = groupings(data, scheme), np.random.default_rng(seed)
+    data, method = trials.panels[trial.dataset], trials.method(trial.settings)
+    clusters, rng = groupings(data, scheme), np.random.default_rng(trial.seed[0])
     which, ids = np.arange(count) % len(clusters), list(clusters.values())
-    start = member if method.resumes else None
     draws = [rng.exponential(size=ids[at].max() + 1) for at in which]
 
     def factors(position: int) -> np.ndarray:
         return draws[position][ids[which[position]]]
 
-    batch = [
-        Trial(settings, data.weight * factors(at), dataset, (seed, 0), Purpose.RESAMPLE, start) for at in range(count)
-    ]
-    outcomes = trials.run(batch, "bootstrap")
+    trial = trial._replace(purpose=Purpose.RESAMPLE, start=trial.start if method.resumes else None)
+    estimator, reach = (_linearised, _REACH) if _is_linearised(trial, trials) else (_refitted, 1.0)
+    params = estimator(trial, trials, factors, count)
 
-    kept = np.flatnonzero([outcome.status <= method.worst_resample for outcome in outcomes])
+    kept, failed = list(params), count - len(params)
     sizes = tuple(int(each.max()) + 1 for each in ids)
     caveats = [
         f"The intervals rest on only {size} {NOUNS[name]}, too few to trust them."
@@ -88,16 +130,16 @@ def resample(
         if size < _FEW_CLUSTERS and name != "cell"
     ]
     if np.bincount(which[kept], minlength=len(ids)).min() < 2:
-        return None, [f"{count - len(kept)} of {count} resamples failed, so there are no intervals."]
-    if len(kept) < count:
-        caveats.append(f"{count - len(kept)} of {count} resamples failed and were left out of the intervals.")
-    params = stack([outcomes[position].params for position in kept])
+        return None, [f"{failed} of {count} resamples failed, so there are no intervals."]
+    if failed:
+        caveats.append(f"{failed} of {count} resamples failed and were left out of the intervals.")
+    redraws = {name: _shortened(redraw, reach, len(data)) for name, redraw in redraws.items()}
     drawn = [
-        {name: redraw(outcomes[at].params, factors(at)) for name, redraw in redraws.items()}
-        for at in tqdm(kept.tolist(), "second stage", delay=2, disable=not trials.compute.progress)
+        {name: redraw(factors(at)) for name, redraw in redraws.items()}
+        for at in tqdm(kept, "second stage", delay=2, disable=not trials.compute.progress)
     ]
-    failed = count - len(kept)
-    return Resamples(params, which[kept], tuple(clusters), sizes, failed, method.shrinks, **stack(drawn)), caveats
+    found = stack(list(params.values())), which[kept], tuple(clusters), sizes, failed, method.shrinks
+    return Resamples(*found, reach=reach, **stack(drawn)), caveats
 
 
 def spread(resamples: Resamples, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> Spread:
@@ -114,6 +156,6 @@ def spread(resamples: Resamples, estimate: np.ndarray, draws: Iterable[np.ndarra
     variances = (
         np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / (counts - 1) * ((clusters + 1) / (clusters - 1))[:, None]
     )
-    se, freedom = combined(variances, clusters)
+    se, freedom = combined(variances / resamples.reach**2, clusters)
     bias = sums[0].sum(axis=0) / counts.sum() if resamples.is_less_shrunk else 0
     return Spread(np.hypot(se, bias), freedom)

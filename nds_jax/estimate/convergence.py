@@ -10,11 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from nds_jax.data.batch import Batch
 from nds_jax.estimate.program import Lane, Program
-from nds_jax.models.base import TrainedModel
 from nds_jax.training.losses import EXACT_KL
 from nds_jax.training.objective import free_shares
-from nds_jax.training.penalties import as_penalties
-from nds_jax.training.train import prepare
 
 _STEPS = 12
 _NEGLIGIBLE = 0.03  # of the loss; on store panels, a gain below it moves an elasticity by about 1%
@@ -23,10 +20,7 @@ _NEGLIGIBLE = 0.03  # of the loss; on store panels, a gain below it moves an ela
 @partial(jax.jit, static_argnums=0)
 def _slope(program: Program, lane: Lane, batch: Batch, flat: Array) -> tuple[tuple[Array, Array], Array]:
     """The objective and L at these weights, and the objective's gradient."""
-    assert isinstance(program.model, TrainedModel)
-    pulls = (lane.shrinkage, lane.unit_shrinkage, lane.smoothing) if program.method.shrinks else (0.0, 0.0, None)
-    penalties = as_penalties(program.penalties, flat.dtype)
-    objective, like = prepare(program.model, program.loss, batch, batch.weight, lane.key, lane.start, penalties, *pulls)
+    objective, like = program.objective(lane, batch)
 
     def value(flat: Array) -> tuple[Array, Array]:
         weights = ravel_pytree(like)[1](flat)

@@ -72,7 +72,7 @@ def _pooled(system: System, ranked: Sequence[Trained], data: Panel) -> System:
 
 def _conclude(
     final: Sequence[Trial], outcomes: Sequence[Trained], choice: Choice, trials: Trials
-) -> tuple[Estimate, Params]:
+) -> tuple[Estimate, Trial]:
     settings, data = final[0].settings, trials.panels[final[0].dataset]
     finite = [outcome for outcome in outcomes if outcome.status != Status.DIVERGED]
     if not finite:
@@ -98,11 +98,11 @@ def _conclude(
         notes=(),
         caveats=tuple(caveats),
     )
-    return found, best.params
+    return found, final[0]._replace(start=best.params)
 
 
-def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int) -> list[tuple[Estimate, Params]]:
-    """For each panel of `trials`, an estimate that pools `members` networks, and the best one's parameters."""
+def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int) -> list[tuple[Estimate, Trial]]:
+    """For each panel of `trials`, an estimate that pools `members` networks, and a trial that goes on from the best."""
     panels = trials.panels
     caveats = [checks.check(given.model, data) for data in panels]
     notes = [_own_checks(starting_point(given, data), trials, dataset) for dataset, data in enumerate(panels)]
@@ -113,13 +113,16 @@ def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int
 
     members = members if isinstance(given.model, TrainedModel) else 1
     finals = [
-        [Trial(choice.settings, panels[at].weight, at, (seeds[at], member), Purpose.FINAL) for member in range(members)]
+        [
+            Trial(choice.settings, panels[at].weight, at, (seeds[at], member), Purpose.FINAL, is_noisy=choice.is_noisy)
+            for member in range(members)
+        ]
         for at, choice in enumerate(choices)
     ]
     outcomes = trials.run([trial for final in finals for trial in final], "fitting")
     estimates = []
     for at, final in enumerate(finals):
-        found, member = _conclude(final, outcomes[at * members : (at + 1) * members], choices[at], trials)
+        found, onward = _conclude(final, outcomes[at * members : (at + 1) * members], choices[at], trials)
         whole = dataclasses.replace(found, notes=tuple(notes[at]), caveats=(*caveats[at], *found.caveats))
-        estimates.append((whole, member))
+        estimates.append((whole, onward))
     return estimates

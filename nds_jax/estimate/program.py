@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from nds_jax.data.arrays import PanelArrays
@@ -14,9 +15,10 @@ from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Model, Params, TrainedModel
 from nds_jax.models.prediction import all_shares
 from nds_jax.training.losses import Loss, kl_divergence
-from nds_jax.training.penalties import GivenPenalty
+from nds_jax.training.objective import Objective
+from nds_jax.training.penalties import GivenPenalty, as_penalties
 from nds_jax.training.result import Trained
-from nds_jax.training.train import train
+from nds_jax.training.train import prepare, train
 from nds_jax.trees import entry, select
 
 
@@ -37,6 +39,8 @@ class Lane(NamedTuple):
     dropout: Array | None
     resumes: Array  # whether it goes on from `start`, rather than from fresh weights
     start: Params | None  # zeros if it does not, so that a fit and its resamples share a program
+    has_effects: Array  # whether it uses the program's unit effects
+    calendar: Array  # and which of its calendar's columns
 
 
 @dataclass(frozen=True)
@@ -53,12 +57,22 @@ class Program:
 
     def batch(self, lane: Lane, panels: PanelArrays) -> Batch:
         arrays, memory = entry(panels, lane.dataset if len(panels.prices) > 1 else 0), Memory(self.kernels, lane.kernel)
+        effect = jnp.where(lane.has_effects, arrays.effect, -1) if self.units else arrays.effect
+        arrays = arrays._replace(effect=effect, calendar=arrays.calendar * lane.calendar[None])
         return make_batch(arrays, memory, lane.weight, lane.delta, lane.levels, self.units, self.has_absent_goods)
 
     def fresh(self, lane: Lane, batch: Batch) -> Params:
         """Parameters before any training."""
         assert isinstance(self.model, TrainedModel)
         return self.model.init(lane.key, batch.rows, batch.weight, batch.units)
+
+    def objective(self, lane: Lane, batch: Batch) -> tuple[Objective, Params]:
+        """What the lane minimises, and the weights of its `start`."""
+        assert isinstance(self.model, TrainedModel)
+        priors: list[Any] = [lane.shrinkage, lane.unit_shrinkage, lane.smoothing, lane.shrinkage_scale]
+        priors = priors if self.method.shrinks else [0.0, 0.0, None]
+        penalties = as_penalties(self.penalties, batch.weight.dtype)
+        return prepare(self.model, self.loss, batch, batch.weight, lane.key, lane.start, penalties, *priors)
 
     def fit(self, lane: Lane, panels: PanelArrays) -> Trained:
         """The losses are each row's KL, whatever the loss that it was trained on."""

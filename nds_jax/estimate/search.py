@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from nds_jax.data.panel import Panel
-from nds_jax.data.splits import clustered_mean, validation_rows
+from nds_jax.data.splits import clustered_mean, has_repeats, validation_rows
+from nds_jax.estimate.hosts import host_for
 from nds_jax.estimate.settings import Settings
-from nds_jax.estimate.trials import Trials
+from nds_jax.estimate.trials import Trial, Trials
 from nds_jax.training.losses import EXACT_KL
 
 Requests = Generator[tuple[str, list[Settings]], None, None]
@@ -20,11 +21,21 @@ NOISY_KL = 100 * EXACT_KL  # above it, what is left of the error is the data's n
 class Search:
     def __init__(self, given: Settings, start: Settings, data: Panel, trials: Trials) -> None:
         self.given, self.data, self.trials = given, data, trials
-        self.best = start
+        self.start = self.best = start
         self.before_state = start  # the best when the state was yet to be chosen
         self.losses: dict[Settings, np.ndarray] = {}  # each row's KL, filled in by whoever answers the requests
         self.lines: list[dict[str, Any]] = []
         self.held, self.validation = np.zeros(len(data), bool), ""
+        self.is_noisy = True  # until a candidate fits almost exactly
+
+    @property
+    def is_state_free(self) -> bool:
+        given = self.given
+        return given.state is None and self.start.state == "none" and given.is_tuned and has_repeats(self.data)
+
+    def trial(self, settings: Settings) -> Trial:
+        host = host_for(settings, self.start, is_state_free=self.is_state_free)
+        return Trial(settings, self.data.weight * ~self.held, is_noisy=self.is_noisy, host=host)
 
     def uses_descent(self, settings: Settings) -> bool:
         return self.trials.method(settings).is_descent
@@ -47,17 +58,24 @@ class Search:
         gain, error = clustered_mean(self.losses[than] - self.losses[settings], self.data.weight * self.held, self.data)
         return bool(gain > max(error, floor))
 
-    def offer(self, what: str, candidates: Sequence[Settings], *, floor: float | None = None) -> Requests:
-        """Moves to the best candidate. With a `floor`, which is for a richer model, only if it is clearly better."""
-        if not (candidates := [each for each in candidates if each != self.best]):
-            return
+    def score(self, what: str, candidates: Sequence[Settings]) -> Requests:
+        """Asks for the losses of these and of the best, where they are not yet known."""
         if not self.validation:
             self.held, self.validation = validation_rows(self.data)
         new = [each for each in dict.fromkeys([self.best, *candidates]) if each not in self.losses]
         yield what, new
+        if self.is_noisy and min(map(self.kl, new), default=np.inf) < EXACT_KL:
+            self.is_noisy = False
+            yield what, new
         self.lines += [
             {"choosing": what, **self.trials.in_effect(each).describe(), "validation_kl": self.kl(each)} for each in new
         ]
+
+    def offer(self, what: str, candidates: Sequence[Settings], *, floor: float | None = None) -> Requests:
+        """Moves to the best candidate. With a `floor`, which is for a richer model, only if it is clearly better."""
+        if not (candidates := [each for each in candidates if each != self.best]):
+            return
+        yield from self.score(what, candidates)
         winner = min([self.best, *candidates], key=self.kl)
         if floor is None or self.clearly_better(winner, self.best, floor):
             self.best = winner

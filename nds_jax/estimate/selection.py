@@ -16,7 +16,7 @@ from nds_jax.data.splits import has_repeats, validation_rows, without_late_goods
 from nds_jax.estimate.search import Requests, Search
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.stages import SMOOTHING, STAGES, START_DELTA
-from nds_jax.estimate.trials import SHRINKAGE, Trial, Trials
+from nds_jax.estimate.trials import SHRINKAGE, Trials
 from nds_jax.habit.names import DEFAULT_STOCK
 
 _MOST_CELLS = 2_000_000  # rows × goods; a larger panel chooses its settings on a part of itself
@@ -26,6 +26,7 @@ class Choice(NamedTuple):
     settings: Settings
     validation: str  # which rows were used; empty if there was nothing to choose
     table: pd.DataFrame  # each candidate, with its validation KL
+    is_noisy: bool  # as in `Trial`
 
 
 def starting_point(given: Settings, data: Panel) -> Settings:
@@ -70,7 +71,8 @@ def _all_stages(search: Search) -> Requests:
 
 
 def _choice(search: Search) -> Choice:
-    return Choice(search.trials.in_effect(search.best), search.validation, pd.DataFrame(search.lines))
+    is_noisy = bool(search.lines) and search.is_noisy
+    return Choice(search.trials.in_effect(search.best), search.validation, pd.DataFrame(search.lines), is_noisy)
 
 
 def _part(data: Panel) -> Panel:
@@ -99,7 +101,7 @@ def choose(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Choice
     running = {dataset: _all_stages(search) for dataset, search in enumerate(searches)}
     while requests := {dataset: request for dataset, steps in running.items() if (request := next(steps, None))}:
         batch = [
-            Trial(settings, searches[dataset].data.weight * ~searches[dataset].held, dataset, (seeds[dataset], 0))
+            searches[dataset].trial(settings)._replace(dataset=dataset, seed=(seeds[dataset], 0))
             for dataset, (_, candidates) in requests.items()
             for settings in candidates
         ]

@@ -106,6 +106,11 @@ class Settings:
         values += [getattr(self, name) for name in NAMES]
         return not (type(self.model).__module__.startswith("nds_jax.") and all(map(is_plain, values)))
 
+    @property
+    def is_standardised(self) -> bool:
+        """Whether its inputs may be rescaled or padded. A user's own loss, penalty or kernel must see the data's."""
+        return isinstance(self.model, TrainedModel) and self.model.is_standardised and not self.has_own_code
+
     def but(self, **changes: Any) -> "Settings":
         return dataclasses.replace(self, **changes)
 

@@ -31,7 +31,7 @@ def smoothing(search: Search) -> Requests:
 def stock(search: Search) -> Requests:
     """Whether there is a habit stock, and which. One in logs is blind to a unit's size, so it wins a tie."""
     given, search.before_state = search.given, search.best
-    if _state_is_free(search):
+    if search.is_state_free:
         what, floor, habit = "state", EXACT_KL, search.best.but(state="habit", delta=START_DELTA, recent=False)
     elif search.best.has_stock and not given.stock and given.recipe == "fast":
         what, floor, habit = "stock", None, search.best
@@ -55,7 +55,7 @@ def delta(search: Search) -> Requests:
 
 
 def recent_past(search: Search) -> Requests:
-    given, static, free = search.given, search.before_state, _state_is_free(search)
+    given, static, free = search.given, search.before_state, search.is_state_free
     if given.recent is not None or not given.is_tuned:
         return
     if search.best.has_stock and search.best_kl > EXACT_KL:
@@ -108,7 +108,9 @@ def unit_effects(search: Search) -> Requests:
 
 
 def size(search: Search) -> Requests:
-    if search.best_kl > EXACT_KL**2:
+    """A fit that gained from more smoothing bends too much already, so it is offered no larger network."""
+    was_smoothed = search.given.smoothing is None and (search.best.smoothing or 0) > SMOOTHING
+    if search.best_kl > EXACT_KL**2 and not was_smoothed:
         models = search.given.model.sizes_for(len(search.data.goods))
         yield from search.offer("size", [search.best.but(model=model) for model in models], floor=0)
 
@@ -121,14 +123,33 @@ def state_again(search: Search) -> Requests:
         yield from search.offer("state", [richer], floor=EXACT_KL)
 
 
+def short_runs(search: Search) -> Requests:
+    """A third of Adam's steps rank the other candidates. Not so the smoothing, which stopping early stands in for."""
+    if search.given.is_tuned and not search.given.steps and search.uses_descent(search.best):
+        search.best = search.best.but(steps=DESCENT_STEPS // 3)
+    yield from ()
+
+
 def steps(search: Search) -> Requests:
-    if search.given.is_tuned and search.uses_descent(search.best):
-        yield from search.ladder("steps", DESCENT_STEPS, ratios=[1 / 3, 3], rungs=1)
+    """The short run stays if it clearly wins. If it clearly loses, a longer one than usual is tried too."""
+    short = search.best
+    if search.given.steps or not search.given.is_tuned:
+        return
+    usual = search.best = short.but(steps=None)
+    if not search.uses_descent(usual) or search.kl(short) < EXACT_KL:
+        return
+    if short.steps:
+        yield from search.score("steps", [short])
+        if search.clearly_better(short, usual):
+            search.best = short
+    if not short.steps or search.clearly_better(usual, short):
+        yield from search.offer("steps", [usual.but(steps=3 * DESCENT_STEPS)], floor=0)
 
 
 STAGES = (
     first_stage,
     smoothing,
+    short_runs,
     calendar,  # before the state, which could stand in for a season, or be misjudged beside a needless one
     stock,
     delta,
@@ -139,11 +160,6 @@ STAGES = (
     state_again,
     steps,
 )
-
-
-def _state_is_free(search: Search) -> bool:
-    given = search.given
-    return given.state is None and search.before_state.state == "none" and given.is_tuned and has_repeats(search.data)
 
 
 def _offer_recent(search: Search, habit: Settings, floor: float | None) -> Requests:

@@ -15,16 +15,18 @@ from nds_jax.data.calendar import Calendar, calendar_for
 from nds_jax.data.panel import Panel
 from nds_jax.estimate import methods
 from nds_jax.estimate.convergence import is_at_optimum
+from nds_jax.estimate.hosts import kernels_with
 from nds_jax.estimate.methods import Method, Purpose
 from nds_jax.estimate.program import Lane, Program
 from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.standard_units import StandardUnits
 from nds_jax.habit.base import HabitKernel
-from nds_jax.habit.names import DEFAULT_STOCK, STOCKS
+from nds_jax.habit.padded import Padded
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.training.compute import Compute
 from nds_jax.training.fisher import FisherScoring
 from nds_jax.training.losses import kl_divergence
+from nds_jax.training.objective import Objective
 from nds_jax.training.result import Status, Trained
 from nds_jax.training.sweep import sweep
 from nds_jax.trees import as_type, entry, stack
@@ -45,6 +47,8 @@ class Trial(NamedTuple):
     seed: tuple[int, int] = (0, 0)
     purpose: Purpose = Purpose.CHOICE
     start: Params | None = None  # parameters to go on from
+    is_noisy: bool = False  # known to leave errors far above float32's rounding
+    host: Settings | None = None  # wider settings whose program it runs in, which leaves its parameters meaningless
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,27 +56,20 @@ class Plan:
     program: Program
     dtype: np.dtype
     lane_bytes: int
+    calendar: Calendar
     zeros: Params | None = dataclasses.field(default=None, compare=False)  # for a lane with no start of its own
-
-
-def _stocks(settings: Settings) -> list[str | HabitKernel | None]:
-    """The stocks that share a program with these settings' own: all built-in ones, if it is one of them."""
-    return list(STOCKS) if settings.has_stock and not isinstance(settings.stock, HabitKernel) else [settings.stock]
-
-
-def _is_standardised(settings: Settings) -> bool:
-    """Whether it can be trained in standard units. A user's own loss, penalty or kernel must see the data's."""
-    return isinstance(settings.model, TrainedModel) and settings.model.is_standardised and not settings.has_own_code
+    work: float = 0  # multiplications to form the normal equations once; 0 for a solver that has none
 
 
 def as_lane(trial: Trial, plan: Plan) -> Lane:
-    settings, stocks = trial.settings, _stocks(trial.settings)
+    settings = trial.settings
+    kernels = [each.kernel if isinstance(each, Padded) else each for each in plan.program.kernels]
     numbers: dict[str, Any] = {
         "dataset": np.int32(trial.dataset),
         "key": np.array(trial.seed, np.uint32),
         "weight": np.asarray(trial.weight, float),
         "delta": float(settings.delta or 0),
-        "kernel": np.int32(stocks.index(settings.stock or DEFAULT_STOCK)) if len(stocks) > 1 else None,
+        "kernel": np.int32(kernels.index(settings.kernel)) if len(kernels) > 1 else None,
         "levels": None if settings.first_stage is None else settings.first_stage == "levels",
         "steps": np.int32(plan.program.method.steps(trial.purpose, settings.steps)),
         "shrinkage": float(settings.shrinkage or SHRINKAGE),
@@ -80,6 +77,8 @@ def as_lane(trial: Trial, plan: Plan) -> Lane:
         "smoothing": float(settings.smoothing) if settings.smoothing else None,
         "shrinkage_scale": _RESAMPLE_SHRINKAGE if trial.purpose is Purpose.RESAMPLE else 1.0,
         "dropout": float(settings.dropout) if settings.dropout else None,
+        "has_effects": bool(settings.fixed_effects),
+        "calendar": np.ones(len(plan.calendar.names), bool),
         "resumes": trial.start is not None,
         "start": plan.zeros if trial.start is None else trial.start,
     }
@@ -92,6 +91,7 @@ def _jitted_fit(program: Program) -> Any:
 
 
 _jitted_batch = jax.jit(Program.batch, static_argnums=0)
+_jitted_objective = jax.jit(Program.objective, static_argnums=0)
 
 
 class Trials:
@@ -109,7 +109,8 @@ class Trials:
         self._standard = [StandardUnits.of(panel) for panel in panels]
         self._arrays: dict[tuple[np.dtype, Calendar, bool], PanelArrays] = {}
         self._calendars: dict[tuple[Any, ...], Calendar] = {}
-        self._plans: dict[Settings, Plan] = {}
+        self._zeros: dict[Settings, Params] = {}
+        self._plans: dict[tuple[Settings, bool], Plan] = {}
 
     def calendar(self, settings: Settings) -> Calendar:
         asked = settings.trend, settings.season, settings.time_effects
@@ -127,7 +128,7 @@ class Trials:
 
     def _converted(self, trial: Trial, params: Params, *, back: bool) -> Params:
         """Parameters for standard units, if the trial runs in them, or `back` from those."""
-        if not _is_standardised(trial.settings):
+        if trial.host is not None or not trial.settings.is_standardised:
             return params
         with self.compute.scope():
             features = len(self.panels[0].feature_names)
@@ -135,14 +136,23 @@ class Trials:
 
     def batch(self, trial: Trial) -> Batch:
         """This trial's rows, in the data's own units."""
-        plan = dataclasses.replace(self.plan(trial.settings), dtype=self.compute.dtype, zeros=None)
+        plan = dataclasses.replace(self._in_data_units(trial), zeros=None)
         arrays = self._stacked(trial.settings, plan.dtype, standard=False)
         with self.compute.scope():
-            return _jitted_batch(plan.program, as_lane(trial, plan), arrays)
+            return _jitted_batch(plan.program, as_lane(trial._replace(start=None), plan), arrays)
+
+    def objective(self, trial: Trial) -> tuple[Objective, Params]:
+        """What this trial minimises, in the data's own units, and the weights of its `start`."""
+        plan, batch = self._in_data_units(trial), self.batch(trial)
+        with self.compute.scope():
+            return _jitted_objective(plan.program, as_lane(trial, plan), batch)
+
+    def _in_data_units(self, trial: Trial) -> Plan:
+        return dataclasses.replace(self.plan(trial.settings, noisy=trial.is_noisy), dtype=self.compute.dtype)
 
     def converged(self, trial: Trial, result: Trained) -> bool:
         """Fisher scoring stops by its Newton steps' gains, and a classic model has its own test. Others are checked."""
-        plan = dataclasses.replace(self.plan(trial.settings), dtype=self.compute.dtype)
+        plan = self._in_data_units(trial)
         if plan.program.method.tests_convergence:
             return bool(result.status == Status.CONVERGED)
         lane, batch = as_lane(trial._replace(start=result.params), plan), self.batch(trial)
@@ -156,52 +166,53 @@ class Trials:
         """Without a dropout that its solver ignores."""
         return settings if not settings.dropout or self.method(settings).is_descent else settings.but(dropout=None)
 
-    def plan(self, settings: Settings) -> Plan:
+    def plan(self, settings: Settings, *, noisy: bool = False) -> Plan:
         """The program for these settings. Unless they name a solver, it has the one that suits the problem's size."""
         numbers: dict[str, Any] = dict.fromkeys(("delta", "shrinkage", "unit_shrinkage", "smoothing", "dropout"))
         shape = settings.but(
             **numbers,
-            stock=_stocks(settings)[0],
+            stock=settings.stock if isinstance(settings.stock, HabitKernel) else None,
             first_stage=settings.first_stage and "logs",
             steps=settings.steps if settings.recipe == "paper" else None,  # they set its number of checks
         )
-        if shape not in self._plans:
-            plan = self._plan(shape)
+        if (shape, noisy) not in self._plans:
+            plan = self._plan(shape, noisy)
             # Rough fits have no resamples to share a program with.
-            self._plans[shape] = dataclasses.replace(plan, zeros=None) if self._rough else plan
-        return self._plans[shape]
+            self._plans[shape, noisy] = dataclasses.replace(plan, zeros=None) if self._rough else plan
+        return self._plans[shape, noisy]
 
-    def _plan(self, settings: Settings) -> Plan:
-        data = self.panels[0]
+    def _plan(self, settings: Settings, noisy: bool) -> Plan:
+        data, calendar = self.panels[0], self.calendar(settings)
         size, goods = data.prices.shape
         program = Program(
             settings.model,
-            kernels=tuple(settings.but(stock=stock).kernel for stock in _stocks(settings)),
+            kernels=kernels_with(settings),
             units=len(self.units) if settings.fixed_effects else 0,
             has_absent_goods=not all(panel.available.all() for panel in self.panels),
         )
         # The bytes of a lane are rough, and only set how many run at once. Asking the compiler would take seconds.
         channels = 3 + len(data.feature_names) + len(settings.kernel.channels)
-        row_bytes = (
-            4 * size * (goods * channels + len(data.covariate_names) + len(self.calendar(settings).names))
-        )  # in float32
+        row_bytes = 4 * size * (goods * channels + len(data.covariate_names) + len(calendar.names))  # in float32
         if not isinstance(settings.model, TrainedModel):
-            return Plan(program, self.compute.dtype, 16 * row_bytes + 32 * size * program.units + 2**20)
+            return Plan(program, self.compute.dtype, 16 * row_bytes + 32 * size * program.units + 2**20, calendar)
 
         loss, penalties = settings.loss or kl_divergence, methods.penalties_for(settings)
         program = dataclasses.replace(program, loss=loss, penalties=penalties)
-        zeros = self._zeros(settings, program)
-        if not methods.wants_descent(settings) and (plan := self._iterated(settings, program, zeros, row_bytes)):
+        if settings not in self._zeros:
+            self._zeros[settings] = self._zeros_for(settings, program)
+        zeros = self._zeros[settings]
+        if not methods.wants_descent(settings) and (plan := self._iterated(settings, program, row_bytes, noisy)):
             return plan
         method = methods.descent_for(settings, size, goods)
         step_bytes = 2**23 if settings.recipe == "paper" else 2**25
         lane_bytes = (4 if method.batch_size else 64) * row_bytes + step_bytes
         dtype = _SINGLE if method.batch_size else self.compute.dtype
-        return Plan(dataclasses.replace(program, method=method), dtype, lane_bytes, zeros if method.resumes else None)
+        program = dataclasses.replace(program, method=method)
+        return Plan(program, dtype, lane_bytes, calendar, zeros if method.resumes else None)
 
-    def _iterated(self, settings: Settings, program: Program, zeros: Params, row_bytes: int) -> Plan | None:
+    def _iterated(self, settings: Settings, program: Program, row_bytes: int, noisy: bool) -> Plan | None:
         """A plan for the user's solver, or for Fisher scoring. None if that was not asked for, and would be slow."""
-        size, goods = self.panels[0].prices.shape
+        (size, goods), zeros = self.panels[0].prices.shape, self._zeros[settings]
         weights = sum(leaf.size for leaf in jax.tree.leaves(zeros.get("weights")))
         probes = max((rows[0] if rows else size for _, _, *rows in program.penalties), default=0)
         residuals = size * (goods - 1) + probes * goods * (goods + 1) // 2
@@ -210,38 +221,40 @@ class Trials:
             return None
         solver: Any = settings.solver
         if solver in (None, "fisher"):
-            single = self._rough or work > _DOUBLE_WORK
+            single = self._rough or (noisy and not self.compute.precision) or work > _DOUBLE_WORK
             solver = _ROUGH_FISHER if self._rough else FisherScoring(_TOLERANCE, single=single)
             dtype = _SINGLE if single and not self.compute.precision else dtype
         lane_bytes = 24 * weights * (residuals + weights) + 8 * row_bytes
-        return Plan(dataclasses.replace(program, method=methods.Iterated(solver)), dtype, lane_bytes, zeros)
+        program = dataclasses.replace(program, method=methods.Iterated(solver))
+        return Plan(program, dtype, lane_bytes, self.calendar(settings), zeros, work)
 
-    def _zeros(self, settings: Settings, program: Program) -> Params:
+    def _zeros_for(self, settings: Settings, program: Program) -> Params:
         """Zeros in the shape of the parameters."""
 
         def fresh(lane: Lane, panels: PanelArrays) -> Params:
             return program.fresh(lane, program.batch(lane, panels))
 
-        lane = as_lane(Trial(settings, self.panels[0].weight), Plan(program, _SINGLE, 0))
+        lane = as_lane(Trial(settings, self.panels[0].weight), Plan(program, _SINGLE, 0, self.calendar(settings)))
         with self.compute.scope():
-            shapes = jax.eval_shape(fresh, lane, self._stacked(settings, _SINGLE, _is_standardised(settings)))
+            shapes = jax.eval_shape(fresh, lane, self._stacked(settings, _SINGLE, settings.is_standardised))
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
     def run(self, trials: Sequence[Trial], label: str) -> list[Trained]:
         groups: dict[Any, dict[int, Lane]] = defaultdict(dict)
         for position, trial in enumerate(trials):
-            plan = self.plan(trial.settings)
+            plan = self.plan(trial.host or trial.settings, noisy=trial.is_noisy)
             start = trial.start and self._converted(trial, trial.start, back=False)
             lane = as_lane(trial._replace(start=start), plan)
-            groups[plan, self.calendar(trial.settings), jax.tree.structure(lane)][position] = lane
+            lane = lane._replace(calendar=np.isin(plan.calendar.names, self.calendar(trial.settings).names))  # type: ignore[arg-type]
+            groups[plan, jax.tree.structure(lane)][position] = lane
         outcomes: dict[int, Trained] = {}
         for (plan, *_), lanes in groups.items():
-            settings = trials[min(lanes)].settings
+            settings = trials[min(lanes)].host or trials[min(lanes)].settings
             with self.compute.scope():
                 results = sweep(
                     _jitted_fit(plan.program),
                     stack(list(lanes.values())),
-                    self._stacked(settings, plan.dtype, _is_standardised(settings)),
+                    self._stacked(settings, plan.dtype, settings.is_standardised),
                     compute=self.compute,
                     lane_bytes=plan.lane_bytes,
                     label=label,

@@ -66,7 +66,7 @@ class Memory:
         return self._chosen(lambda kernel: kernel.arrange(history, shuffle))
 
     def start_weight(self, delta: Array, age: Array) -> Array:
-        return self._chosen(lambda kernel: kernel.start_weight(delta, age)).astype(delta.dtype)
+        return self._chosen(lambda kernel: kernel.start_weight(delta, age).astype(delta.dtype))
 
     def bundle(self, stock: Array) -> Array:
         """The quantities that one row's stock stands for, shape (G,)."""

@@ -23,18 +23,18 @@ class Preferences(NamedTuple):
     bundle: Array  # (G,) γ
 
 
-def _nests(tastes: Preferences, prices: Array) -> tuple[Array, Array]:
-    """Each nest's ln z at m = 1, shape (K,), and its own shares (K, G)."""
+def _nests(tastes: Preferences, prices: Array) -> tuple[Array, Array, Array]:
+    """Each nest's ln z at m = 1, shape (K,); numbers (K, G) in proportion to its own shares; and their totals (K,)."""
     log_ratio, rho = jnp.log(prices)[None] - tastes.origin, tastes.rho
     tilted = tastes.log_b + rho[:, None] * log_ratio
     peak = jax.lax.stop_gradient(tilted.max(axis=1))
     spending = jnp.exp(tilted - peak[:, None])
     total = spending.sum(axis=1)
-    within = spending / total[:, None]
-    # Near the Cobb–Douglas limit the quotient is 0/0; there the Törnqvist index is right to order ρ².
+    # Near the Cobb–Douglas limit the quotient is 0/0; there its expansion in the moments of ln r is right to order ρ².
     flat = jnp.abs(rho) < float(jnp.finfo(rho.dtype).eps) ** (1 / 3)
-    tornqvist = jnp.sum((jnp.exp(tastes.log_b) + within) * log_ratio, axis=1) / 2
-    return jnp.where(flat, tornqvist, (peak + jnp.log(total)) / jnp.where(flat, 1, rho)), within
+    mean, square = (jnp.sum(spending * log_ratio**power, axis=1) / total for power in (1, 2))
+    expansion = mean - rho * (square - mean**2) / 2
+    return jnp.where(flat, expansion, (peak + jnp.log(total)) / jnp.where(flat, 1, rho)), spending, total
 
 
 def _across(tastes: Preferences, log_index: Array, left: Array) -> Array:
@@ -46,8 +46,8 @@ def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:
     """Roy's identity: wᵢ = pᵢγᵢ/y + (m/y) Σₖ softmaxₖ(ln cₖ + λₖ ln zₖ) · softmaxᵢ(ln bₖᵢ + ρₖ ln rᵢ)."""
     cost = prices * tastes.bundle
     left = expenditure - cost.sum()
-    log_index, within = _nests(tastes, prices)
-    free = jnp.sum(_across(tastes, log_index, left)[:, None] * within, axis=0)
+    log_index, spending, total = _nests(tastes, prices)
+    free = jnp.sum((_across(tastes, log_index, left) / total)[:, None] * spending, axis=0)
     return (cost + jax.nn.relu(left) * free) / jnp.maximum(expenditure, cost.sum())
 
 

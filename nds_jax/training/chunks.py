@@ -14,24 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nds_jax.training.checkpoints import Leaves
 from nds_jax.training.compute import Compute
-from nds_jax.trees import entry
+from nds_jax.trees import entry, from_numbers, to_numbers
 
 _CPU_CACHE = 2**21  # a core is fastest when its lanes fit in its cache
 _CHUNKS_AHEAD = 4  # queued, so that a device whose lanes end early does not wait for the others
-
-
-def _is_key(dtype: Any) -> bool:
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
-
-
-def to_numbers(leaf: Any) -> Any:
-    """A random key as its integers, which NumPy can hold. Any other array stays as it is."""
-    return jax.random.key_data(leaf) if _is_key(leaf.dtype) else leaf
-
-
-def from_numbers(leaf: Any, dtype: Any) -> Any:
-    """Undoes `to_numbers`, given the type from before it."""
-    return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), dtype))) if _is_key(dtype) else leaf
 
 
 @lru_cache(maxsize=64)

@@ -1,11 +1,13 @@
 """Training with any Optax transformation, on all rows or on random mini-batches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -16,6 +18,8 @@ from nds_jax.trees import select
 
 DESCENT_STEPS = 1500
 _NO_GRADIENT = 1e-15
+_CHECKED_CELLS = 2**14  # rows × goods, for the curve of the loss
+_STEPS_IN_A_BLOCK = 25
 
 
 class _Running(NamedTuple):
@@ -26,7 +30,6 @@ class _Running(NamedTuple):
 class _Checked(NamedTuple):
     weights: Params
     misfit: Array
-    losses: Array
 
 
 @dataclass(frozen=True)
@@ -36,44 +39,54 @@ class Descent:
     optimiser: optax.GradientTransformation
     batch_size: int | None = None  # rows drawn for each step, in proportion to their weights; None for all rows
     dropout: Array | None = None
-    checks: int = 4  # how often the loss of all rows is taken
+    checks: int = 4  # how often the loss is taken
     keep_best: bool = False  # return the weights of the best check, rather than the last
 
     def run(self, objective: Objective, weights: Params, key: Array, steps: int | Array) -> Trained:
         """With `steps` known when tracing, every loop has a fixed length, so `jax.grad` can go through it."""
+        watched, places = (objective, np.s_[:]) if self.keep_best else objective.thinned(_CHECKED_CELLS)
+        sample = (lambda _: objective) if self.batch_size is None else objective.sampler(self.batch_size)
+
+        def checked(weights: Params) -> _Checked:
+            return _Checked(weights, watched.misfit(watched.losses(weights)))
 
         def stretch(carry: tuple[_Running, _Checked], check: Array) -> tuple[tuple[_Running, _Checked], Array]:
             running, best = carry
+            before = checked(running.weights)
             first, last = steps * check // self.checks, steps * (check + 1) // self.checks
-            step = jax.checkpoint(partial(self._step, objective, key, first, last), prevent_cse=False)
-            running = jax.lax.fori_loop(0, -(-steps // self.checks), step, running)
-            losses = objective.losses(running.weights)
-            now = _Checked(running.weights, objective.misfit(losses), losses)
-            return (running, select(now.misfit < best.misfit, now, best) if self.keep_best else now), now.misfit
+            step = jax.checkpoint(partial(self._step, sample, key, first, last), prevent_cse=False)
+            running = _repeated(step, running, -(-steps // self.checks))
+            if self.keep_best:
+                best = select((check > 0) & (before.misfit < best.misfit), before, best)
+            return (running, best), before.misfit
 
-        unchecked = _Checked(weights, jnp.asarray(jnp.inf, objective.part.dtype), jnp.inf + objective.part)
+        unchecked = _Checked(weights, jnp.asarray(jnp.inf, objective.part.dtype))
         start = _Running(weights, self.optimiser.init(weights)), unchecked
-        (_, best), curve = jax.lax.scan(stretch, start, jnp.arange(self.checks, dtype=jnp.int32))
+        (running, best), curve = jax.lax.scan(stretch, start, jnp.arange(self.checks, dtype=jnp.int32))
+        last = checked(running.weights) if self.keep_best else None
+        weights = running.weights if last is None else select(last.misfit <= best.misfit, last, best).weights
+        losses = objective.losses(weights)
+        misfit = watched.misfit(losses[places])
+        at_start, curve = curve[0], jnp.append(curve[1:], misfit if last is None else last.misfit)
+
         earlier = curve[: max(1, 3 * self.checks // 4)].min()
-        has_settled = best.misfit > earlier - 0.1 * jnp.abs(earlier)
-        has_blown_up = best.misfit > 2 * jnp.abs(objective.misfit(objective.losses(weights)))
-        converged = is_exact(best.misfit) | (has_settled & ~has_blown_up)
-        return Trained(
-            objective.params(best.weights),
-            status(best.losses, converged),
-            best.losses,
-            jnp.asarray(steps, jnp.int32),
-            curve + objective.perfect,
-        )
+        has_settled, has_blown_up = misfit > earlier - 0.1 * jnp.abs(earlier), misfit > 2 * jnp.abs(at_start)
+        ended = status(losses, is_exact(misfit) | (has_settled & ~has_blown_up))
+        return Trained(objective.params(weights), ended, losses, jnp.asarray(steps, jnp.int32), curve + watched.perfect)
 
     def _step(
-        self, objective: Objective, key: Array, first: Array, last: Array, offset: Array, running: _Running
+        self,
+        sample: Callable[[Array], Objective],
+        key: Array,
+        first: Array,
+        last: Array,
+        offset: Array,
+        running: _Running,
     ) -> _Running:
-        """Step number `first + offset`. Stretches are of one length, so one that is past `last` changes nothing."""
+        """Step number `first + offset`. One that is past `last` changes nothing."""
         step = (first + offset).astype(jnp.int32)
         key = jax.random.fold_in(key, step)
-        if self.batch_size is not None:
-            objective = objective.sample(key, self.batch_size)
+        objective = sample(key)
 
         parts = partial(self._parts, objective, jax.random.fold_in(key, 1), step)
         (total, shrunk), pull_back = jax.vjp(parts, running.weights)
@@ -102,6 +115,19 @@ class Descent:
             return objective.parts(weights, step)
         predicted = objective.model.predict_with_dropout(objective.params(weights), objective.rows, key, self.dropout)
         return objective.parts(weights, step, predicted)
+
+
+def _repeated(step: Callable[[Array, _Running], _Running], running: _Running, count: int | Array) -> _Running:
+    """At least `count` steps. A GPU waits for the host in each round of a loop of unknown length, so those are few."""
+    if isinstance(count, int):
+        return jax.lax.fori_loop(0, count, step, running)
+
+    def block(at: Array, running: _Running) -> _Running:
+        return jax.lax.fori_loop(
+            0, _STEPS_IN_A_BLOCK, lambda more, now: step(at * _STEPS_IN_A_BLOCK + more, now), running
+        )
+
+    return jax.lax.fori_loop(0, -(-count // _STEPS_IN_A_BLOCK), block, running)
 
 
 def _differentiable(gradient: Array) -> Array:

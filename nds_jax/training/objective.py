@@ -9,6 +9,7 @@ Without them, the minimum is that of L.
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Self
@@ -68,14 +69,13 @@ def prior(model: TrainedModel, weights: Params, rows: Rows, part: Array, shrinka
     return jax.tree.map_with_path(one, weights)
 
 
-def _at_quantiles(weight: Array, quantiles: Array) -> Array:
+def _at_quantiles(cumulative: Array, quantiles: Array) -> Array:
     """The positions of the rows at these quantiles of cumulative weight."""
-    cumulative = jnp.cumsum(weight)
     return jnp.searchsorted(cumulative, jnp.maximum(quantiles, 1e-7) * cumulative[-1])
 
 
 def _evenly_spaced(weight: Array, count: int) -> Array:
-    return _at_quantiles(weight, (jnp.arange(count, dtype=weight.dtype) + 0.5) / count)
+    return _at_quantiles(jnp.cumsum(weight), (jnp.arange(count, dtype=weight.dtype) + 0.5) / count)
 
 
 @jax.tree_util.register_dataclass
@@ -182,16 +182,32 @@ class Objective:
         ]
         return rows, jnp.stack(parts, axis=1)
 
-    def sample(self, key: Array, size: int) -> Self:
-        """The objective of a mini-batch: rows drawn in proportion to their weights, which then count equally."""
-        rows = entry(self.rows, _at_quantiles(self.part, jax.random.uniform(key, (size,), jnp.float32)))
-        part = jnp.full(size, 1 / size, self.part.dtype)
-        lines = None
-        if self.chords is not None:
-            starts = jnp.arange(-(-size // _ROWS_FOR_A_CHORD))
-            lines = chords(rows, starts, size - 1 - starts, self.part @ self.rows.shares)
+    def sampler(self, size: int) -> Callable[[Array], "Objective"]:
+        """From a key to the objective of a mini-batch: rows drawn by their weights, which then count equally."""
+        # These two pass over all rows, so they stay out of the loop.
+        cumulative, mean_shares = jnp.cumsum(self.part), self.part @ self.rows.shares
+
+        def sample(key: Array) -> Objective:
+            rows = entry(self.rows, _at_quantiles(cumulative, jax.random.uniform(key, (size,), jnp.float32)))
+            part = jnp.full(size, 1 / size, self.part.dtype)
+            lines = None
+            if self.chords is not None:
+                starts = jnp.arange(-(-size // _ROWS_FOR_A_CHORD))
+                lines = chords(rows, starts, size - 1 - starts, mean_shares)
+            perfect = perfect_loss(self.loss, rows.shares, part)
+            return dataclasses.replace(self, rows=rows, part=part, perfect=perfect, chords=lines)
+
+        return sample
+
+    def thinned(self, cells: int) -> tuple[Self, Array | slice]:
+        """The objective on rows, evenly spaced by weight, that hold about so many shares; and their positions."""
+        count = max(cells // self.rows.prices.shape[1], 1)
+        if 2 * count > len(self.part):
+            return self, np.s_[:]
+        places = _evenly_spaced(self.part, count)
+        rows, part = entry(self.rows, places), jnp.full(count, 1 / count, self.part.dtype)
         perfect = perfect_loss(self.loss, rows.shares, part)
-        return dataclasses.replace(self, rows=rows, part=part, perfect=perfect, chords=lines)
+        return dataclasses.replace(self, rows=rows, part=part, perfect=perfect), places
 
     def shrunk(self, weights: Params, wiggles: Array) -> Array:
         """The two priors' part of the objective."""

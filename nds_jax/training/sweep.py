@@ -17,7 +17,7 @@ from nds_jax.errors import DemandWarning, InputError
 from nds_jax.training import chunks
 from nds_jax.training.checkpoints import Checkpoints, Leaves, fingerprint
 from nds_jax.training.compute import Compute
-from nds_jax.trees import is_traced, stack
+from nds_jax.trees import from_numbers, is_traced, stack, to_numbers
 
 
 def sweep(
@@ -37,7 +37,7 @@ def sweep(
         function: A pure function from one lane, and from anything in `shared`, to a pytree of arrays.
         lanes: An array, or a pytree of arrays, with one entry for each of L lanes along the first axis.
         *shared: Pytrees of arrays that every lane gets whole.
-        compute: The device, memory, chunk, progress bar and checkpoints. Saved lanes are reused only if the lowered
+        compute: The device, memory, chunk, progress bar and checkpoints. Saved lanes are reused only if the traced
             program and all of its inputs are the same. Unless it sets a precision, JAX's own setting holds.
         lane_bytes: About how much memory one lane needs. By default the compiler is asked.
         label: For the progress bar.
@@ -61,13 +61,13 @@ def sweep(
         if _is_being_traced(traced.jaxpr, jax.tree.leaves((lanes, shared))):
             return jax.vmap(jitted, (0, *[None] * len(shared)))(lanes, *shared)
 
-        inputs = [[np.asarray(chunks.to_numbers(leaf)) for leaf in jax.tree.leaves(part)] for part in (lanes, shared)]
+        inputs = [[np.asarray(to_numbers(leaf)) for leaf in jax.tree.leaves(part)] for part in (lanes, shared)]
         saved = None
         if compute.checkpoints:
-            saved = Checkpoints(compute.checkpoints, fingerprint(traced.lower().as_text(), inputs))
+            saved = Checkpoints(compute.checkpoints, fingerprint(traced.jaxpr, inputs))
         results = _run(traced.jaxpr, inputs[0], inputs[1], compute, lane_bytes, saved, label)
         kinds = traced.jaxpr.out_avals
-        leaves = [chunks.from_numbers(leaf, kind.dtype) for leaf, kind in zip(results, kinds, strict=True)]
+        leaves = [from_numbers(leaf, kind.dtype) for leaf, kind in zip(results, kinds, strict=True)]
     return jax.tree.unflatten(traced.out_tree, leaves)
 
 
