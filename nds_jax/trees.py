@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from nds_jax.errors import InputError
+from nds_jax.lengthwise import lengthwise
 
 Tree = TypeVar("Tree")
 AnyArray = np.ndarray | jax.Array
@@ -43,15 +44,22 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
 
 
+def over_rows(function: Callable[..., Any], *rows: Any, cells: int) -> Any:
+    """`jax.vmap(function)(*rows)`, laid out so that a CPU is fastest. One row takes about `cells` numbers."""
+    if len(jax.tree.leaves(rows)[0]) < 2 * cells:
+        return jax.vmap(function)(*rows)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lengthwise(function, *rows))
+
+
 def map_rows(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
-    """`vmap` over rows in batches, so that memory stays bounded. `cells` is about how many numbers one row takes."""
+    """`over_rows` in batches, so that memory stays bounded."""
     size, batch = len(jax.tree.leaves(rows)[0]), max(1, _CELLS_AT_ONCE // cells)
     if size <= 2 * batch:
-        return jax.vmap(function)(rows)
+        return over_rows(function, rows, cells=cells)
     # Repeating the last row fills the last batch; a shorter batch would compile the function a second time.
     positions = np.minimum(np.arange(-(-size // batch) * batch), size - 1).reshape(-1, batch)
     rows = jax.tree.map(jnp.asarray, rows)
-    results = jax.lax.map(jax.checkpoint(lambda at: jax.vmap(function)(entry(rows, at))), positions)
+    results = jax.lax.map(jax.checkpoint(lambda at: over_rows(function, entry(rows, at), cells=cells)), positions)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], results)
 
 

@@ -17,6 +17,7 @@ from nds_jax.errors import DemandWarning
 
 _MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × resamples
 _MOST_RESAMPLED_AGGREGATE = 40_000_000  # rows × goods² × resamples
+_FEW_ROWS = 256
 
 
 def cell_lines(matrices: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -57,7 +58,7 @@ def over_rows(fit: Fit, data: Panel, question: Callable[[Fit, int], Any], too_sl
     """An aggregate over at most so many rows. Its interval's width hardly depends on which, so it is found on fewer."""
     goods, count = len(data.goods), len(fit.resamples.grouping) if fit.resamples else 1
     most = elasticities.most_aggregated(goods)
-    few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), 1024)
+    few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), _FEW_ROWS)
     estimate = question(fit, most)
     centre, *bounds = bounded(fit, lambda fit: question(fit, few), too_slow)
     return Interval(estimate, *(jax.tree.map(lambda a, b, c: a + (b - c), estimate, bound, centre) for bound in bounds))

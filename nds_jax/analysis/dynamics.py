@@ -109,7 +109,7 @@ def dynamics(system: System, data: Panel, most_rows: int | None = None) -> Dynam
     _require_dynamics(system)
     if (carryover := system.carryover) is None:
         return feedback.dynamics(system, data)
-    sample, goods = _sample(system, data, most_rows), pd.Index(data.goods, name="good")
+    sample, goods = system.as_estimated(_sample, data, most_rows), pd.Index(data.goods, name="good")
     found, shares = elasticities.of_rows(system, sample.rows)
     at_once, spending = np.asarray(found.marshallian, float), shares * sample.rows.expenditure[:, None]
 

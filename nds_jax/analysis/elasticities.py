@@ -72,15 +72,16 @@ def of_rows(system: System, rows: Rows) -> tuple[slutsky.Elasticities, np.ndarra
     return ask(system, _elasticities, rows, cells=goods * (goods + 1) // 4 + 1)
 
 
-def _measure(
-    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None, spending: str = "fixed"
-) -> tuple[slutsky.Elasticities, np.ndarray, Rows, pd.Index | None]:
-    """Elasticities and fitted shares for each group or row, the rows at which they were taken, and their labels."""
-    if at not in PLACES:
-        raise unknown("place for elasticities", at, PLACES)
-    if spending not in SPENDING:
-        raise unknown(option("spending"), spending, SPENDING)
-    system = system.remembering_rows()
+class _Place(NamedTuple):
+    """Where elasticities are taken: in n rows, which are a panel's own or its groups' means."""
+
+    rows: Rows
+    groups: Groups
+    leanings: np.ndarray  # (n, G) or (n, 1); see `sales.Outlook`
+    index_slopes: np.ndarray | None  # (n, G) of the category's price index in log prices, if spending follows it
+
+
+def _place(system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None, spending: str) -> _Place:
     groups, rows, goods = training_groups(data, by), system.rows(data), len(data.goods)
     category, usual = system.category if spending == "free" else None, tuple[np.ndarray, ...]()
     leanings = np.ones((len(data), 1))
@@ -101,9 +102,22 @@ def _measure(
         raise InputError(f"{len(rows.prices):,} matrices of {goods:,} goods are too many. Take them at the means.")
     if prices is not None:
         rows = _at_prices(system, data, rows, prices)
+    return _Place(rows, groups, leanings, ask(system, _index_slopes, rows, *usual) if usual else None)
+
+
+def _measure(
+    system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None, spending: str = "fixed"
+) -> tuple[slutsky.Elasticities, np.ndarray, Rows, pd.Index | None]:
+    """Elasticities and fitted shares for each group or row, the rows at which they were taken, and their labels."""
+    if at not in PLACES:
+        raise unknown("place for elasticities", at, PLACES)
+    if spending not in SPENDING:
+        raise unknown(option("spending"), spending, SPENDING)
+    system, asked = system.remembering_rows(), (data, at, by, prices, most_rows, spending)
+    rows, groups, leanings, index_slopes = system.as_estimated(_place, *asked)
     found, shares = of_rows(system, rows)
-    if category is not None:
-        growth = category.coefficients.slopes[0] * ask(system, _index_slopes, rows, *usual)
+    if system.category is not None and index_slopes is not None:
+        growth = system.category.coefficients.slopes[0] * index_slopes
         found = found._replace(marshallian=found.marshallian + found.expenditure[:, :, None] * growth[:, None])
     if at in ("average", "aggregate"):
         among = leanings * shares * rows.expenditure[:, None] if at == "aggregate" else rows.context.available

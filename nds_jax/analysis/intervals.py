@@ -15,7 +15,7 @@ from nds_jax.data.one_unit import watching
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.bootstrap import Resamples, spread
-from nds_jax.estimate.system import Fitted
+from nds_jax.estimate.system import Fitted, Origin
 from nds_jax.trees import entry
 
 
@@ -32,6 +32,7 @@ def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterato
     if resamples is None:
         raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
     system = system.remembering_rows()
+    origin = Origin(system, {})
     positions = tqdm(range(len(resamples.grouping)), "intervals", delay=2, disable=not system.compute.progress)
 
     def refit(at: int) -> Fitted:
@@ -44,7 +45,7 @@ def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterato
         parts: dict[str, Any] = {"params": entry(resamples.params, at), "carryover": carryover, "category": category}
         if "resamples" in vars(system):  # a question that finds intervals of its own would do so in every resample
             parts["resamples"] = None
-        return dataclasses.replace(system, **parts)
+        return dataclasses.replace(system, **parts, _origin=origin)
 
     return system, map(refit, positions), resamples
 
@@ -52,7 +53,10 @@ def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterato
 def _numbers(leaf: Any) -> np.ndarray:
     """A table's columns of text are labels, such as those of the coefficients."""
     try:
-        return np.asarray(leaf.select_dtypes(["number", "bool"]) if isinstance(leaf, pd.DataFrame) else leaf, float)
+        values = leaf.to_numpy() if isinstance(leaf, pd.DataFrame | pd.Series) else leaf
+        if isinstance(leaf, pd.DataFrame) and values.dtype.kind not in "fiub":
+            values = leaf.select_dtypes(["number", "bool"])
+        return np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError(f"The function must return numbers, arrays or pandas objects, not {leaf!r:.60}.") from None
 

@@ -71,7 +71,9 @@ def index_function(share_fn: ShareFn, usual_prices: Array, usual_spending: Array
     return partial(equation.price_index, lambda prices: share_fn(prices, usual_spending), usual=usual_prices)
 
 
-def _on_its_terms(system: System, category: Category, data: Panel) -> Panel:
+def _on_its_terms(system: System, data: Panel) -> Panel:
+    category = system.category
+    assert category is not None
     data = as_fitted(data, system.layout, needs_time=bool(category.calendar.names))
     doubts = category.calendar.doubts(data)
     if category.units and (unseen := np.unique(data.unit[category.lines(data) < 0])).size:
@@ -101,15 +103,22 @@ class Outlook(NamedTuple):
     leanings: np.ndarray  # (N, G) factors on those, which leave their sum as it is
 
 
+def _appeals(system: System, data: Panel) -> np.ndarray:
+    assert system.category is not None
+    return equation.appeal(system.category, data, shares_in(system, data))
+
+
 def outlook(system: System, data: Panel, known: np.ndarray | None = None, readings: Readings | None = None) -> Outlook:
     """`known` (N,) is spending that is not to be forecast, and NaN elsewhere. `readings` spare taking them again."""
     shares_at, category = shares_in(system, data), system.category
     spending, factors = data.expenditure, np.ones(data.prices.shape)
     if category is not None:
-        data = _on_its_terms(system, category, data)
-        appeals, fitted = readings or equation.readings(category, data, shares_at)
+        # Resamples estimate the second stage on the estimate's price index, and so they use it too.
+        appeals = readings.appeals if readings else system.as_estimated(_appeals, data)
+        data = system.as_estimated(_on_its_terms, data)
         spending = equation.expected(category, data, appeals)
         if category.remembers:
+            fitted = readings.fitted if readings else shares_at(placeholder_prices(data), data.expenditure)
             factors = leanings.followed(category, data, fitted)[0]
     if known is not None:
         spending = np.where(np.isnan(known), spending, known)

@@ -58,26 +58,29 @@ def _steps(factors: np.ndarray) -> int:
     return 1 << int(np.ceil(np.log2(max(np.abs(np.log(factors)).max() / _STEP, 4))))
 
 
-def _measure(system: System, rows: Rows, factors: np.ndarray, data: Panel | None = None) -> pd.DataFrame:
-    """Every measure for each row. `factors` multiply the prices: (G,), or (N, G) for each row's own change."""
+def _measure(
+    system: System, rows: Rows, factors: np.ndarray, columns: list[str], data: Panel | None = None
+) -> np.ndarray:
+    """These measures for each row. `factors` multiply the prices: (G,), or (N, G) for each row's own change."""
     factors = np.where(rows.context.available, factors, 1)
     warn_if_far(system, rows, rows.prices * factors, data)
     several = not system.model.rational and bool(((factors != 1).sum(axis=1) > 1).any())
     found = ask(system, _Change(_steps(factors), several), rows, rows.prices * factors)
     before, after, spent = found.pop("before"), found.pop("after"), rows.expenditure
-    table = pd.DataFrame(found).assign(
-        expenditure=spent,
-        first_order=spent * np.sum(before * (factors - 1), axis=1),
-        revenue=spent * np.sum(after * (1 - 1 / factors), axis=1),
-        laspeyres=np.sum(before * factors, axis=1),
-        paasche=1 / np.sum(after / factors, axis=1),
-        tornqvist=np.exp(np.sum((before + after) / 2 * np.log(factors), axis=1)),
-    )
-    return table.assign(
-        substitution=table["cv"] - table["first_order"],
-        deadweight_loss=table["ev"] - table["revenue"],
-        cost_of_living=1 + table["cv"] / spent,
-    )
+    first_order = spent * np.sum(before * (factors - 1), axis=1)
+    revenue = spent * np.sum(after * (1 - 1 / factors), axis=1)
+    found |= {
+        "expenditure": spent,
+        "first_order": first_order,
+        "substitution": found["cv"] - first_order,
+        "revenue": revenue,
+        "deadweight_loss": found["ev"] - revenue,
+        "cost_of_living": 1 + found["cv"] / spent,
+        "laspeyres": np.sum(before * factors, axis=1),
+        "paasche": 1 / np.sum(after / factors, axis=1),
+        "tornqvist": np.exp(np.sum((before + after) / 2 * np.log(factors), axis=1)),
+    }
+    return np.column_stack([found[name] for name in columns])
 
 
 def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, columns: list[str]) -> pd.DataFrame:
@@ -86,15 +89,14 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
     rows, factors = system.rows(data), price_factors(data, shock)
     if at == "means":
         groups = training_groups(data, by)
-        table = _measure(system, mean_rows(rows, groups), factors)[columns].set_axis(groups.labels)
+        table = pd.DataFrame(_measure(system, mean_rows(rows, groups), factors, columns), groups.labels, columns)
     else:
-        table, groups = _measure(system, rows, factors, data)[columns].set_axis(data.index), group_rows(data, by)
+        values, groups = _measure(system, rows, factors, columns, data), group_rows(data, by)
         if at == "rows":
             answering(data)
+            table = pd.DataFrame(values, data.index, columns)
         else:
-            table = pd.DataFrame(
-                (groups.total if at == "total" else groups.mean)(table.to_numpy()), groups.labels, columns
-            )
+            table = pd.DataFrame((groups.total if at == "total" else groups.mean)(values), groups.labels, columns)
     table.attrs = {"at": at, "shock": describe_shock(data.goods, factors)}
     return table
 
@@ -113,11 +115,15 @@ def mean_cv(system: System, data: Panel, shock: Shock) -> float:
     return float(groups.take(kept).mean(ask(system, _Compensation(_steps(factors)), rows, rows.prices * factors))[0])
 
 
+def _means_for_each_good(system: System, data: Panel) -> Rows:
+    return entry(mean_rows(system.rows(data), training_groups(data)), np.zeros(len(data.goods), int))
+
+
 def each_price_rise(system: System, data: Panel) -> pd.DataFrame:
     """The measures at the means for a 10% rise in each good's price, one good at a time."""
-    rows = entry(mean_rows(system.rows(data), training_groups(data)), np.zeros(len(data.goods), int))
-    table = _measure(system, rows, 1 + STANDARD_RISE * np.eye(len(data.goods)))[[*_MEASURES[:-1], "expenditure"]]
-    return table.set_axis(pd.Index(data.goods, name="good"))
+    rows, columns = system.as_estimated(_means_for_each_good, data), [*_MEASURES[:-1], "expenditure"]
+    values = _measure(system, rows, 1 + STANDARD_RISE * np.eye(len(data.goods)), columns)
+    return pd.DataFrame(values, pd.Index(data.goods, name="good"), columns)
 
 
 def tax(system: System, data: Panel, rates: Shock, at: str, by: Any) -> pd.DataFrame:
@@ -138,4 +144,4 @@ def cost_of_living(system: System, data: Panel, shock: Shock | None, at: str, by
     periods = Groups(pd.Index(data.keys.iloc[first, -1]), member, data.weight)
     base = entry(mean_rows(system.rows(data), periods), np.zeros(len(first), int))
     factors = price_relatives(data, periods)
-    return _measure(system, base, factors)[columns].set_axis(periods.labels)
+    return pd.DataFrame(_measure(system, base, factors, columns), periods.labels, columns)

@@ -3,7 +3,8 @@
 import gc
 import os
 import platform
-from importlib.metadata import version
+from importlib.metadata import entry_points, version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,24 @@ from nds_jax.cli.flags import Flags
 _MOST_CPU_DEVICES = 8
 
 
-def quicken_compilation() -> None:
-    """Two of XLA's flags for CPUs. Each cuts the time to compile our programs by half or more, and they run as fast.
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-    XLA aborts on a flag that it does not know, so the first is set only for the release that was checked.
+
+def quicken_compilation() -> None:
+    """XLA's older CPU code generator, and its first level of optimisation. Our programs run as fast with them.
+
+    XLA aborts on a flag that it does not know, so they are set only for the release that was checked.
     """
     # Loading a cached program logs pages about processor features, which say nothing of our work.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    flags = os.environ.get("XLA_FLAGS", "")
-    if version("jaxlib").startswith("0.9.") and "fusion_emitters" not in flags:
-        flags += " --xla_cpu_use_fusion_emitters=false"
-    if "xla_backend_extra_options" not in flags:
-        flags += " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
-    os.environ["XLA_FLAGS"] = flags.strip()
+    ours = {"xla_cpu_use_fusion_emitters": "false", "xla_cpu_parallel_codegen_split_count": _cores()}
+    if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take it too
+        ours["xla_backend_optimization_level"] = 1
+    if version("jaxlib").startswith("0.9."):
+        given = os.environ.get("XLA_FLAGS", "")
+        added = (f"--{name}={value}" for name, value in ours.items() if name not in given)
+        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
 
 
 def configure(flags: Flags) -> None:
@@ -36,11 +42,10 @@ def configure(flags: Flags) -> None:
     jax.config.update("jax_enable_x64", flags.precision != "float32")
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would show them
     # One small fit cannot keep several cores busy, so each core becomes a device with lanes of its own.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if flags.cpu_devices or (
         jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", "")
     ):
-        jax.config.update("jax_num_cpu_devices", flags.cpu_devices or min(cores, _MOST_CPU_DEVICES))
+        jax.config.update("jax_num_cpu_devices", flags.cpu_devices or min(_cores(), _MOST_CPU_DEVICES))
     jax.config.update("jax_enable_compilation_cache", flags.compile_cache)
     if flags.compile_cache and not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nds_jax"

@@ -2,9 +2,9 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -22,17 +22,26 @@ from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.errors import DemandWarning, InputError, listing
 from nds_jax.estimate.checks import require_goods
+from nds_jax.estimate.row_batches import in_batches
 from nds_jax.estimate.settings import Settings
 from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Labels, Model, Params
-from nds_jax.models.prediction import all_shares, check_row, users_share_fn
+from nds_jax.models.prediction import check_row, row_shares, users_share_fn
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.training.compute import Compute
 from nds_jax.trees import entry
 
+Answer = TypeVar("Answer")
+
 _assemble = jax.jit(assemble)
 _next_histories = jax.jit(jax.vmap(next_history, (None, 0)))
-_all_shares = jax.jit(all_shares, static_argnums=0)
+
+
+class Origin(NamedTuple):
+    """The estimate that resamples are drawn around, and those of its answers that they hold fixed."""
+
+    system: "System"
+    answers: dict[Any, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +58,7 @@ class System:
     carryover: Carryover | None = None  # None where it was not measured
     category: Category | None = None  # the second stage; None where the budget is given, or in an older file
     _rows: dict[Panel, Rows] | None = None
+    _origin: Origin | None = None  # of a resample
 
     @property
     def model(self) -> Model:
@@ -67,6 +77,17 @@ class System:
     def remembering_rows(self) -> Self:
         """A copy for a burst of questions about the same panels, which builds their rows once."""
         return self if self._rows is not None else dataclasses.replace(self, _rows={})
+
+    def as_estimated(self, question: Callable[..., Answer], *arguments: Any) -> Answer:
+        """`question(self, *arguments)`. A resample gives the estimate's answer, so ask only what barely varies."""
+        if self._origin is None:
+            return question(self, *arguments)
+        system, answers = self._origin
+        if not all(isinstance(each, Panel | str | int | None) for each in arguments):
+            return question(system, *arguments)
+        if (question, arguments) not in answers:
+            answers[question, arguments] = question(system, *arguments)
+        return cast(Answer, answers[question, arguments])
 
     def _check(self, data: Panel) -> None:
         mine, spending = self.labels, self.calibration.spending_stage is not None
@@ -134,8 +155,7 @@ class System:
 
     def shares(self, rows: Rows) -> np.ndarray:
         """Fitted shares, shape (N, G)."""
-        with self.compute.scope():
-            return np.asarray(_all_shares(self.model, self.params, rows))
+        return in_batches(row_shares, self.model, self.params, rows, cells=rows.prices.shape[1], compute=self.compute)
 
     def share_fn(self, data: Panel, row: int) -> ShareFn:
         """Shares as a function of prices and expenditure, with one row's context held fixed.

@@ -23,7 +23,7 @@ from nds_jax.estimate.standard_units import StandardUnits
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.padded import Padded
 from nds_jax.models.base import Params, TrainedModel
-from nds_jax.training.compute import Compute
+from nds_jax.training.compute import Compute, quick_jit
 from nds_jax.training.fisher import FisherScoring
 from nds_jax.training.losses import kl_divergence
 from nds_jax.training.objective import Objective
@@ -91,7 +91,7 @@ def _jitted_fit(program: Program) -> Any:
 
 
 _jitted_batch = jax.jit(Program.batch, static_argnums=0)
-_jitted_objective = jax.jit(Program.objective, static_argnums=0)
+_jitted_objective = quick_jit(Program.objective, static_argnums=0)
 
 
 class Trials:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-import jax
+import jax.numpy as jnp
 from jax import Array
 
 from nds_jax.habit.base import HabitKernel
@@ -18,4 +18,4 @@ class QuantityStock(HabitKernel):
         return (shares * expenditure / prices)[:, None]
 
     def bundle(self, stock: Array) -> Array:
-        return jax.nn.relu(stock)
+        return jnp.where(stock > 0, stock, 0)

@@ -48,7 +48,7 @@ def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:
     left = expenditure - cost.sum()
     log_index, spending, total = _nests(tastes, prices)
     free = jnp.sum((_across(tastes, log_index, left) / total)[:, None] * spending, axis=0)
-    return (cost + jax.nn.relu(left) * free) / jnp.maximum(expenditure, cost.sum())
+    return (cost + jnp.where(left > 0, left, 0) * free) / jnp.maximum(expenditure, cost.sum())
 
 
 def money_metric(tastes: Preferences, prices: Array, new_prices: Array, expenditure: Array) -> Array:

@@ -36,7 +36,7 @@ from nds_jax.trees import as_type
 
 FORMAT = 3
 _MOST_BYTES = 8 * 2**30
-_NOT_SAVED = ("compute", "_rows")
+_NOT_SAVED = ("compute", "_rows", "_origin")
 
 
 def _own_parts(settings: Settings) -> dict[str, Any]:

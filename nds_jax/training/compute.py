@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,13 +19,19 @@ _EDITIONS = itertools.count()
 _EDITION = jax.make_user_context()  # `jax.jit` never reuses a trace that was made under another value of it
 
 
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for an outermost program that runs briefly. It compiles in a third of the time, unoptimised."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+
+
 @dataclass(frozen=True)
 class Compute:
     """Where and how `fit`, `profile_delta` and `sweep` run.
 
     Args:
         device: "cpu", "gpu" or "tpu"; by default JAX's choice. Lanes are spread over all devices of that kind.
-        precision: "float32" or "float64". By default a fit is in float64, except on a TPU.
+        precision: "float32" or "float64". By default a fit is in float64 on a CPU and in float32 on an accelerator,
+            where a model that solves itself still takes a GPU's float64.
         memory: MB for the lanes in flight; by default most of an accelerator's, or 1,024 on a CPU.
         chunk: Lanes vmapped together on each device; by default what memory allows.
         checkpoints: A folder for finished lanes, from which a rerun resumes.
@@ -61,18 +67,22 @@ class Compute:
     def devices(self) -> list[Any]:
         try:
             return jax.devices(self.device)
-        except RuntimeError:
+        except RuntimeError as error:
+            asked = f"{option('device', self.device)} was asked for, but JAX" if self.device else "JAX"
             raise InputError(
-                f"{option('device', self.device)} was asked for, but JAX finds none. "
-                'Install the "cuda" or "tpu" extra on a machine that has one, or leave it out.'
-            ) from None
+                f'{asked} finds no such device. Install the "cuda" or "tpu" extra on a machine that has one, '
+                f"or use {option('device', 'cpu')}. JAX says: {error}"
+            ) from error
+
+    @property
+    def platform(self) -> str:
+        return str(self.devices()[0].platform)
 
     @property
     def dtype(self) -> np.dtype:
-        on_tpu = self.devices()[0].platform == "tpu"
-        if on_tpu and self.precision == "float64":
+        if self.platform == "tpu" and self.precision == "float64":
             raise InputError(f"A TPU has no float64. Use {option('precision', 'float32')}.")
-        return np.dtype(self.precision or ("float32" if on_tpu else "float64"))
+        return np.dtype(self.precision or ("float64" if self.platform == "cpu" else "float32"))
 
     def budget(self) -> int:
         """Bytes for all lanes in flight."""

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from nds_jax.data.rows import Rows
 from nds_jax.errors import InputError, option
+from nds_jax.lengthwise import lengthwise
 from nds_jax.models.base import Params
 from nds_jax.models.prediction import row_shares
 from nds_jax.training.objective import Objective, row_losses
@@ -46,7 +47,7 @@ class _Linear(NamedTuple):
     """The objective around a point, as least squares."""
 
     whitenings: Whitening  # one for each row
-    jacobian: Array  # (residuals, W)
+    jacobian: Array  # (W, residuals), in which rows lie side by side
     information: Array  # (W, W)
     ridge: Array  # (W,)
     stiff: Array  # () what the wiggles are multiplied by, as residuals
@@ -174,13 +175,13 @@ def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) 
         residuals, signs = jax.vmap(partial(_violations, objective, weights))(*probes)
     total = objective.misfit(losses) + jnp.sum(signs * residuals**2) / 2
     value = objective.with_priors(total, objective.shrunk(weights, objective.wiggles(along)))
-    return _Position(flat, value, total, losses, predicted, (signs * residuals).ravel(), along)
+    return _Position(flat, value, total, losses, predicted, (signs * residuals).T.ravel(), along)
 
 
 def _jacobian(residuals: Callable[..., Array], weights: Params, *by_row: Any) -> Array:
-    """Shape (rows × residuals, W). Row by row, it takes one reverse pass for each of a row's few residuals."""
-    leaves = jax.tree.leaves(jax.vmap(lambda *row: jax.jacrev(residuals)(weights, *row))(*by_row))
-    return jnp.concatenate([leaf.reshape(leaf.shape[0] * leaf.shape[1], -1) for leaf in leaves], axis=1)
+    """Shape (W, residuals, rows). Row by row, it takes one reverse pass for each of a row's few residuals."""
+    leaves = jax.tree.leaves(lengthwise(partial(jax.jacrev(residuals), weights), *by_row))
+    return jnp.concatenate([leaf.reshape(len(leaf), -1, leaf.shape[-1]).swapaxes(0, 1) for leaf in leaves])
 
 
 def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _Linear:
@@ -202,12 +203,12 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
         every = jax.tree.map(lambda *each: jnp.concatenate(each), every, objective.chords.whitenings(point.along))
         parts = jnp.concatenate([parts, jnp.full(len(point.along), stiff**2 / count)])
     lines = _jacobian(fit, weights, narrow.every_row(), *as_type((every, parts), dtype))
-    size = point.predicted[:, 1:].size
-    blocks = [lines] if objective.chords is None else [lines[:size], third_differences(lines[size:])]
+    size = len(point.predicted)
+    blocks = [lines] if objective.chords is None else [lines[..., :size], third_differences(lines[..., size:])]
     if probes:
         blocks.append(_jacobian(violations, weights, *as_type(probes, dtype)))
-    jacobian = jnp.concatenate(blocks)
-    return _Linear(whitenings, jacobian, jacobian.T @ jacobian, ridge, stiff)
+    jacobian = jnp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
+    return _Linear(whitenings, jacobian, jacobian @ jacobian.T, ridge, stiff)
 
 
 def _descend(objective: Objective, state: FisherState, linear: _Linear, damping: Array, passes: int) -> _Position:
@@ -221,8 +222,8 @@ def _descend(objective: Objective, state: FisherState, linear: _Linear, damping:
         last, best = pair
         moved = jax.vmap(Whitening.whiten)(linear.whitenings, last.predicted - point.predicted)
         misfit = jnp.sqrt(objective.part)[:, None] * (linear.whitenings.misfit + moved)
-        residuals = [misfit.ravel(), linear.stiff * objective.wiggles(last.along), last.violations]
-        gradient = jnp.concatenate(residuals).astype(dtype) @ linear.jacobian
+        residuals = [misfit.T.ravel(), linear.stiff * objective.wiggles(last.along), last.violations]
+        gradient = linear.jacobian @ jnp.concatenate(residuals).astype(dtype)
         gradient += (linear.ridge * last.flat + damping * (last.flat - point.flat)).astype(dtype)
         move = jax.scipy.linalg.cho_solve((factor, True), gradient)
         flat = last.flat - move * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max())

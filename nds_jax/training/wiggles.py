@@ -32,10 +32,10 @@ class Chords(NamedTuple):
         return len(self.usual) // len(_STENCIL)
 
     def wiggles(self, shares: Array) -> Array:
-        """From the shares (4M, G) of `rows`: each line's third difference, in the metric of KL, (M, G − 1)."""
+        """From the shares (4M, G) of `rows`: each line's third difference, in the metric of KL, (G − 1, M)."""
         root = jnp.sqrt(self.usual)
         metric = Whitening(root, root, 0 * root[:, 1:])
-        return third_differences(jax.vmap(Whitening.whiten)(metric, jnp.log(shares + _FLOOR * self.usual)))
+        return third_differences(jax.vmap(Whitening.whiten)(metric, jnp.log(shares + _FLOOR * self.usual)).T)
 
     def slopes(self, shares: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         """From the shares (4M, G) of `rows` and their Jacobian (4M, G, W), that of the wiggles, as (M, G, W)."""
@@ -52,8 +52,9 @@ class Chords(NamedTuple):
 
 
 def third_differences(values: Array) -> Array:
-    """From (4M, K) to (M, K)."""
-    return jnp.tensordot(jnp.array(_STENCIL, values.dtype), values.reshape(len(_STENCIL), -1, values.shape[1]), 1)
+    """From (..., 4M) to (..., M)."""
+    points = jnp.split(values, len(_STENCIL), axis=-1)
+    return sum((factor * point for factor, point in zip(_STENCIL, points, strict=True)), jnp.zeros_like(points[0]))
 
 
 def spread_pairs(counts: Array, pairs: int) -> tuple[Array, Array]:
