@@ -4,6 +4,7 @@ A row has a few goods and a few nests. `jax.vmap` puts the rows first, which lea
 five numbers, too short for its vector instructions. With the rows last, the same arithmetic is about twice as fast.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -48,6 +49,17 @@ def _widened(value: _Value, shape: Sequence[int], size: int) -> Array:
     return lax.broadcast_in_dim(value.array, (*shape, size), axes)
 
 
+def _flat_product(whole: Array, by_row: Array, summed: Any, paired: Any, **options: Any) -> Array:
+    """With the free axes of `by_row` as one. XLA takes several times as long over the gradient of one with more."""
+    shared = [*paired[1], *summed[1]]
+    free = [at for at in range(by_row.ndim) if at not in shared]
+    sizes = [by_row.shape[at] for at in free]
+    flat = lax.transpose(by_row, [*shared, *free]).reshape(*(by_row.shape[at] for at in shared), math.prod(sizes))
+    axes = (summed[0], range(len(paired[1]), len(shared))), (paired[0], range(len(paired[1])))
+    found = lax.dot_general(whole, flat, axes, **options)
+    return found.reshape(*found.shape[:-1], *sizes)
+
+
 def _product(step: JaxprEqn, left: _Value, right: _Value, size: int) -> Array:
     """A matrix product of which one side or both vary by row."""
     (summed, paired), options = step.params["dimension_numbers"], {"precision": step.params["precision"]}
@@ -55,9 +67,9 @@ def _product(step: JaxprEqn, left: _Value, right: _Value, size: int) -> Array:
     free = [[at for at in range(len(shapes[side])) if at not in (*summed[side], *paired[side])] for side in (0, 1)]
     count, first, second = len(paired[0]), len(free[0]), len(free[1])
     if not left.by_row:
-        return lax.dot_general(left.array, right.array, (summed, paired), **options)
+        return _flat_product(left.array, right.array, summed, paired, **options)
     if not right.by_row:
-        swapped = lax.dot_general(right.array, left.array, (summed[::-1], paired[::-1]), **options)
+        swapped = _flat_product(right.array, left.array, summed[::-1], paired[::-1], **options)
         ends = count + second, count + second + first
         return lax.transpose(swapped, [*range(count), *range(*ends), *range(count, ends[0]), ends[1]])
 

@@ -24,7 +24,9 @@ def as_type(tree: Tree, dtype: DTypeLike) -> Tree:
 
     def cast(leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        return array.astype(dtype, copy=False) if jnp.issubdtype(array.dtype, jnp.floating) else array
+        if array.dtype == dtype:
+            return array
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     return jax.tree.map(cast, tree)
 

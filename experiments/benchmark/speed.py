@@ -150,8 +150,9 @@ class Speed:
         yield "ours, ms a step and lane", 1e3 * step
         yield "ours, tracing and compiling, s", first - second
         yield "ratio", self._torch_step / step
-        # Shares and their derivatives in three prices and expenditure, for 256 rows, forward and twice that backward.
-        yield "ours, FLOP/s over the matrix-multiply peak", 5 * 256 * 6 * multiplications / step / self._peak_flops
+        # The shares of 256 rows take a pass. Their slopes take four more in 64 rows, and two more in the others.
+        passes = 256 + 4 * 64 + 2 * 192
+        yield "ours, FLOP/s over the matrix-multiply peak", passes * 6 * multiplications / step / self._peak_flops
 
     def slutsky(self, rows: int = 100_000) -> Measures:
         rng, network = np.random.default_rng(0), Scorer((128, 128, 64), 3)

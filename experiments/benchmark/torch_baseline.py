@@ -118,7 +118,7 @@ def _loss(network: nn.Module, inputs: Tensor, shares: Tensor, *, symmetry: bool)
         [torch.autograd.grad(fitted[:, good].sum(), inputs, create_graph=True)[0] for good in range(goods)], dim=1
     )
     loss = nn.functional.kl_div(log_fitted, shares, reduction="batchmean")
-    loss = loss + _MONOTONICITY * slopes.diagonal(dim1=1, dim2=2).relu().mean()
+    loss = loss + _MONOTONICITY * (slopes.diagonal(dim1=1, dim2=2) - fitted).relu().mean()
     if not symmetry:
         return loss
     # The batch is in random order, so its first rows are a random draw whose derivatives are already at hand.

@@ -136,7 +136,7 @@ def fit_many(
     fits = []
     for at, (found, onward) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
         found, of_carryover = _with_carryover(found, trials.panels[at], given, resample if bootstrap else None)
-        found, of_category = with_category(found, panels[at], given)
+        found, of_category = with_category(found, panels[at], trials.panels[at], given)
         resamples, caveats = None, list[str]()
         if bootstrap:
             resamples, caveats = resampling.resample(onward, trials, bootstrap, resample, of_carryover | of_category)
@@ -188,6 +188,8 @@ def fit(
         steps (int): The most training steps.
         penalties (bool | list): False turns off the two penalties of a network that is not rational. A list, as in
             `train`, takes their place.
+        monotonicity (str): The form of `monotonicity_penalty`: "giffen", or "printed" for the one in the paper's
+            text, which punishes all inelastic demand.
         monotonicity_weight (float): The strength of `monotonicity_penalty`; by default 0.2.
         symmetry_weight (float): The strength of `symmetry_penalty`; by default 0.1.
         loss (Callable): As in `train`. Settings are still compared by KL.

@@ -108,21 +108,31 @@ def _appeals(system: System, data: Panel) -> np.ndarray:
     return equation.appeal(system.category, data, shares_in(system, data))
 
 
+def _from_own_spending(system: System, data: Panel) -> np.ndarray:
+    """(N, G) what the shares gain when each row spends what it did, and not what was expected."""
+    shares_at, prices = shares_in(system, data), placeholder_prices(data)
+    return shares_at(prices, data.expenditure) - shares_at(prices, outlook(system, data).spending)
+
+
 def outlook(system: System, data: Panel, known: np.ndarray | None = None, readings: Readings | None = None) -> Outlook:
     """`known` (N,) is spending that is not to be forecast, and NaN elsewhere. `readings` spare taking them again."""
     shares_at, category = shares_in(system, data), system.category
-    spending, factors = data.expenditure, np.ones(data.prices.shape)
+    spending, prices, factors = data.expenditure, placeholder_prices(data), np.ones(data.prices.shape)
     if category is not None:
         # Resamples estimate the second stage on the estimate's price index, and so they use it too.
         appeals = readings.appeals if readings else system.as_estimated(_appeals, data)
-        data = system.as_estimated(_on_its_terms, data)
-        spending = equation.expected(category, data, appeals)
-        if category.remembers:
-            fitted = readings.fitted if readings else shares_at(placeholder_prices(data), data.expenditure)
-            factors = leanings.followed(category, data, fitted)[0]
+        dated = system.as_estimated(_on_its_terms, data)
+        spending = equation.expected(category, dated, appeals)
     if known is not None:
         spending = np.where(np.isnan(known), spending, known)
-    shares = sellable(np, shares_at(placeholder_prices(data), spending))
+    shares = shares_at(prices, spending)
+    if category is not None and category.remembers:
+        if system.is_resample:
+            fitted = shares + system.as_estimated(_from_own_spending, data)
+        else:
+            fitted = readings.fitted if readings else shares_at(prices, data.expenditure)
+        factors = leanings.followed(category, dated, fitted)[0]
+    shares = sellable(np, shares)
     return Outlook(spending, shares, factors * (shares.sum(axis=1) / np.sum(shares * factors, axis=1))[:, None])
 
 

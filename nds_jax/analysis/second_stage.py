@@ -17,12 +17,11 @@ from nds_jax.estimate.settings import Settings
 from nds_jax.trees import entry
 
 
-def with_category(found: Estimate, data: Panel, given: Settings) -> tuple[Estimate, dict[str, Redraw]]:
-    """Estimated on the training rows. Also how a resample estimates it again."""
+def with_category(found: Estimate, data: Panel, train: Panel, given: Settings) -> tuple[Estimate, dict[str, Redraw]]:
+    """Estimated on `train`, the training rows of `data`. Also how a resample estimates it again."""
     if sales.has_income(data.layout) or data.layout.get("usual_budget"):
         return found, {}
-    system, train = found.remembering_rows(), data.train
-    outline = outline_of(train)
+    system, outline = found.remembering_rows(), outline_of(train)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DemandWarning)  # those about held-out rows come with a question about them
         readings = equation.readings(outline, data, sales.shares_in(system, data))

@@ -76,10 +76,11 @@ def price_index(shares_at: Callable[[Any], Any], prices: Any, usual: Any) -> Any
     For one row in JAX, or for many in NumPy.
     """
     is_one_row = prices.ndim == 1
-    move = (jnp if is_one_row else np).log(prices / usual)
+    numbers = jnp if is_one_row else np
+    move = numbers.log(prices / usual)
 
     def height(node: Any) -> Any:
-        return (shares_at(usual * (prices / usual) ** node) * move).sum(axis=-1)
+        return numbers.einsum("...g,...g->...", shares_at(usual * numbers.exp(node * move)), move)
 
     nodes, weights = ((_NODES + 1) / 2).astype(move.dtype), (_WEIGHTS / 2).astype(move.dtype)
     return weights @ (jax.vmap(height)(nodes) if is_one_row else np.array([height(node) for node in nodes]))
@@ -133,13 +134,13 @@ def course(category: Category, data: Panel, appeals: np.ndarray) -> Followed:
     memory, forecast = resumed(np.zeros((unit[-1] + 1, len(_DECAYS))), category.endings, data), explained.copy()
     usual, index = category.log_spending[lines], appeals[:, 0] - category.usual_index[lines]
     loadings, limit = np.concatenate([[1], found.recent, -found.recent]), category.largest_surprise
+    # What each average would take in if the row spent nothing, and whether the row's spending enters it.
+    given, enters = np.column_stack([-explained, -usual, index, -usual, index]), np.array([1, 1, 0, 1, 0])
     for rows in in_turn(age) if category.remembers else ():
         before = memory[unit[rows]]
-        forecast[rows] += before @ loadings
-        spending[rows] = np.clip(spending[rows], forecast[rows] - limit, forecast[rows] + limit)
-        unusual = spending[rows] - usual[rows], index[rows]
-        news = np.column_stack([spending[rows] - explained[rows], *unusual, *unusual])
-        memory[unit[rows]] = _DECAYS * before + (1 - _DECAYS) * news
+        forecast[rows] = ahead = explained[rows] + before @ loadings
+        spending[rows] = tamed = np.minimum(np.maximum(spending[rows], ahead - limit), ahead + limit)
+        memory[unit[rows]] = _DECAYS * before + (1 - _DECAYS) * (given[rows] + tamed[:, None] * enters)
     # With instruments that explain nothing, the slopes can be any size.
     return Followed(np.clip(forecast, usual - _FURTHEST, usual + _FURTHEST), spending, memory)
 

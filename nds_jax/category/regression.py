@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,11 @@ class _Design:
 
     def __init__(self, category: Category, data: Panel, weight: np.ndarray) -> None:
         self.category, self.data, self.weight = category, data, weight / weight.sum()
+        self.lines, self.age = category.lines(data), ages(data)
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """(U + 1, K) of `values` (N, K) for each unit, and last for all rows, which a unit with no weight gets too."""
-        overall, lines = self.weight @ values, self.category.lines(self.data)
+        overall, lines = self.weight @ values, self.lines
         if not self.category.units:
             return overall[None]
         mass = np.bincount(lines, self.weight)[:, None]
@@ -43,32 +44,41 @@ class _Design:
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """Less the unit's mean. A column that only rounding moves is 0."""
-        left = values - self.means(values)[self.category.lines(self.data)]
+        left = values - self.means(values)[self.lines]
         return left * (self.weight @ left**2 > 1e-20 * (1 + self.weight @ values**2))
 
     def news(self, values: np.ndarray) -> np.ndarray:
         """Less the unit's level at the time."""
         left = self.centred(values)
-        return left - moving_average(left, ages(self.data), equation.SLOW) if self.category.remembers else left
+        return left - moving_average(left, self.age, equation.SLOW) if self.category.remembers else left
 
-    def short_run(self, appeals: np.ndarray, log_spending: np.ndarray) -> np.ndarray:
-        """(N, 1 + K + 2) log spending, and then all that explains it."""
-        category, data = self.category, self.data
-        columns, age = (
-            np.column_stack([log_spending, equation.regressors(category, data, appeals)]),
-            ages(data),
-        )
-        first = self.centred(columns[:, :2]) * category.remembers
-        recent = moving_average(first, age, equation.FAST) - moving_average(first, age, equation.SLOW)
-        return np.hstack([self.news(columns), recent])
+    def recent(self, values: np.ndarray) -> np.ndarray:
+        """How far they lately were from their slow averages."""
+        left = self.centred(values) * self.category.remembers
+        return moving_average(left, self.age, equation.FAST) - moving_average(left, self.age, equation.SLOW)
 
     def with_pasts(self, values: np.ndarray) -> np.ndarray:
-        values, age = self.centred(values), ages(self.data)
-        return self.centred(np.hstack([values, *(moving_average(values, age, decay) for decay in DECAYS)]))
+        values = self.centred(values)
+        return self.centred(np.hstack([values, *(moving_average(values, self.age, decay) for decay in DECAYS)]))
 
-    def long_run(self, appeals: np.ndarray) -> np.ndarray:
+
+class _Tables(_Design):
+    """With the price index and promotions. What no resample changes is found once."""
+
+    def __init__(self, category: Category, data: Panel, weight: np.ndarray, appeals: np.ndarray) -> None:
+        super().__init__(category, data, weight)
+        self.appeals, self.regressors = appeals, equation.regressors(category, data, appeals)
+        self._news, self._recent_index = self.news(self.regressors), self.recent(appeals[:, :1])
+
+    def short_run(self, log_spending: np.ndarray) -> np.ndarray:
+        """(N, 1 + K + 2) log spending, and then all that explains it."""
+        column = log_spending[:, None]
+        return np.hstack([self.news(column), self._news, self.recent(column), self._recent_index])
+
+    @cached_property
+    def long_run(self) -> np.ndarray:
         """Log spending, today's and past indices, and controls. Past spending carries tastes, so it is left out."""
-        data = self.data
+        data, appeals = self.data, self.appeals
         assert data.period is not None
         others = np.column_stack([equation.controls(self.category, data), data.period - data.period.min()])
         parts = self.with_pasts(appeals[:, :1]), self.with_pasts(appeals[:, 1:]), self.centred(others)
@@ -87,48 +97,41 @@ def _slopes(table: np.ndarray, weight: np.ndarray, instruments: np.ndarray | Non
     return scipy.linalg.lstsq(design / sizes, np.sqrt(weight) * target, cond=1e-7)[0] / sizes
 
 
-def _solved(
-    design: _Design, appeals: np.ndarray, log_spending: np.ndarray, outside: np.ndarray | None, weight: np.ndarray
-) -> Category:
+def _solved(design: _Tables, log_spending: np.ndarray, outside: np.ndarray | None, weight: np.ndarray) -> Category:
     category, data = design.category, design.data
-    found = _slopes(design.short_run(appeals, log_spending), weight, None if outside is None else design.news(outside))
-    left = log_spending - equation.regressors(category, data, appeals) @ found[:-2]
+    found = _slopes(design.short_run(log_spending), weight, None if outside is None else design.news(outside))
+    left = log_spending - design.regressors @ found[:-2]
     # A level that follows the unit only starts from its mean, so an error in that mean does not last.
     levels = (design if category.remembers else _Design(category, data, weight)).means(left[:, None])[:, 0]
     return category._replace(coefficients=CategoryCoefficients(found[:-2], found[-2:], levels, np.nan, 0.0))
 
 
-def _coefficients(
-    design: _Design, appeals: np.ndarray, outside: np.ndarray | None, factors: Any = 1
-) -> CategoryCoefficients:
+def _coefficients(design: _Tables, outside: np.ndarray | None, factors: Any = 1) -> CategoryCoefficients:
     """`factors` (N,) are a resample's, on the weights. Each round fits the spending that the last one tamed."""
     data, weight, long_run = design.data, design.weight * factors, np.nan
     tamed = np.log(data.expenditure)
     for _ in range(_ROUNDS if design.category.remembers else 1):
-        found = _solved(design, appeals, tamed, outside, weight)
-        forecast, tamed, _ = equation.course(found, data, appeals)
+        found = _solved(design, tamed, outside, weight)
+        forecast, tamed, _ = equation.course(found, data, design.appeals)
     skew = np.log((weight @ data.expenditure) / (weight @ np.exp(forecast)))
     if design.category.remembers:
         instruments = None if outside is None else design.with_pasts(outside)
-        long_run = float(_slopes(design.long_run(appeals), weight, instruments)[: 1 + len(DECAYS)].sum())
+        long_run = float(_slopes(design.long_run, weight, instruments)[: 1 + len(DECAYS)].sum())
     return found.coefficients._replace(long_run=long_run, skew=float(skew))
 
 
 def _largest_surprise(category: Category, data: Panel, appeals: np.ndarray) -> float:
     """Two standard deviations, judged by the median error."""
-    found = _solved(_Design(category, data, data.weight), appeals, np.log(data.expenditure), None, data.weight)
+    found = _solved(_Tables(category, data, data.weight, appeals), np.log(data.expenditure), None, data.weight)
     errors = np.abs(np.log(data.expenditure) - equation.course(found, data, appeals).forecast)
     return max(2 * float(np.median(errors[data.weight > 0])) / 0.6745, _LEAST_SURPRISE)
 
 
-def _outside(design: _Design, appeals: np.ndarray) -> np.ndarray | None:
+def _outside(design: _Tables) -> np.ndarray | None:
     """(N, 1) the instruments, combined into the one that best predicts the index. None without any."""
     if not instrument_names(design.data):
         return None
-    values, table = (
-        logs_if_positive(instrument_values(design.data)),
-        design.short_run(appeals, np.log(design.data.expenditure)),
-    )
+    values, table = logs_if_positive(instrument_values(design.data)), design.short_run(np.log(design.data.expenditure))
     slopes = _slopes(np.hstack([table[:, 1:2], design.news(values), table[:, 2:]]), design.weight)
     return values @ slopes[: values.shape[1], None]
 
@@ -156,7 +159,7 @@ def _chosen(candidates: list[Category], data: Panel, appeals: np.ndarray) -> Cat
         return candidates[0]
 
     def errors(category: Category) -> np.ndarray:
-        found = _coefficients(_Design(category, data, data.weight * ~held), appeals, None)._replace(skew=0.0)
+        found = _coefficients(_Tables(category, data, data.weight * ~held, appeals), None)._replace(skew=0.0)
         return np.log(equation.expected(category._replace(coefficients=found), data, appeals) / data.expenditure) ** 2
 
     if len(candidates) == 1:
@@ -166,9 +169,9 @@ def _chosen(candidates: list[Category], data: Panel, appeals: np.ndarray) -> Cat
     return candidates[np.argmax(excess <= error + 1e-12)]
 
 
-def _doubt(category: Category, data: Panel, appeals: np.ndarray, outside: np.ndarray | None) -> str:
-    design, slopes = _Design(category, data, data.weight), category.coefficients
-    table = design.short_run(appeals, equation.course(category, data, appeals).tamed)
+def _doubt(category: Category, design: _Tables, outside: np.ndarray | None) -> str:
+    data, slopes = design.data, category.coefficients
+    table = design.short_run(equation.course(category, data, design.appeals).tamed)
     mover = left_by(table[:, 2:], table[:, 1:2] if outside is None else design.news(outside), design.weight)[0][:, 0]
     if design.weight @ mover**2 < _LEAST_VARIATION**2:
         return "The category's price level barely moves apart from all else, so its elasticity is unknown."
@@ -219,8 +222,7 @@ def estimate_category(
     outline = outline._replace(usual_index=_Design(outline, data, data.weight).means(appeals)[:, 0])
     outline = outline._replace(largest_surprise=_largest_surprise(outline, data, appeals))
     chosen = _chosen([outline._replace(calendar=each) for each in _calendars(data, own, trend, season)], data, appeals)
-    design = _Design(chosen, data, data.weight)
-    outside = _outside(design, appeals)
-    category = chosen._replace(coefficients=_coefficients(design, appeals, outside))
-    redraw = partial(_coefficients, design, appeals, outside)
-    return category._replace(doubt=_doubt(category, data, appeals, outside)), redraw
+    design = _Tables(chosen, data, data.weight, appeals)
+    outside = _outside(design)
+    category = chosen._replace(coefficients=_coefficients(design, outside))
+    return category._replace(doubt=_doubt(category, design, outside)), partial(_coefficients, design, outside)

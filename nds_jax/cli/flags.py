@@ -82,6 +82,10 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "batch_size": (absl.DEFINE_integer, "Rows in each step of any solver but fisher. It implies Adam."),
     "steps": (absl.DEFINE_integer, "The most training steps."),
     "penalties": (absl.DEFINE_bool, "The neural model's monotonicity and symmetry penalties. On by default."),
+    "monotonicity": (
+        absl.DEFINE_string,
+        'The monotonicity penalty: "giffen" (the default), or "printed" in the paper, which forbids inelastic demand.',
+    ),
     "monotonicity_weight": (absl.DEFINE_float, "The strength of the monotonicity penalty. By default 0.2."),
     "symmetry_weight": (absl.DEFINE_float, "The strength of the Slutsky symmetry penalty. By default 0.1."),
 }

@@ -32,7 +32,8 @@ class PanelArrays(NamedTuple):
 
 def placeholder_prices(data: Panel) -> np.ndarray:
     """(N, G) as a model takes them: 1 where the good is absent."""
-    return np.where(data.available, data.prices, 1)
+    available = data.available
+    return data.prices if available.all() else np.where(available, data.prices, 1)
 
 
 def effect_units(data: Panel) -> tuple[str, ...]:

@@ -3,49 +3,60 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nds_jax.data.batch import Batch
-from nds_jax.estimate.program import Lane, Program
+from nds_jax.models.base import Params
+from nds_jax.training.compute import quick_jit
 from nds_jax.training.losses import EXACT_KL
-from nds_jax.training.objective import free_shares
+from nds_jax.training.objective import Objective, free_shares
+from nds_jax.trees import as_type
 
 _STEPS = 12
 _NEGLIGIBLE = 0.03  # of the loss; on store panels, a gain below it moves an elasticity by about 1%
+_MOST_CELLS = 2**19  # rows × goods
 
 
-@partial(jax.jit, static_argnums=0)
-def _slope(program: Program, lane: Lane, batch: Batch, flat: Array) -> tuple[tuple[Array, Array], Array]:
+@jax.jit
+def _slope(objective: Objective, like: Params, step: Array, flat: Array) -> tuple[tuple[Array, Array], Array]:
     """The objective and L at these weights, and the objective's gradient."""
-    objective, like = program.objective(lane, batch)
 
     def value(flat: Array) -> tuple[Array, Array]:
-        weights = ravel_pytree(like)[1](flat)
-        total, shrunk = objective.parts(weights, lane.steps)
+        total, shrunk = objective.parts(ravel_pytree(like)[1](flat), step)
         return objective.with_priors(total, shrunk), total
 
     with jax.default_matmul_precision("highest"):
         return jax.value_and_grad(value, has_aux=True)(flat)
 
 
-def is_at_optimum(program: Program, lane: Lane, batch: Batch) -> bool:
-    """Whether the Newton decrement at `lane.start` is small, as far as a few steps of L-BFGS on all rows can find it.
+@partial(quick_jit, static_argnums=1)
+def _thinned(objective: Objective, dtype: np.dtype) -> tuple[Objective, Array]:
+    """The objective on few enough rows, and the free shares of all rows and of those."""
+    seen = objective.thinned(_MOST_CELLS)[0]
+    return as_type(seen, dtype), jnp.stack([free_shares(each.rows, each.part) for each in (objective, seen)])
+
+
+def is_at_optimum(objective: Objective, weights: Params, step: Array, dtype: np.dtype) -> bool:
+    """Whether the Newton decrement at `weights` is small, as far as a few steps of L-BFGS can find it.
 
     Sampling alone is worth about 1 for each weight, in twice the log-likelihood. What training leaves must be less.
+    A large panel is judged on a part of its rows, where sampling is worth that much more.
     """
-    assert lane.start is not None
-    start = ravel_pytree(lane.start["weights"])[0]
+    import scipy.optimize
 
-    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), gradient = _slope(program, lane, batch, flat.astype(start.dtype))
-        return float(value), np.asarray(gradient, float)
+    (seen, counts), weights = _thinned(objective, dtype), as_type(jax.device_get(weights), dtype)
+    start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights)])
 
-    (before, total), _ = _slope(program, lane, batch, start)
+    def value(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        (found, _), gradient = _slope(seen, weights, step, flat.astype(start.dtype))
+        return float(found), np.asarray(gradient, float)
+
+    (before, total), _ = _slope(seen, weights, step, start)
     options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS}
-    found = scipy.optimize.minimize(objective, np.asarray(start, float), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(value, np.asarray(start, float), jac=True, method="L-BFGS-B", options=options)
     gain = float(before) - found.fun  # in ln L
-    allowed = max(_NEGLIGIBLE, start.size / 2 / float(free_shares(batch.rows, batch.weight)))
+    of_all, of_seen = start.size / 2 / np.asarray(counts)
+    allowed = max(_NEGLIGIBLE, of_all) + of_seen - of_all
     return bool(gain < allowed or -np.expm1(-gain) * abs(total) < 10 * EXACT_KL)

@@ -21,10 +21,11 @@ from nds_jax.estimate.trials import Trial, Trials
 from nds_jax.models.base import Labels, Params, SolvedModel, TrainedModel
 from nds_jax.training.losses import kl_with
 from nds_jax.training.result import Status, Trained
-from nds_jax.trees import stack
+from nds_jax.trees import entry, stack
 
 _POOL_ALLOWANCE = 1.1  # seeds are pooled unless that fits the training rows this much worse than the best alone
 _STRAGGLER = 1.5  # a seed that fits this much worse than the best is left out of the pool
+_MOST_COMPARED = 2**20  # rows × goods, on which the pool is compared with the best seed
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,8 +67,9 @@ def _pooled(system: System, ranked: Sequence[Trained], data: Panel) -> System:
     if not (params := system.model.pool(stack(members))):
         return system
     pooled = dataclasses.replace(system, params=params)
-    kl = kl_with(np, data.shares, pooled.shares(pooled.rows(data))) @ data.weight
-    return pooled if kl <= _POOL_ALLOWANCE * lowest else system
+    some = np.s_[:: -(-data.prices.size // _MOST_COMPARED)]
+    kl = kl_with(np, data.shares[some], pooled.shares(entry(pooled.rows(data), some))) @ data.weight[some]
+    return pooled if kl <= _POOL_ALLOWANCE * (ranked[0].losses[some] @ data.weight[some]) else system
 
 
 def _conclude(

@@ -15,7 +15,7 @@ from nds_jax.estimate.settings import Settings, plain
 from nds_jax.training.descent import DESCENT_STEPS, Descent
 from nds_jax.training.fisher import FisherScoring
 from nds_jax.training.iteration import ITERATION_STEPS, Solver
-from nds_jax.training.penalties import GivenPenalty, monotonicity_penalty, symmetry_penalty
+from nds_jax.training.penalties import GivenPenalty, PenaltyFn, monotonicity_penalty, symmetry_penalty
 from nds_jax.training.result import Status
 
 OPTIMISERS = {
@@ -33,7 +33,10 @@ PENALTY_ROWS = 32
 PEAK_RATE, WARM_UP_STEPS = 0.02, 30
 PAPER_RATE, PAPER_STEPS, PAPER_SYMMETRY_FROM = 5e-4, 10_000, 1000
 
-_PAPER_MONOTONICITY = partial(monotonicity_penalty, giffen=False)
+MONOTONICITY: dict[str, PenaltyFn] = {
+    "giffen": monotonicity_penalty,
+    "printed": partial(monotonicity_penalty, giffen=False),
+}
 
 
 class Purpose(Enum):
@@ -221,9 +224,10 @@ def penalties_for(settings: Settings) -> tuple[GivenPenalty, ...]:
         return ()
     monotonicity = MONOTONICITY_WEIGHT if settings.monotonicity_weight is None else settings.monotonicity_weight
     symmetry = SYMMETRY_WEIGHT if settings.symmetry_weight is None else settings.symmetry_weight
+    form = MONOTONICITY[settings.monotonicity or "giffen"]
     both: list[GivenPenalty]
     if settings.recipe == "paper":
-        both = [(monotonicity, _PAPER_MONOTONICITY, 256), (_Delayed(symmetry), symmetry_penalty, 64)]
+        both = [(monotonicity, form, 256), (_Delayed(symmetry), symmetry_penalty, 64)]
     else:
-        both = [(monotonicity, monotonicity_penalty, PENALTY_ROWS), (symmetry, symmetry_penalty, PENALTY_ROWS)]
+        both = [(monotonicity, form, PENALTY_ROWS), (symmetry, symmetry_penalty, PENALTY_ROWS)]
     return tuple(penalty for penalty, weight in zip(both, (monotonicity, symmetry), strict=True) if weight)

@@ -12,7 +12,7 @@ import optax
 from nds_jax.data.calendar import YEAR
 from nds_jax.data.first_stage import FORMS
 from nds_jax.errors import InputError, option, unknown
-from nds_jax.estimate.methods import OPTIMISERS, PAPER_SYMMETRY_FROM, SOLVERS, is_optax
+from nds_jax.estimate.methods import MONOTONICITY, OPTIMISERS, PAPER_SYMMETRY_FROM, SOLVERS, is_optax
 from nds_jax.estimate.settings import NAMES, Settings, Unsaved
 from nds_jax.habit.names import check_habit
 from nds_jax.models.base import Model, SolvedModel
@@ -23,6 +23,8 @@ from nds_jax.training.penalties import check_penalties
 
 RECIPES = ("fast", "paper")
 _WEIGHTS = ("monotonicity_weight", "symmetry_weight")
+_SHRINKAGES = ("shrinkage", "unit_shrinkage")
+_OF_PENALTIES = ("monotonicity", *_WEIGHTS)
 _OF_OPTAX = ("learning_rate", "batch_size")
 # Programs written for release 0.1 give these where they do nothing, and must go on running. They get a warning.
 _TOLERATED = ("shrinkage", "unit_shrinkage", "steps", "first_stage")
@@ -90,7 +92,7 @@ def _check_number(name: str, value: Any, need: str, holds: Any) -> None:
 
 
 def _check_values(settings: Settings) -> None:
-    for name, known in (("recipe", RECIPES), ("first_stage", FORMS)):
+    for name, known in (("recipe", RECIPES), ("first_stage", FORMS), ("monotonicity", MONOTONICITY)):
         if (value := getattr(settings, name)) is not None and value not in known:
             raise unknown(name.replace("_", " "), value, known)
     check_habit(settings.state, settings.stock, settings.delta, settings.recent)
@@ -133,7 +135,7 @@ def ignored(settings: Settings) -> dict[str, str]:
         (not settings.has_dropout, ("dropout",), f"The {model.name} model has no dropout."),
         (
             isinstance(model, SolvedModel),
-            ("solver", *_OF_OPTAX, *_WEIGHTS, "penalties", "loss", "smoothing", "shrinkage", "unit_shrinkage", "steps"),
+            ("solver", *_OF_OPTAX, *_OF_PENALTIES, "penalties", "loss", "smoothing", *_SHRINKAGES, "steps"),
             f"The {model.name} model has an estimator of its own.",
         ),
         (
@@ -141,9 +143,9 @@ def ignored(settings: Settings) -> dict[str, str]:
             ("first_stage",),
             f"The {model.name} model takes the instruments itself.",
         ),
-        (model.rational, _WEIGHTS, f"The {model.name} model never breaks the theory, so it has no penalties."),
-        (settings.penalties is False, _WEIGHTS, f"{option('penalties', False)} turns the penalties off."),
-        (own_penalties, _WEIGHTS, "A list of `penalties` takes the place of the paper's two."),
+        (model.rational, _OF_PENALTIES, f"The {model.name} model never breaks the theory, so it has no penalties."),
+        (settings.penalties is False, _OF_PENALTIES, f"{option('penalties', False)} turns the penalties off."),
+        (own_penalties, _OF_PENALTIES, "A list of `penalties` takes the place of the paper's two."),
         (
             solver is not None and not is_optax(solver),
             (*_OF_OPTAX, "dropout"),
@@ -194,7 +196,10 @@ def _check_paper(settings: Settings) -> None:
 
 
 def compute_for(settings: Settings, given: Compute | None) -> Compute:
+    """A model that solves itself inverts matrices that can be close to singular, so it keeps a GPU's float64."""
     compute = given or Compute()
+    if isinstance(settings.model, SolvedModel) and not compute.precision and compute.platform == "gpu":
+        compute = dataclasses.replace(compute, precision="float64")
     return compute.afresh() if settings.has_own_code else compute
 
 

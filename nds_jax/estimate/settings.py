@@ -33,6 +33,7 @@ class Options(TypedDict, total=False):
     solver: str | optax.GradientTransformation | Solver | None
     learning_rate: float | None
     batch_size: int | None
+    monotonicity: str | None
     monotonicity_weight: float | None
     symmetry_weight: float | None
     loss: Loss | None
@@ -76,6 +77,7 @@ class Settings:
     trend: bool | None = None
     season: int | str | None = None
     time_effects: bool | None = None
+    monotonicity: str | None = None
 
     @property
     def kernel(self) -> HabitKernel:

@@ -37,6 +37,7 @@ def stock(search: Search) -> Requests:
         what, floor, habit = "stock", None, search.best
     else:
         return
+    yield from search.score(what, [habit.but(stock=name) for name in STOCKS])
     yield from search.offer(what, [habit.but(stock=name) for name in _SCALE_FREE], floor=floor)
     yield from search.offer(what, [habit.but(stock=name) for name in _IN_UNITS], floor=floor or 0)
 

@@ -25,13 +25,15 @@ from nds_jax.estimate.checks import require_goods
 from nds_jax.estimate.row_batches import in_batches
 from nds_jax.estimate.settings import Settings
 from nds_jax.habit.memory import Memory
-from nds_jax.models.base import Labels, Model, Params
+from nds_jax.models.base import Labels, Model, Params, TrainedModel
 from nds_jax.models.prediction import check_row, row_shares, users_share_fn
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.training.compute import Compute
 from nds_jax.trees import entry
 
 Answer = TypeVar("Answer")
+
+_MOST_DOUBLE_CELLS = 2**22  # rows × goods
 
 _assemble = jax.jit(assemble)
 _next_histories = jax.jit(jax.vmap(next_history, (None, 0)))
@@ -77,6 +79,10 @@ class System:
     def remembering_rows(self) -> Self:
         """A copy for a burst of questions about the same panels, which builds their rows once."""
         return self if self._rows is not None else dataclasses.replace(self, _rows={})
+
+    @property
+    def is_resample(self) -> bool:
+        return self._origin is not None
 
     def as_estimated(self, question: Callable[..., Answer], *arguments: Any) -> Answer:
         """`question(self, *arguments)`. A resample gives the estimate's answer, so ask only what barely varies."""
@@ -155,7 +161,11 @@ class System:
 
     def shares(self, rows: Rows) -> np.ndarray:
         """Fitted shares, shape (N, G)."""
-        return in_batches(row_shares, self.model, self.params, rows, cells=rows.prices.shape[1], compute=self.compute)
+        compute = self.compute
+        if rows.prices.size > _MOST_DOUBLE_CELLS and isinstance(self.model, TrainedModel) and not compute.precision:
+            compute = dataclasses.replace(compute, precision="float32")  # as it was trained
+        found = in_batches(row_shares, self.model, self.params, rows, cells=rows.prices.shape[1], compute=compute)
+        return np.asarray(found, self.compute.dtype)
 
     def share_fn(self, data: Panel, row: int) -> ShareFn:
         """Shares as a function of prices and expenditure, with one row's context held fixed.

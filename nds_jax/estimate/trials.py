@@ -107,7 +107,6 @@ class Trials:
         self.panels, self.compute, self._rough = panels, compute, rough
         self.units = effect_units(panels[0])
         self._standard = [StandardUnits.of(panel) for panel in panels]
-        self._arrays: dict[tuple[np.dtype, Calendar, bool], PanelArrays] = {}
         self._calendars: dict[tuple[Any, ...], Calendar] = {}
         self._zeros: dict[Settings, Params] = {}
         self._plans: dict[tuple[Settings, bool], Plan] = {}
@@ -118,13 +117,14 @@ class Trials:
             self._calendars[asked] = calendar_for(self._dated, *asked)
         return self._calendars[asked]
 
-    def _stacked(self, settings: Settings, dtype: np.dtype, standard: bool) -> PanelArrays:
-        """The panels' arrays, on a first axis."""
-        key = dtype, self.calendar(settings), standard
-        if key not in self._arrays:
-            panels = map(StandardUnits.applied_to, self._standard, self.panels) if standard else self.panels
-            self._arrays[key] = stack([to_arrays(panel, self.units, dtype, key[1]) for panel in panels])
-        return self._arrays[key]
+    def _for_sweep(self, settings: Settings, dtype: np.dtype) -> PanelArrays:
+        """All panels' arrays on a first axis, in standard units if the settings allow."""
+        panels = map(StandardUnits.applied_to, self._standard, self.panels) if settings.is_standardised else self.panels
+        return stack([to_arrays(panel, self.units, dtype, self.calendar(settings)) for panel in panels])
+
+    def _alone(self, settings: Settings, dataset: int) -> PanelArrays:
+        """One panel's arrays in its own units, on a first axis of 1."""
+        return stack([to_arrays(self.panels[dataset], self.units, self.compute.dtype, self.calendar(settings))])
 
     def _converted(self, trial: Trial, params: Params, *, back: bool) -> Params:
         """Parameters for standard units, if the trial runs in them, or `back` from those."""
@@ -137,7 +137,7 @@ class Trials:
     def batch(self, trial: Trial) -> Batch:
         """This trial's rows, in the data's own units."""
         plan = dataclasses.replace(self._in_data_units(trial), zeros=None)
-        arrays = self._stacked(trial.settings, plan.dtype, standard=False)
+        arrays = self._alone(trial.settings, trial.dataset)
         with self.compute.scope():
             return _jitted_batch(plan.program, as_lane(trial._replace(start=None), plan), arrays)
 
@@ -152,12 +152,11 @@ class Trials:
 
     def converged(self, trial: Trial, result: Trained) -> bool:
         """Fisher scoring stops by its Newton steps' gains, and a classic model has its own test. Others are checked."""
-        plan = self._in_data_units(trial)
+        plan = self.plan(trial.settings, noisy=trial.is_noisy)
         if plan.program.method.tests_convergence:
             return bool(result.status == Status.CONVERGED)
-        lane, batch = as_lane(trial._replace(start=result.params), plan), self.batch(trial)
         with self.compute.scope():
-            return is_at_optimum(plan.program, lane, batch)
+            return is_at_optimum(*self.objective(trial._replace(start=result.params)), result.steps, plan.dtype)
 
     def method(self, settings: Settings) -> Method:
         return self.plan(settings).program.method
@@ -205,7 +204,7 @@ class Trials:
             return plan
         method = methods.descent_for(settings, size, goods)
         step_bytes = 2**23 if settings.recipe == "paper" else 2**25
-        lane_bytes = (4 if method.batch_size else 64) * row_bytes + step_bytes
+        lane_bytes = (3 if method.batch_size else 64) * row_bytes + step_bytes
         dtype = _SINGLE if method.batch_size else self.compute.dtype
         program = dataclasses.replace(program, method=method)
         return Plan(program, dtype, lane_bytes, calendar, zeros if method.resumes else None)
@@ -234,9 +233,11 @@ class Trials:
         def fresh(lane: Lane, panels: PanelArrays) -> Params:
             return program.fresh(lane, program.batch(lane, panels))
 
-        lane = as_lane(Trial(settings, self.panels[0].weight), Plan(program, _SINGLE, 0, self.calendar(settings)))
+        lane = as_lane(
+            Trial(settings, self.panels[0].weight), Plan(program, self.compute.dtype, 0, self.calendar(settings))
+        )
         with self.compute.scope():
-            shapes = jax.eval_shape(fresh, lane, self._stacked(settings, _SINGLE, settings.is_standardised))
+            shapes = jax.eval_shape(fresh, lane, self._alone(settings, 0))
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
     def run(self, trials: Sequence[Trial], label: str) -> list[Trained]:
@@ -254,7 +255,7 @@ class Trials:
                 results = sweep(
                     _jitted_fit(plan.program),
                     stack(list(lanes.values())),
-                    self._stacked(settings, plan.dtype, settings.is_standardised),
+                    self._for_sweep(settings, plan.dtype),
                     compute=self.compute,
                     lane_bytes=plan.lane_bytes,
                     label=label,

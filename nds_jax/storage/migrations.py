@@ -31,6 +31,8 @@ def _from_format_2(model: str, fields: Fields) -> None:
     if stage := fields["calibration"].get("first_stage"):
         stage["scale"] = np.ones_like(stage["slopes"][0])
     del fields["calibration"]["stock"]
+    if model == "neural" and fields["settings"]["recipe"] == "paper" and fields["settings"]["penalties"]:
+        fields["settings"]["monotonicity"] = "printed"  # the only form that the recipe had
     if model in ("rational", "neural") and "members" in fields["params"]:
         fields["params"] = Ensemble(fields["params"])
     fields["endings"] = tuple(

@@ -14,7 +14,7 @@ import numpy as np
 
 from nds_jax.errors import InputError, option, unknown
 
-_CPU_MEMORY = 1024  # MB
+_CPU_MEMORY = 2048  # MB
 _EDITIONS = itertools.count()
 _EDITION = jax.make_user_context()  # `jax.jit` never reuses a trace that was made under another value of it
 
@@ -32,7 +32,7 @@ class Compute:
         device: "cpu", "gpu" or "tpu"; by default JAX's choice. Lanes are spread over all devices of that kind.
         precision: "float32" or "float64". By default a fit is in float64 on a CPU and in float32 on an accelerator,
             where a model that solves itself still takes a GPU's float64.
-        memory: MB for the lanes in flight; by default most of an accelerator's, or 1,024 on a CPU.
+        memory: MB for the lanes in flight; by default most of an accelerator's, or 2,048 on a CPU.
         chunk: Lanes vmapped together on each device; by default what memory allows.
         checkpoints: A folder for finished lanes, from which a rerun resumes.
         progress: Show progress bars.

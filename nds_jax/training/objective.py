@@ -9,6 +9,7 @@ Without them, the minimum is that of L.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -26,7 +27,7 @@ from nds_jax.theory.slutsky import ShareFn
 from nds_jax.training.losses import Loss, kl_divergence
 from nds_jax.training.penalties import Penalty, name_of, share_fns
 from nds_jax.training.wiggles import Chords, chords, spread_pairs
-from nds_jax.trees import entry, with_shape
+from nds_jax.trees import entry, over_rows, with_shape
 
 SLOPE_SHRINKAGE = 5.0  # the most, for the weights that set slopes
 CHORDS = 64
@@ -93,6 +94,7 @@ class Objective:
     precision: Params
     stiffness: Array | None = None  # None for no prior on the wiggles
     chords: Chords | None = None
+    is_shuffled: bool = field(default=False, metadata={"static": True})  # whether the rows are a random draw
 
     def smoothed(self, smoothing: Array) -> Self:
         """With a prior on the wiggles. The chords ignore the sizes of the weights, so that resamples share them."""
@@ -144,20 +146,30 @@ class Objective:
 
     def total(self, weights: Params, step: Array | int = 0, predicted: Array | None = None) -> Array:
         """L. `predicted` (N, G) takes the place of the model's own shares, as for dropout."""
-        penalty = jnp.zeros((), self.part.dtype)
-        if self.penalties:
-            rows, parts = self.probes()
-            values, shares = jax.vmap(partial(self._penalties_of_row, weights))(rows)
-            strengths = jnp.stack([each.strength_at(step) for each in self.penalties])
-            penalty = jnp.sum(strengths[None] * parts * values)
-            if (
-                predicted is None
-                and rows is self.rows
-                and not (rows.context.residuals.size or rows.context.added.spending)
-            ):
-                predicted = shares  # the penalties' pass has found them already
-        predicted = self.predict(weights) if predicted is None else predicted
+        penalty, shares = self._penalised(weights, step) if self.penalties else (0, None)
+        if predicted is None:
+            predicted = self.predict(weights) if shares is None else shares
         return self.misfit(row_losses(self.loss, self.rows.shares, predicted)) + penalty
+
+    def _counts(self) -> list[int]:
+        """How many rows each penalty is taken on."""
+        return [min(penalty.rows or len(self.part), len(self.part)) for penalty in self.penalties]
+
+    def _penalised(self, weights: Params, step: Array | int) -> tuple[Array, Array | None]:
+        """The sum of the penalties; and all rows' shares, if those were found on the way."""
+        (rows, parts), counts, context = self.probes(), self._counts(), self.rows.context
+        parts = parts * jnp.stack([each.strength_at(step) for each in self.penalties])[None]
+        total, shares = jnp.zeros((), parts.dtype), []
+        # Of shuffled rows each penalty takes the first, so the later ones have fewer to answer.
+        for start, stop in itertools.pairwise([0, *(sorted(set(counts)) if self.is_shuffled else [max(counts)])]):
+            due = np.flatnonzero(np.array(counts) > start)
+            some = dataclasses.replace(self, penalties=tuple(self.penalties[at] for at in due))
+            of_row = partial(some._penalties_of_row, weights)
+            values, found = over_rows(of_row, entry(rows, np.s_[start:stop]), cells=rows.prices.shape[1])
+            total += jnp.sum(parts[start:stop, due] * values)
+            shares.append(found)
+        is_fitted = rows is self.rows and not (context.residuals.size or context.added.spending)
+        return total, jnp.concatenate(shares) if is_fitted else None
 
     def _penalties_of_row(self, weights: Params, row: Rows) -> tuple[Array, Array]:
         """Each penalty's value, and the shares."""
@@ -172,8 +184,11 @@ class Objective:
 
     def probes(self) -> tuple[Rows, Array]:
         """The K rows that the P penalties are taken on, evenly spaced by weight, and what each counts for, (K, P)."""
-        counts = [min(penalty.rows or len(self.part), len(self.part)) for penalty in self.penalties]
+        counts = self._counts()
         rows, part, most = self.rows, self.part, max(counts)
+        if self.is_shuffled:
+            firsts = (np.arange(most)[:, None] < counts) / np.array(counts)
+            return entry(rows, np.s_[:most]) if most < len(part) else rows, jnp.asarray(firsts, part.dtype)
         if most < len(part):
             rows, part = entry(rows, _evenly_spaced(part, most)), jnp.full(most, 1 / most, part.dtype)
         parts = [
@@ -195,7 +210,7 @@ class Objective:
                 starts = jnp.arange(-(-size // _ROWS_FOR_A_CHORD))
                 lines = chords(rows, starts, size - 1 - starts, mean_shares)
             perfect = perfect_loss(self.loss, rows.shares, part)
-            return dataclasses.replace(self, rows=rows, part=part, perfect=perfect, chords=lines)
+            return dataclasses.replace(self, rows=rows, part=part, perfect=perfect, chords=lines, is_shuffled=True)
 
         return sample
 

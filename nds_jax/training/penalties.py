@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from nds_jax.errors import InputError
-from nds_jax.theory.slutsky import ShareFn, share_slopes, slutsky_matrix
+from nds_jax.theory.slutsky import ShareFn, Slopes, share_slopes, slutsky_matrix
 from nds_jax.trees import is_traced, with_shape
 
 PenaltyFn = Callable[[ShareFn, Array, Array], Array]
@@ -39,7 +39,8 @@ def monotonicity_penalty(share_fn: ShareFn, prices: Array, expenditure: Array, *
         0.0
     """
     slopes = share_slopes(share_fn, prices, expenditure)
-    return jax.nn.relu(jnp.diagonal(slopes.price) - giffen * slopes.shares).mean()
+    own = jnp.sum(slopes.price * np.eye(slopes.shares.size, dtype=bool), axis=1)
+    return jnp.where(own > giffen * slopes.shares, own - giffen * slopes.shares, 0).mean()
 
 
 def _asymmetry(share_fn: ShareFn, prices: Array, expenditure: Array) -> Array:
@@ -112,11 +113,20 @@ class Penalty:
         return root, jnp.sign(value)
 
 
+def _slopes_in_reverse(share_fn: ShareFn, prices: Array, expenditure: Array) -> Slopes:
+    """`share_slopes` in G − 1 passes and not G + 1. The last good's follow, since shares add up."""
+    shares, pull_back = jax.vjp(share_fn, prices, expenditure)
+    found = jax.vmap(pull_back)(jnp.eye(prices.size - 1, prices.size, dtype=shares.dtype))
+    by_price, by_expenditure = (jnp.concatenate([each, -each.sum(axis=0, keepdims=True)]) for each in found)
+    return Slopes(shares, by_price * prices[None], by_expenditure * expenditure)
+
+
 def share_fns(penalties: Sequence[Penalty], share_fn: ShareFn, prices: Array, expenditure: Array) -> list[ShareFn]:
     """What each penalty is given for one row: `share_fn`, or its tangent plane there if that is all that it uses."""
     if not any(penalty.is_first_order for penalty in penalties):
         return [share_fn] * len(penalties)
-    slopes = share_slopes(share_fn, prices, expenditure)
+    needs_slutsky = any(penalty.function is symmetry_penalty for penalty in penalties)
+    slopes = (share_slopes if needs_slutsky else _slopes_in_reverse)(share_fn, prices, expenditure)
 
     def plane(other_prices: Array, other_expenditure: Array) -> Array:
         by_price = jnp.sum(slopes.price * ((other_prices - prices) / prices)[None], axis=1)

@@ -24,8 +24,9 @@ def _own_variation(data: Panel, rows: Rows) -> np.ndarray:
     unit = data.unit if has_repeats(data) else 0 * data.unit
     covariates = np.asarray(context.covariates, float)[:, : context.covariates.shape[1] - context.added.spending]
     logs, left = np.nan_to_num(np.log(data.prices)), np.zeros(data.prices.shape)
-    for good in np.flatnonzero(data.weight @ data.available):
-        weight = data.weight * data.available[:, good]
+    available = data.available
+    for good in np.flatnonzero(data.weight @ available):
+        weight = data.weight * available[:, good]
         columns = within(np.column_stack([logs[:, good], covariates, data.features[:, good]]), weight, unit)
         left[:, good] = np.sqrt(weight / weight.sum()) * left_by(columns[:, 1:], columns[:, :1], weight)[0][:, 0]
     if goods > _MOST_RIVALS:
@@ -48,15 +49,17 @@ def price_variation(data: Panel, rows: Rows) -> Check:
 
 
 def price_outliers(data: Panel) -> Check:
-    logs = np.ma.masked_invalid(np.log(data.prices))
-    distance = np.abs(logs - np.ma.median(logs, axis=0))
-    spread = 1.4826 * np.ma.median(distance, axis=0)  # the standard deviation, were the logs normal
-    wild = np.ma.filled(distance > np.ma.maximum(np.log(_WILD_FACTOR), _WILD_SPREADS * spread), False)
-    wild &= (data.weight > 0)[:, None]
+    distance = np.zeros(data.prices.shape)  # of the wild prices
+    for good in np.flatnonzero(np.fmax.reduce(data.prices) > _WILD_FACTOR * np.fmin.reduce(data.prices)):
+        logs = np.log(data.prices[:, good])
+        away = np.abs(logs - np.nanmedian(logs))
+        spread = 1.4826 * np.nanmedian(away)  # the standard deviation, were the logs normal
+        distance[:, good] = np.where(away > max(np.log(_WILD_FACTOR), _WILD_SPREADS * spread), away, 0)
+    wild = (distance > 0) & (data.weight > 0)[:, None]
     if not wild.any():
         return Check("price_outliers", True, "No price is wildly far from its good's usual price.")
     cells = np.argwhere(wild)
-    cells = cells[np.argsort(-distance[wild].data, kind="stable")]
+    cells = cells[np.argsort(-distance[wild], kind="stable")]
     named = [
         f"{data.prices[row, good]:g} for {data.goods[good]} at {data.describe_row(row)}" for row, good in cells[:3]
     ]
