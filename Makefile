@@ -19,13 +19,13 @@ docs: $(READY)
 	$(BIN)/python -m pip install -q -e ".[docs]"
 	$(BIN)/mkdocs build
 
-# ANALGESICS is a ready three-good panel; without it the empirical section is left out.
+# ANALGESICS is a ready three-good panel; without it the empirical section is left out. FLAGS are passed on.
 paper: $(READY)
-	$(BIN)/python -m experiments.paper $(if $(ANALGESICS),--data=$(ANALGESICS))
+	$(BIN)/python -m experiments.paper $(if $(ANALGESICS),--data=$(ANALGESICS)) $(FLAGS)
 
 benchmark: $(READY)
 	$(BIN)/python -m pip install -q -e ".[torch,boosting]"
-	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.benchmark $(FLAGS)
 
 # The main job, a fit and the readers' tests, on the lowest versions that pyproject.toml allows.
 lowest: $(READY)

@@ -2,11 +2,9 @@
 
 import dataclasses
 import resource
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,6 +17,7 @@ import pyarrow.csv
 
 import nds_jax as nds
 from experiments.benchmark import made_up
+from experiments.benchmark.commands import COMMANDS, GIGABYTE, Measures, cold, process
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.errors import InputError
 from nds_jax.estimate.methods import PAPER_STEPS
@@ -27,16 +26,15 @@ from nds_jax.estimate.settings import Settings
 from nds_jax.estimate.trials import Trial, Trials
 from nds_jax.models.layers import Scorer
 from nds_jax.training.compute import Compute
+from nds_jax.training.descent import DESCENT_STEPS
 from nds_jax.trees import map_rows
 
-Measures = Iterator[tuple[str, float]]
 _PAPER_FITS = 150
 _HABIT: dict[str, Any] = {"state": "habit", "stock": "quantity", "delta": 0.6}
-_GIGABYTE = 1e9 if sys.platform == "darwin" else 1e9 / 1024  # in the units of ru_maxrss
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _GIGABYTE
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / GIGABYTE
 
 
 def _seconds(run: Callable[[], Any]) -> float:
@@ -48,22 +46,6 @@ def _seconds(run: Callable[[], Any]) -> float:
 def _warm(run: Callable[[], Any], repeats: int = 2) -> float:
     run()
     return min(_seconds(run) for _ in range(repeats))
-
-
-def _process(*arguments: str) -> tuple[float, float]:
-    """The seconds and peak GB of a new Python process."""
-    # A child's peak starts at its parent's size, so a small process stands between this one and the one measured.
-    report = "import os, subprocess, sys; _, code, use = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0)"
-    command = [
-        sys.executable,
-        "-c",
-        f"{report}; print(use.ru_maxrss); sys.exit(bool(code))",
-        sys.executable,
-        *arguments,
-    ]
-    started = time.perf_counter()
-    done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
-    return time.perf_counter() - started, int(done.stdout.split()[-1]) / _GIGABYTE
 
 
 def _baseline() -> Any:
@@ -90,14 +72,17 @@ def market(goods: int, rows: int, units: int) -> Panel:
 
 
 class Speed:
-    def __init__(self, compute: Compute) -> None:
+    def __init__(self, compute: Compute, *, tiny: bool = False) -> None:
         # Saved lanes or saved compilations would make a repeat look faster than it is.
         jax.config.update("jax_enable_compilation_cache", False)
         self.compute = dataclasses.replace(compute, checkpoints=None, progress=False)
+        self._is_tiny = tiny
 
-    @cached_property
+    def _size(self, usual: int, tiny: int) -> int:
+        return tiny if self._is_tiny else usual
+
     def _torch_step(self) -> float:
-        return _baseline().seconds_per_step()
+        return _baseline().seconds_per_step(self._size(300, 2))
 
     @cached_property
     def _peak_flops(self) -> float:
@@ -111,22 +96,13 @@ class Speed:
 
     def sweep(self) -> Measures:
         """A better recipe: the default δ sweep against the paper's 150 fits in eager PyTorch."""
-        baseline = self._torch_step * PAPER_STEPS * _PAPER_FITS
+        baseline = self._torch_step() * PAPER_STEPS * _PAPER_FITS
         yield "PyTorch, the paper's sweep (scaled up), s", baseline
-        with tempfile.TemporaryDirectory() as out:
-            command = (
-                "-m",
-                "experiments.profile_delta",
-                "--dgp=habit",
-                "--nocompile_cache",
-                "--noprogress",
-                f"--out={out}",
-            )
-            seconds, gigabytes = _process(*command)
-            yield "ours, cold start to files written, s", seconds
-            yield "ours, peak memory, GB", gigabytes
-            yield "ratio", baseline / seconds
-            yield "ratio with --model=neural and its penalties", baseline / _process(*command, "--model=neural")[0]
+        seconds, gigabytes = cold(*COMMANDS["profile"])
+        yield "ours, cold start to files written, s", seconds
+        yield "ours, peak memory, GB", gigabytes
+        yield "ratio", baseline / seconds
+        yield "ratio with --model=neural and its penalties", baseline / cold(*COMMANDS["profile"], "--model=neural")[0]
         panels = [nds.sample("habit", seed=seed).data for seed in range(5)]
         first, second = (
             _seconds(lambda: nds.profile_delta("rational", panels, compute=self.compute).table.size) for _ in range(2)
@@ -140,21 +116,24 @@ class Speed:
         yield "matrix-multiply peak, GFLOP/s", self._peak_flops / 1e9
         yield "ours, normal equations' FLOP/s over that peak", flops / _seconds(run) / self._peak_flops
 
-    def recipe(self, steps: int = 500, lanes: int = 4) -> Measures:
-        """The same recipe, faster: a step of the paper's network, penalties and optimiser."""
+    def recipe(self, lanes: int = 4) -> Measures:
+        """The same recipe, faster: a step of the paper's network, penalties and optimiser. The two take turns."""
+        steps, multiplications = self._size(1000, 2), 7 * 128 + 128 * 128 + 128 * 64 + 64 * 3
         settings = Settings(nds.Neural().as_in_paper(), "paper", steps=steps, **_HABIT).but(stock="log_quantity")
         run = self._lanes(settings, nds.sample("habit", rows=640).data, lanes)
-        first, second = _seconds(run), _warm(run, 1)
-        step, multiplications = second / steps / lanes, 7 * 128 + 128 * 128 + 128 * 64 + 64 * 3
-        yield "PyTorch, ms a step", 1e3 * self._torch_step
+        first = _seconds(run)
+        turns = [(self._torch_step(), _seconds(run) / steps / lanes) for _ in range(self._size(5, 1))]
+        theirs, step = np.median(turns, axis=0)
+        yield "PyTorch, ms a step", 1e3 * theirs
         yield "ours, ms a step and lane", 1e3 * step
-        yield "ours, tracing and compiling, s", first - second
-        yield "ratio", self._torch_step / step
+        yield "ours, tracing and compiling, s", first - step * steps * lanes
+        yield "ratio", theirs / step
         # The shares of 256 rows take a pass. Their slopes take four more in 64 rows, and two more in the others.
         passes = 256 + 4 * 64 + 2 * 192
         yield "ours, FLOP/s over the matrix-multiply peak", passes * 6 * multiplications / step / self._peak_flops
 
-    def slutsky(self, rows: int = 100_000) -> Measures:
+    def slutsky(self) -> Measures:
+        rows = self._size(100_000, 120)
         rng, network = np.random.default_rng(0), Scorer((128, 128, 64), 3)
         prices, money = rng.uniform(1, 5, (rows, 3)).astype("f4"), rng.uniform(1200, 2000, rows).astype("f4")
         weights = network.init(jax.random.key(0), jnp.zeros(4, jnp.float32))
@@ -180,18 +159,21 @@ class Speed:
 
     def scaling(self) -> Measures:
         """Running time at ten times the size, over that at the first."""
-        model = nds.Rational().sizes()[0]
+        model, rows, lanes, goods = nds.Rational().sizes()[0], self._size(800, 20), self._size(20, 1), self._size(20, 2)
         small, habit = Settings(model, steps=10, **_HABIT), partial(nds.sample, "habit", noise=0.05)
-        base = _warm(self._lanes(small, habit().data, 20, rough=True))
-        yield "800 to 8,000 rows", _warm(self._lanes(small, habit(rows=8000).data, 20, rough=True), 1) / base
-        yield "20 to 200 lanes", _warm(self._lanes(small, habit().data, 200, rough=True), 1) / base
-        wide = Settings(model, fixed_effects=True, **_HABIT)
-        few, many = (_warm(self._lanes(wide, market(goods, 4000, 40), 2), 1) for goods in (20, 200))
-        yield "20 to 200 goods", many / few
+        base, longer, wider = (
+            _warm(self._lanes(small, habit(rows=size).data, count, rough=True), 1)
+            for size, count in ((rows, lanes), (10 * rows, lanes), (rows, 10 * lanes))
+        )
+        yield f"{rows} to {10 * rows:,} rows", longer / base
+        yield f"{lanes} to {10 * lanes} lanes", wider / base
+        wide = Settings(model, fixed_effects=True, solver="adam", steps=self._size(DESCENT_STEPS, 2), **_HABIT)
+        few, many = (_warm(self._lanes(wide, market(each, 5 * rows, 20), 2), 1) for each in (goods, 10 * goods))
+        yield f"{goods} to {10 * goods} goods", many / few
 
     def goods(self) -> Measures:
         """A default fit of 620 goods × 30,000 rows. Run it alone, for the memory to be its own."""
-        data, started = market(620, 30_000, 100), time.perf_counter()
+        data, started = market(self._size(620, 3), self._size(30_000, 400), 100), time.perf_counter()
         fit = nds.fit("rational", data, compute=dataclasses.replace(self.compute, progress=True))
         yield "fit with all choices, s", time.perf_counter() - started
         yield "peak memory, GB", peak_gigabytes()
@@ -201,9 +183,11 @@ class Speed:
         with tempfile.TemporaryDirectory() as folder:
             products, movement = Path(folder, "products.csv"), Path(folder, "movement.csv")
             made_up.made_up_products().to_csv(products, index=False)
-            made_up.made_up_movement(made_up.made_up_products(), 7_339_217, 0).to_csv(movement, index=False)
+            made_up.made_up_movement(made_up.made_up_products(), self._size(7_339_217, 20_000), 0).to_csv(
+                movement, index=False
+            )
             build = "import sys; from nds_jax.datasets.dominicks import build_panel; build_panel(*sys.argv[1:])"
-            seconds, gigabytes = _process("-c", build, str(movement), str(products))
+            seconds, gigabytes = process("-c", build, str(movement), str(products))
             yield "7.3 million movement rows to the panel, s", seconds
             yield "its peak memory, GB", gigabytes
 
@@ -215,7 +199,7 @@ class Speed:
                 "unit": "store",
                 "time": "week",
             }
-            for rows in (10**6, 10**7):
+            for rows in (self._size(10**6, 2000), self._size(10**7, 20_000)):
                 made_up.made_up_sales(rows).to_csv(movement, index=False)
                 times.append(_warm(lambda: len(nds.read(movement, **columns)), 1))
             yield "a million rows read and checked, s", times[0]
@@ -228,9 +212,9 @@ class Speed:
             "unit='store', time='time', period='week', repeats='sum', product=sys.argv[2])"
         )
         with tempfile.TemporaryDirectory() as folder:
-            for rows in (10**3, 10**6, 10**7):
+            for rows in (10**3, 10**6, 10**7)[: self._size(3, 1)]:
                 pyarrow.csv.write_csv(made_up.made_up_till(rows), path := f"{folder}/till.csv")
                 for product, how in (("", "added up"), ("product", "with a price index")):
-                    seconds, gigabytes = _process("-c", read, path, product)
+                    seconds, gigabytes = process("-c", read, path, product)
                     yield f"{rows:,} till lines {how}, s", seconds
                     yield "its peak memory, GB", gigabytes

@@ -26,7 +26,7 @@ EVERYTHING = (
     *(f"neural_{context}" for context in _CONTEXTS),
     *(f"rational_{context}" for context in ("static", "habit", "habit_fe")),
 )
-_PAPER_STEPS, _PAPER_STEPS_WITH_HISTORY = 3000, 4000
+_PAPER_STEPS = 4000  # the paper gives its static networks 3,000, which would tilt the comparison
 
 
 class Study:
@@ -39,9 +39,7 @@ class Study:
         self.tuned: dict[str, tuple[Model, dict[str, Any]]] = {}
 
     def _steps(self, each: Variant) -> dict[str, int]:
-        if not (self.is_paper and each.is_network):
-            return {}
-        return {"steps": _PAPER_STEPS if each.state == "none" else _PAPER_STEPS_WITH_HISTORY}
+        return {"steps": _PAPER_STEPS} if self.is_paper and each.is_network else {}
 
     def _variant(self, name: str) -> Variant:
         if name in MODELS:
@@ -83,7 +81,8 @@ class Study:
         if used.first_stage:
             self.chosen["first_stage"] = used.first_stage
         if each.model not in self.tuned:
-            self.tuned[each.model] = fit.model, {"shrinkage": used.shrinkage or SHRINKAGE, "dropout": used.dropout}
+            alike = {name: getattr(used, name) for name in ("dropout", "smoothing", "steps")}
+            self.tuned[each.model] = fit.model, alike | {"shrinkage": used.shrinkage or SHRINKAGE}
         tuned = self.tuned[each.model][1]
         if each.has_stock:
             tuned.setdefault("recent", used.recent)

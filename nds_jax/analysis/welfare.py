@@ -65,7 +65,7 @@ def _measure(
     factors = np.where(rows.context.available, factors, 1)
     warn_if_far(system, rows, rows.prices * factors, data)
     several = not system.model.rational and bool(((factors != 1).sum(axis=1) > 1).any())
-    found = ask(system, _Change(_steps(factors), several), rows, rows.prices * factors)
+    found = ask(system, _Change(_steps(factors), several), rows, rows.prices * factors, cells=8 * factors.shape[1])
     before, after, spent = found.pop("before"), found.pop("after"), rows.expenditure
     first_order = spent * np.sum(before * (factors - 1), axis=1)
     revenue = spent * np.sum(after * (1 - 1 / factors), axis=1)

@@ -3,6 +3,7 @@
 import gc
 import os
 import platform
+from collections.abc import Mapping
 from importlib.metadata import entry_points, version
 from importlib.util import find_spec
 from pathlib import Path
@@ -53,7 +54,20 @@ def configure(flags: Flags) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     if flags.coordinator:
         address = None if flags.coordinator == "auto" else flags.coordinator
-        jax.distributed.initialize(address, flags.processes, flags.process_id, coordinator_bind_address=_bound(address))
+        place = address, flags.processes, flags.process_id, own_gpus(os.environ)
+        jax.distributed.initialize(*place, coordinator_bind_address=_bound(address))
+
+
+def own_gpus(environment: Mapping[str, str]) -> list[int] | None:
+    """A Slurm task's share of the GPUs that it sees. Left to itself, JAX takes one."""
+    visible = environment.get("CUDA_VISIBLE_DEVICES")
+    if not visible or "SLURM_STEP_NUM_NODES" not in environment or "JAX_LOCAL_DEVICE_IDS" in environment:
+        return None
+    gpus = list(range(len(visible.split(","))))
+    tasks = -(-int(environment["SLURM_NTASKS"]) // int(environment["SLURM_STEP_NUM_NODES"]))
+    if "SLURM_GPUS_PER_TASK" in environment or len(gpus) < tasks:  # Slurm has shared them out already
+        return gpus
+    return gpus[int(environment["SLURM_LOCALID"]) :: tasks]
 
 
 def _bound(address: str | None) -> str | None:

@@ -18,7 +18,7 @@ from nds_jax.training import influence
 from nds_jax.trees import stack
 
 _FEW_CLUSTERS = 10
-_MOST_REFITTED_WORK = 2e7
+_MOST_REFITTED_WORK = 2e7  # as in `Plan`; below it a refit takes milliseconds
 _REACH = 0.01  # short enough for a network to be linear in its weights, and long enough for float32
 
 Factors = Callable[[int], np.ndarray]
@@ -62,10 +62,8 @@ def check_request(data: Panel, scheme: str | None, count: int) -> None:
 def _is_linearised(trial: Trial, trials: Trials) -> bool:
     """Whether resamples come from the influence function, which knows of no first stage, penalty or other solver."""
     settings, data, program = trial.settings, trials.panels[0], trials.plan(trial.settings).program
-    import os
-
     return (
-        (program.method.is_descent or trials.plan(settings).work > float(os.environ.get("LIN", _MOST_REFITTED_WORK)))
+        (program.method.is_descent or trials.plan(settings).work > _MOST_REFITTED_WORK)
         and settings.is_standardised
         and trial.start is not None
         and not (settings.solver or settings.learning_rate or settings.dropout or program.penalties)

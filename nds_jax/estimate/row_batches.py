@@ -9,15 +9,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nds_jax.models.base import Model, Params
-from nds_jax.training.compute import Compute, quick_jit
+from nds_jax.training.compute import Compute, padded_size, quick_jit
 from nds_jax.trees import as_type, entry, over_rows
 
 OfRow = Callable[..., Any]
 """A hashable function of a model, its parameters, one row, and any further arrays of that row."""
 
-_GROWTH = 16  # the smallest batch, and the ratio of each size to the one before
+_FEWEST_ROWS = 16
 _CPU_CELLS, _ACCELERATOR_CELLS = 2**13, 2**19  # in a batch
-_FEW_CELLS = 2**10  # a program for fewer takes longer to optimise than it will ever run
+_FEW_CELLS = 2**12  # a program for fewer takes longer to optimise than it will ever run
 
 _traced_once = jax.jit(lambda function, model, *parts: function(model, *parts), static_argnums=(0, 1))
 
@@ -43,10 +43,7 @@ def _layout(rows: int, cells: int, compute: Compute) -> tuple[int, Mesh | None]:
     devices = jax.local_devices(backend=compute.device)
     if len(devices) > 1 and rows >= 4 * most * len(devices):
         return most * len(devices), Mesh(np.array(devices), ("rows",))
-    size = _GROWTH
-    while size * _GROWTH <= 4 * rows:
-        size *= _GROWTH
-    return min(size, most), None
+    return min(padded_size(rows, _FEWEST_ROWS), most), None
 
 
 def in_batches(function: OfRow, model: Model, params: Params, *rows: Any, cells: int, compute: Compute) -> Any:

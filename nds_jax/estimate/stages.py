@@ -1,5 +1,7 @@
 """The stages of selection. Each chooses one kind of setting that the user left out, and `STAGES` gives their order."""
 
+import numpy as np
+
 from nds_jax.data.first_stage import FORMS
 from nds_jax.data.splits import has_repeats
 from nds_jax.estimate.search import NOISY_KL, Requests, Search
@@ -11,6 +13,7 @@ from nds_jax.training.losses import EXACT_KL
 
 START_DELTA = 0.7
 SMOOTHING = 5e5
+_FEW_SHARES = 4000  # free ones; with fewer, a larger network wins only by luck
 _DELTAS = (0.2, 0.5, 0.7, 0.85, 0.95)
 _IN_UNITS = [name for name, kernel in STOCKS.items() if kernel.in_units]
 _SCALE_FREE = [name for name, kernel in STOCKS.items() if not kernel.in_units]
@@ -109,9 +112,10 @@ def unit_effects(search: Search) -> Requests:
 
 
 def size(search: Search) -> Requests:
-    """A fit that gained from more smoothing bends too much already, so it is offered no larger network."""
+    """No larger network is offered to few noisy rows, or to a fit that gained from more smoothing."""
     was_smoothed = search.given.smoothing is None and (search.best.smoothing or 0) > SMOOTHING
-    if search.best_kl > EXACT_KL**2 and not was_smoothed:
+    is_scant = search.data.available.sum() - len(search.data) < _FEW_SHARES and NOISY_KL < search.best_kl < np.inf
+    if search.best_kl > EXACT_KL**2 and not (was_smoothed or is_scant):
         models = search.given.model.sizes_for(len(search.data.goods))
         yield from search.offer("size", [search.best.but(model=model) for model in models], floor=0)
 

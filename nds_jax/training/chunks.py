@@ -13,10 +13,11 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nds_jax.training.checkpoints import Leaves
-from nds_jax.training.compute import Compute
+from nds_jax.training.compute import Compute, padded_size
 from nds_jax.trees import entry, from_numbers, to_numbers
 
 _CPU_CACHE = 2**21  # a core is fastest when its lanes fit in its cache
+_FEWEST_LANES = 8  # on an accelerator
 _CHUNKS_AHEAD = 4  # queued, so that a device whose lanes end early does not wait for the others
 
 
@@ -39,13 +40,13 @@ def chunk_program(jaxpr: ClosedJaxpr, mesh: Mesh) -> Any:
 
 
 def layout(compute: Compute, lane_bytes: int, lanes: int) -> tuple[Mesh, int]:
-    """The devices to use, and the lanes on each. On a CPU neither depends on `lanes`, so sweeps share a compilation."""
+    """The devices to use, and the lanes on each. Sweeps of about the same size get the same, and one compilation."""
     devices, fit = compute.devices(), max(1, compute.budget() // lane_bytes)
-    if devices[0].platform == "cpu":
+    if compute.platform == "cpu":
         devices = devices[:fit] if jax.process_count() == 1 else devices
         wanted = min(8, _CPU_CACHE // lane_bytes)
     else:
-        wanted = -(-lanes // len(devices))
+        wanted = padded_size(-(-lanes // len(devices)), _FEWEST_LANES)
     return Mesh(np.array(devices), ("lanes",)), compute.chunk or max(1, min(wanted, fit // len(devices)))
 
 

@@ -19,6 +19,14 @@ _EDITIONS = itertools.count()
 _EDITION = jax.make_user_context()  # `jax.jit` never reuses a trace that was made under another value of it
 
 
+def padded_size(count: int, smallest: int) -> int:
+    """A size of batch for so many items. Each size is a compilation, so they lie far apart."""
+    size = smallest
+    while count > 4 * size:
+        size *= 16
+    return size
+
+
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit` for an outermost program that runs briefly. It compiles in a third of the time, unoptimised."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)

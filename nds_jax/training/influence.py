@@ -1,6 +1,5 @@
 """How the weights of a network that was trained on KL would move, to first order, if its rows counted otherwise."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from nds_jax.data.within import group_totals
 from nds_jax.models.base import Model, Params
 from nds_jax.models.layers import unit_line
 from nds_jax.models.prediction import row_shares
+from nds_jax.training.compute import quick_jit
 from nds_jax.training.losses import SMALLEST_SHARE, kl_with
 from nds_jax.training.objective import Objective
 from nds_jax.trees import AnyArray, as_type, entry
@@ -43,7 +43,6 @@ def _flat(weights: Params) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(_common(weights))])
 
 
-@partial(jax.jit, static_argnums=0)
 def _jacobian(model: Model, params: Params, rows: Rows) -> tuple[Array, Array]:
     """Shares (N, G), and their Jacobian (N, G, W + E) in the W common weights and the E of the row's own unit."""
     weights = params["weights"]
@@ -61,6 +60,9 @@ def _jacobian(model: Model, params: Params, rows: Rows) -> tuple[Array, Array]:
         return jax.jacrev(shares, has_aux=True)(jnp.concatenate([flat, own]))[::-1]
 
     return jax.vmap(one)(rows)
+
+
+_optimised, _quick = (jit(_jacobian, static_argnums=0) for jit in (jax.jit, quick_jit))
 
 
 class _Information(NamedTuple):
@@ -111,7 +113,8 @@ class Influence:
         """`_jacobian`, in batches of one size."""
         size, params = len(rows.prices), self._objective.params(self._weights)
         positions = np.minimum(np.arange(-(-size // self._batch) * self._batch), size - 1).reshape(-1, self._batch)
-        parts = [_jacobian(self._objective.model, *as_type((params, entry(rows, at)), np.float32)) for at in positions]
+        jacobian = _quick if self._batch == len(self._scores) else _optimised
+        parts = [jacobian(self._objective.model, *as_type((params, entry(rows, at)), np.float32)) for at in positions]
         return jax.tree.map(lambda *each: np.concatenate(each)[:size], *parts)
 
     def _eliminate(self, information: _Information, noise: float) -> None:

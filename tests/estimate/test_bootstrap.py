@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from nds_jax.data.clusters import groupings
+from nds_jax.estimate import bootstrap
 from nds_jax.estimate.bootstrap import Resamples, spread
 
 
@@ -34,6 +35,21 @@ def test_an_interval_allows_for_the_bias_of_a_strong_prior():
     target, found = (fit.interval(lambda fit: np.diag(fit.elasticities(data).marshallian)) for fit in (free, shrunk))
     assert np.all(found.estimate - target.estimate > 5 * (target.upper - target.estimate))
     assert np.all(found.lower < target.estimate)
+
+
+def test_linearised_resamples_give_the_intervals_of_full_refits(monkeypatch, optimised):
+    data = nds.sample("ces", rows=600, units=6, noise=0.1).data
+    given = {"state": "none", "fixed_effects": True, "shrinkage": 10, "unit_shrinkage": 30, "smoothing": 5e5}
+
+    def widths(most_refitted):
+        monkeypatch.setattr(bootstrap, "_MOST_REFITTED_WORK", most_refitted)
+        fit = nds.fit(nds.Rational(2, 4), data, seeds=1, bootstrap=20, resample="row", **given)
+        found = fit.interval(lambda fit: (np.diag(fit.elasticities(data).marshallian), fit.predict(data).to_numpy()[0]))
+        return fit.resamples.reach, np.concatenate(found.upper) - np.concatenate(found.lower)
+
+    (reach, linearised), (whole, refitted) = widths(0), widths(np.inf)
+    assert reach < whole == 1
+    assert_allclose(linearised, refitted, rtol=0.15)
 
 
 def test_a_scheme_that_the_data_cannot_serve_is_refused():

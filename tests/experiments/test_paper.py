@@ -1,13 +1,17 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from experiments import paper, recovery
+from experiments.benchmark.made_up import made_up_movement, made_up_products
 from experiments.dominicks.fits import EVERYTHING
 from experiments.paper.printed import ELASTICITY, KEYS, SIMULATED_RMSE, printed
 from nds_jax.cli.flags import Flags, define_run
+
+ROOT = Path(__file__).parents[2]
 
 
 def parsed(module, arguments):
@@ -36,6 +40,21 @@ def test_the_runs_cover_every_model_and_consumer_that_the_paper_prints():
     expected = {(model, dgp) for model in flags.model.split(",") for dgp in flags.dgp.split(",")}
     assert set(cells.xs(SIMULATED_RMSE).index) == expected
     assert set(cells.xs(ELASTICITY).index.unique("row")) <= set(EVERYTHING)
+
+
+def test_make_paper_makes_every_run_at_a_tiny_size(python, tmp_path):
+    movement, products = tmp_path / "movement.csv", made_up_products(12)
+    products.to_csv(tmp_path / "products.csv", index=False)
+    made_up_movement(products, 12_000, 0).to_csv(movement, index=False)
+    tiny = "--seeds=1 --rows=60 --steps=3 --dgp=habit --deltas=0.5 --model=neural_habit --cpu_devices=1"
+    given = f"FLAGS={tiny} --movement={movement} --products={tmp_path / 'products.csv'} --out={tmp_path / 'out'}"
+    plan = subprocess.run(["make", "-n", "-o", ".venv/ready", "paper", given], capture_output=True, text=True, cwd=ROOT)
+    done = python(*plan.stdout.partition("python ")[2].splitlines()[0].split())
+    assert done.returncode == 0, done.stderr
+
+    assert {path.parent.name for path in (tmp_path / "out").glob("*/run.json")} == set(paper.RUNS)
+    table = pd.read_csv(tmp_path / "out" / "side_by_side.csv", index_col=KEYS).dropna()
+    assert {SIMULATED_RMSE, ELASTICITY} <= set(table.index.unique("table"))
 
 
 def test_laaids_as_in_the_paper_gives_its_printed_figures(tmp_path):

@@ -118,7 +118,7 @@ def test_a_damaged_chunk_is_computed_again_with_a_notice(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"device": "tpu"}, '`device="tpu"`'),
+        ({"device": "tpu"}, '`device="tpu"`.*JAX says: .*[Bb]ackend'),
         ({"lanes": [0.1, 0.2]}, "along the first axis"),
         ({"lanes": (LANES, LANES[:3])}, r"first axes of \[3, 7\]"),
         ({"lanes": np.array(["a"])}, "arrays of numbers"),
