@@ -25,7 +25,7 @@ def define(flags: shared.Flags) -> None:
     absl.DEFINE_string("commands", "example,profile", text, flag_values=flags)
     text = "A checkout of another version, whose commands are timed in turn with ours."
     absl.DEFINE_string("against", None, text, flag_values=flags)
-    absl.DEFINE_integer("repeats", 3, "How often each command is timed.", lower_bound=1, flag_values=flags)
+    absl.DEFINE_integer("turns", 3, "How often each command is timed.", lower_bound=1, flag_values=flags)
     absl.DEFINE_bool("tiny", False, "Shrink the problems, to check that the parts run.", flag_values=flags)
     shared.define_data(flags)
 
@@ -47,7 +47,7 @@ def _commands(flags: shared.Flags) -> Iterator[tuple[str, float]]:
     table = [flags[name].serialize() for name in of_data if flags[name].present]
     for name in shared.items(flags.commands):
         arguments = [*commands.COMMANDS[name], *(table if name == "table" else ())]
-        for measure, value in commands.timed(arguments, against, flags.repeats):
+        for measure, value in commands.timed(arguments, against, flags.turns):
             yield f"{name}: {measure}", value
 
 

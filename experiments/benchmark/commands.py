@@ -42,10 +42,10 @@ def cold(*arguments: str, source: Path | None = None) -> tuple[float, float]:
         return process(*arguments, "--nocompile_cache", "--noprogress", f"--out={out}", source=source)
 
 
-def timed(arguments: Sequence[str], against: Path | None, repeats: int) -> Measures:
+def timed(arguments: Sequence[str], against: Path | None, turns: int) -> Measures:
     """Medians. The versions take turns, since a machine's speed drifts."""
     sources = {"ours": None} | ({"the other version": against} if against else {})
-    runs = [{name: cold(*arguments, source=source) for name, source in sources.items()} for _ in range(repeats)]
+    runs = [{name: cold(*arguments, source=source) for name, source in sources.items()} for _ in range(turns)]
     for name in sources:
         yield f"{name}, s", statistics.median(run[name][0] for run in runs)
         yield f"{name}, peak memory, GB", max(run[name][1] for run in runs)

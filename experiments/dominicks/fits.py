@@ -26,7 +26,7 @@ EVERYTHING = (
     *(f"neural_{context}" for context in _CONTEXTS),
     *(f"rational_{context}" for context in ("static", "habit", "habit_fe")),
 )
-_PAPER_STEPS = 4000  # the paper gives its static networks 3,000, which would tilt the comparison
+_PAPER_STEPS = 4000  # for all: the paper gives its static networks fewer, which tilts the comparison
 
 
 class Study:

@@ -19,7 +19,8 @@ from nds_jax.trees import stack
 
 _FEW_CLUSTERS = 10
 _MOST_REFITTED_WORK = 2e7  # as in `Plan`; below it a refit takes milliseconds
-_REACH = 0.01  # short enough for a network to be linear in its weights, and long enough for float32
+_REACH = 0.001  # short enough for a network to be linear in its weights, and long enough for float32
+_DESCENT_PULL = 5.0  # Adam's steps take no weight far. This much shrinkage gives the spread of its refits.
 
 Factors = Callable[[int], np.ndarray]
 """From a resample's position, to its factors (N,) on the rows' weights."""
@@ -83,9 +84,9 @@ def _linearised(trial: Trial, trials: Trials, factors: Factors, count: int) -> d
     """The same from one refit, with the data's own weights, and the slope of its optimum in them."""
     if not (refits := _refitted(trial, trials, lambda _: np.ones(len(trial.weight)), 1)):
         return {}
-    centre = refits[0]
+    centre, pull = refits[0], _DESCENT_PULL if trials.method(trial.settings).is_descent else 0.0
     with trials.compute.scope():
-        slope = influence.Influence(*trials.objective(trial._replace(start=centre)))
+        slope = influence.Influence(*trials.objective(trial._replace(start=centre)), pull)
     positions = tqdm(range(count), "bootstrap", delay=2, disable=not trials.compute.progress)
     return {at: centre | {"weights": slope.moved(factors(at), _REACH)} for at in positions}
 

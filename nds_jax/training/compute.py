@@ -76,9 +76,9 @@ class Compute:
         try:
             return jax.devices(self.device)
         except RuntimeError as error:
-            asked = f"{option('device', self.device)} was asked for, but JAX" if self.device else "JAX"
+            asked = option("device", self.device) if self.device else "A device"
             raise InputError(
-                f'{asked} finds no such device. Install the "cuda" or "tpu" extra on a machine that has one, '
+                f'{asked} was asked for, but JAX finds none. Install the "cuda" or "tpu" extra on a machine that has one, '
                 f"or use {option('device', 'cpu')}. JAX says: {error}"
             ) from error
 

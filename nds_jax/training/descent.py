@@ -25,6 +25,7 @@ _STEPS_IN_A_BLOCK = 25
 class _Running(NamedTuple):
     weights: Params
     optimiser: optax.OptState
+    steps: Array
 
 
 class _Checked(NamedTuple):
@@ -53,15 +54,19 @@ class Descent:
         def stretch(carry: tuple[_Running, _Checked], check: Array) -> tuple[tuple[_Running, _Checked], Array]:
             running, best = carry
             before = checked(running.weights)
-            first, last = steps * check // self.checks, steps * (check + 1) // self.checks
-            step = jax.checkpoint(partial(self._step, sample, key, first, last), prevent_cse=False)
-            running = _repeated(step, running, -(-steps // self.checks))
+            last = steps * (check + 1) // self.checks
+            step = jax.checkpoint(partial(self._step, sample, key, last), prevent_cse=False)
+            if isinstance(steps, int):
+                running = jax.lax.fori_loop(0, -(-steps // self.checks), step, running)
+            else:  # A GPU waits for the host in each round of a loop of unknown length, so a round is many steps.
+                block = partial(jax.lax.fori_loop, 0, _STEPS_IN_A_BLOCK, step)
+                running = jax.lax.while_loop(lambda running: running.steps < last, block, running)
             if self.keep_best:
                 best = select((check > 0) & (before.misfit < best.misfit), before, best)
             return (running, best), before.misfit
 
         unchecked = _Checked(weights, jnp.asarray(jnp.inf, objective.part.dtype))
-        start = _Running(weights, self.optimiser.init(weights)), unchecked
+        start = _Running(weights, self.optimiser.init(weights), jnp.zeros((), jnp.int32)), unchecked
         (running, best), curve = jax.lax.scan(stretch, start, jnp.arange(self.checks, dtype=jnp.int32))
         last = checked(running.weights) if self.keep_best else None
         weights = running.weights if last is None else select(last.misfit <= best.misfit, last, best).weights
@@ -75,16 +80,10 @@ class Descent:
         return Trained(objective.params(weights), ended, losses, jnp.asarray(steps, jnp.int32), curve + watched.perfect)
 
     def _step(
-        self,
-        sample: Callable[[Array], Objective],
-        key: Array,
-        first: Array,
-        last: Array,
-        offset: Array,
-        running: _Running,
+        self, sample: Callable[[Array], Objective], key: Array, last: Array, _: Array, running: _Running
     ) -> _Running:
-        """Step number `first + offset`. One that is past `last` changes nothing."""
-        step = (first + offset).astype(jnp.int32)
+        """The next step. Once `last` steps have been taken, it changes nothing."""
+        step = running.steps
         key = jax.random.fold_in(key, step)
         objective = sample(key)
 
@@ -107,7 +106,7 @@ class Descent:
             grad=gradient,
             value_fn=value_fn,
         )
-        return select(step < last, _Running(optax.apply_updates(running.weights, updates), state), running)
+        return select(step < last, _Running(optax.apply_updates(running.weights, updates), state, step + 1), running)
 
     def _parts(self, objective: Objective, key: Array, step: Array, weights: Params) -> tuple[Array, Array]:
         """L of `objective`, with any dropout, and its priors."""
@@ -115,19 +114,6 @@ class Descent:
             return objective.parts(weights, step)
         predicted = objective.model.predict_with_dropout(objective.params(weights), objective.rows, key, self.dropout)
         return objective.parts(weights, step, predicted)
-
-
-def _repeated(step: Callable[[Array, _Running], _Running], running: _Running, count: int | Array) -> _Running:
-    """At least `count` steps. A GPU waits for the host in each round of a loop of unknown length, so those are few."""
-    if isinstance(count, int):
-        return jax.lax.fori_loop(0, count, step, running)
-
-    def block(at: Array, running: _Running) -> _Running:
-        return jax.lax.fori_loop(
-            0, _STEPS_IN_A_BLOCK, lambda more, now: step(at * _STEPS_IN_A_BLOCK + more, now), running
-        )
-
-    return jax.lax.fori_loop(0, -(-count // _STEPS_IN_A_BLOCK), block, running)
 
 
 def _differentiable(gradient: Array) -> Array:

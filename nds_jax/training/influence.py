@@ -82,9 +82,12 @@ class _Information(NamedTuple):
 
 
 class Influence:
-    """The objective around some weights, as least squares. Unit effects are eliminated by a Schur complement."""
+    """The objective around some weights, as least squares. Unit effects are eliminated by a Schur complement.
 
-    def __init__(self, objective: Objective, weights: Params) -> None:
+    `pull` is further shrinkage, towards these weights.
+    """
+
+    def __init__(self, objective: Objective, weights: Params, pull: float = 0) -> None:
         self._objective, self._weights = objective, weights = jax.device_get((objective, weights))
         size, (units, width) = _flat(weights).size, np.shape(weights.get("units", np.zeros((0, 0))))
         information = _Information(np.zeros((size, size)), np.zeros((units, width, size + width)))
@@ -107,7 +110,8 @@ class Influence:
             information.add(
                 np.sqrt(noise * objective.stiffness / chords.size) * slopes, chords.rows.context.unit[: chords.size]
             )
-        self._eliminate(information, noise)
+        count = (part > 0) @ (np.sum(rows.context.available, axis=1) - 1)
+        self._eliminate(information, noise, pull / count)
 
     def _linearised(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """`_jacobian`, in batches of one size."""
@@ -117,9 +121,9 @@ class Influence:
         parts = [jacobian(self._objective.model, *as_type((params, entry(rows, at)), np.float32)) for at in positions]
         return jax.tree.map(lambda *each: np.concatenate(each)[:size], *parts)
 
-    def _eliminate(self, information: _Information, noise: float) -> None:
+    def _eliminate(self, information: _Information, noise: float, pull: float) -> None:
         def damped(matrix: np.ndarray, precision: np.ndarray) -> np.ndarray:
-            ridge = noise * precision + _ROUNDING * np.einsum("...ii->...i", matrix) + 1e-30
+            ridge = noise * (precision + pull) + _ROUNDING * np.einsum("...ii->...i", matrix) + 1e-30
             return matrix + ridge[..., None] * np.eye(matrix.shape[-1])
 
         precision, size = self._objective.precision, len(information.common)

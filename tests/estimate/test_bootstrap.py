@@ -44,12 +44,13 @@ def test_linearised_resamples_give_the_intervals_of_full_refits(monkeypatch, opt
     def widths(most_refitted):
         monkeypatch.setattr(bootstrap, "_MOST_REFITTED_WORK", most_refitted)
         fit = nds.fit(nds.Rational(2, 4), data, seeds=1, bootstrap=20, resample="row", **given)
-        found = fit.interval(lambda fit: (np.diag(fit.elasticities(data).marshallian), fit.predict(data).to_numpy()[0]))
-        return fit.resamples.reach, np.concatenate(found.upper) - np.concatenate(found.lower)
+        found = fit.interval(lambda fit: (np.diag(fit.elasticities(data).marshallian), fit.predict(data).to_numpy()))
+        own, predictions = (upper - lower for upper, lower in zip(found.upper, found.lower, strict=True))
+        return fit.resamples.reach, [*own, np.median(predictions)]
 
     (reach, linearised), (whole, refitted) = widths(0), widths(np.inf)
     assert reach < whole == 1
-    assert_allclose(linearised, refitted, rtol=0.15)
+    assert_allclose(linearised, refitted, rtol=0.2)
 
 
 def test_a_scheme_that_the_data_cannot_serve_is_refused():

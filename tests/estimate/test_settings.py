@@ -114,6 +114,8 @@ def test_a_profile_takes_a_users_kernel_and_refuses_one_that_moves_at_one():
     [
         ("neural", {"penalties": 100.0}, "`penalties` is 100.0.*`symmetry_weight`"),
         ("neural", {"penalties": False, "symmetry_weight": 1.0}, "Leave out `symmetry_weight`"),
+        ("neural", {"monotonicity": "paper"}, "Unknown monotonicity"),
+        ("rational", {"monotonicity": "printed"}, "has no penalties"),
         ("neural", {"monotonicity_weight": -1}, "`monotonicity_weight` is -1"),
         ("neural", {"solver": "adma"}, 'Did you mean "adam"'),
         ("neural", {"solver": "fisher", "learning_rate": 0.1}, "Leave out `learning_rate`"),

@@ -20,7 +20,7 @@ def test_another_version_runs_its_own_code_in_turn_with_ours(tmp_path):
     (tmp_path / "nds_jax").mkdir()
     (tmp_path / "nds_jax" / "__init__.py").touch()
     script = f"import nds_jax; print(nds_jax.__path__[0], file=open({str(tmp_path / 'log')!r}, 'a'))"
-    measures = dict(commands.timed(["-c", script], tmp_path, repeats=2))
+    measures = dict(commands.timed(["-c", script], tmp_path, turns=2))
     folders = [Path(line).parent for line in (tmp_path / "log").read_text().splitlines()]
     assert folders == [Path(__file__).parents[2], tmp_path] * 2
     assert {"ours, s", "the other version, peak memory, GB", "ratio"} < measures.keys()

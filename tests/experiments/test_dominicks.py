@@ -107,11 +107,11 @@ def test_the_decomposition_moves_the_stock_on_one_line_only(out):
     assert 0 < fixed != moving
 
 
-def test_the_papers_schedule_is_longer_with_a_history(start, ready, monkeypatch):
+def test_the_papers_networks_differ_only_in_their_context(start, ready, monkeypatch):
     run, steps = start(f"--data={ready}", "--recipe=paper", "--delta=0.8"), {}
     monkeypatch.setattr(nds, "fit_many", lambda *_, **given: steps.update({given["state"]: given["steps"]}), False)
     list(Study(run, load(run)).fits(["neural_static", "neural_habit"]))
-    assert steps == {"none": 3000, "habit": 4000}
+    assert steps == {"none": 4000, "habit": 4000}
 
 
 def test_fixed_weights_from_raw_files_do_not_see_the_test_weeks(start, tmp_path):

@@ -15,6 +15,9 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from nds_jax.models.base import TrainedModel
+from nds_jax.models.prediction import row_share_fn
+from nds_jax.training.penalties import as_penalties
+from nds_jax.training.train import prepare
 
 KEY = jax.random.key(0)
 LINEAR = nds.FlaxModel(nn.Dense(3))
@@ -219,6 +222,27 @@ def test_a_diverged_lane_is_reported_and_spares_its_neighbour(batch):
 def test_a_penalty_whose_value_or_slope_is_nan_diverges(batch, solver, broken):
     penalties = [(1.0, lambda f, p, y: broken(f(p, y)[0]))]
     assert nds.train(Constant(), batch, KEY, solver=solver, steps=4, penalties=penalties).status == nds.Status.DIVERGED
+
+
+def test_a_mini_batch_takes_each_penalty_on_its_own_number_of_rows(batch):
+    rising = partial(nds.monotonicity_penalty, giffen=False)
+    given = as_penalties([(2.0, rising, 20), (3.0, nds.symmetry_penalty, 8)], float)
+    whole, weights = prepare(LINEAR, nds.kl_divergence, batch, batch.weight, KEY, None, given, 0.0, 0.0, None)
+
+    @jax.jit
+    def both(key):
+        drawn = whole.sampler(20)(key)
+
+        def of_row(row):
+            budget = row_share_fn(LINEAR, drawn.params(weights), row), row.prices, row.expenditure
+            return nds.kl_divergence(row.shares, budget[0](*budget[1:])), rising(*budget), nds.symmetry_penalty(*budget)
+
+        kl, hinge, asymmetry = jax.vmap(of_row)(drawn.rows)
+        return drawn.total(weights), jnp.array([kl.mean(), 2 * hinge.mean(), 3 * asymmetry[:8].mean()])
+
+    total, terms = both(KEY)
+    assert terms.min() > 1e-4
+    assert_allclose(total, terms.sum(), rtol=1e-10)
 
 
 def test_a_run_that_blew_up_has_not_converged(batch):
