@@ -13,11 +13,14 @@ def pytest_configure():
     # The tests are small, so their time goes on tracing and compiling, and not on running what was compiled.
     gc.set_threshold(100_000)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the commands that tests start
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers' threads would spin against each other
     quicken_compilation()
     import jax
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture

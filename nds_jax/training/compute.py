@@ -78,8 +78,8 @@ class Compute:
         except RuntimeError as error:
             asked = option("device", self.device) if self.device else "A device"
             raise InputError(
-                f'{asked} was asked for, but JAX finds none. Install the "cuda" or "tpu" extra on a machine that has one, '
-                f"or use {option('device', 'cpu')}. JAX says: {error}"
+                f'{asked} was asked for, but JAX finds none. Install the "cuda" or "tpu" extra on a machine that '
+                f"has one, or use {option('device', 'cpu')}. JAX says: {error}"
             ) from error
 
     @property
