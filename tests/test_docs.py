@@ -13,7 +13,7 @@ def blocks(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
 def test_code_blocks_run_and_show_something(page, tmp_path, monkeypatch, capsys, request):
-    if page == "core.md":
+    if page in ("core.md", "README.md", "tutorial.md"):
         request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -52,7 +52,7 @@ class Inference(Estimate):
         Examples:
             >>> lower = fit.interval(lambda fit: fit.elasticities(data).marshallian).lower
         """
-        return intervals.confidence(function, *intervals.refits(self, self.resamples), level)
+        return intervals.confidence(function, intervals.Refits(self, self.resamples), level)
 
     def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
         """The least and greatest value of any function of a fit, over refits across the identified set of δ.
@@ -110,7 +110,7 @@ class Inference(Estimate):
             raise InputError(
                 f"The test of exogeneity needs a control function for prices. Fit with {option('instruments')}."
             )
-        return exogeneity_test(data, *intervals.refits(self, self.resamples))
+        return exogeneity_test(data, intervals.Refits(self, self.resamples))
 
     def coefficients(self) -> pd.DataFrame:
         """The coefficients of Cobb–Douglas, LES, the translog, the AIDS family or EASI, with standard errors.

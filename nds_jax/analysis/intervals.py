@@ -15,8 +15,12 @@ from nds_jax.data.one_unit import watching
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.bootstrap import Resamples, spread
-from nds_jax.estimate.system import Fitted, Origin
+from nds_jax.estimate.system import Origin, System
 from nds_jax.trees import entry
+
+_MOST_BEND = 0.3  # over two short moves, as a part of the first
+_ROUNDING = 1e-11
+_PROBES = 8  # whole moves, to tell a constant from a value that is stuck
 
 
 class Interval(NamedTuple):
@@ -27,27 +31,34 @@ class Interval(NamedTuple):
     upper: Any
 
 
-def refits(system: Fitted, resamples: Resamples | None) -> tuple[Fitted, Iterator[Fitted], Resamples]:
-    """The system, a copy of it with each resample's parameters, and the resamples. They all share their rows."""
-    if resamples is None:
-        raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
-    system = system.remembering_rows()
-    origin = Origin(system, {})
-    positions = tqdm(range(len(resamples.grouping)), "intervals", delay=2, disable=not system.compute.progress)
+class Refits:
+    """Copies of a system with each resample's parameters. They all share their rows."""
 
-    def refit(at: int) -> Fitted:
-        carryover = system.carryover
-        if carryover is not None and resamples.carryovers is not None:
-            carryover = carryover.redrawn(resamples.carryovers[at])
-        category = system.category
-        if category is not None and resamples.categories is not None:
-            category = category._replace(coefficients=entry(resamples.categories, at))
-        parts: dict[str, Any] = {"params": entry(resamples.params, at), "carryover": carryover, "category": category}
-        if "resamples" in vars(system):  # a question that finds intervals of its own would do so in every resample
-            parts["resamples"] = None
-        return dataclasses.replace(system, **parts, _origin=origin)
+    def __init__(self, system: System, resamples: Resamples | None) -> None:
+        if resamples is None:
+            raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
+        self.system, self.resamples = system.remembering_rows(), resamples
+        self._origin = Origin(self.system, {})
 
-    return system, map(refit, positions), resamples
+    def each(self, stretch: float = 1, count: int | None = None) -> Iterator[Any]:
+        """The first so many, or all. See `Resamples.stretched`."""
+        system, resamples = self.system, self.resamples if stretch == 1 else self.resamples.stretched(stretch)
+        for at in tqdm(
+            range(len(resamples.grouping))[:count], "intervals", delay=2, disable=not system.compute.progress
+        ):
+            carryover, category = system.carryover, system.category
+            if carryover is not None and resamples.carryovers is not None:
+                carryover = carryover.redrawn(resamples.carryovers[at])
+            if category is not None and resamples.categories is not None:
+                category = category._replace(coefficients=entry(resamples.categories, at))
+            parts: dict[str, Any] = {
+                "params": entry(resamples.params, at),
+                "carryover": carryover,
+                "category": category,
+            }
+            if "resamples" in vars(system):  # a question that finds intervals of its own would do so in every resample
+                parts["resamples"] = None
+            yield dataclasses.replace(system, **parts, _origin=self._origin)
 
 
 def _numbers(leaf: Any) -> np.ndarray:
@@ -83,7 +94,7 @@ def _like(value: Any, flat: np.ndarray) -> Any:
     return jax.tree.unflatten(tree, shaped)
 
 
-def _quietly(function: Callable[[Any], Any], fits: Iterable[Any]) -> Iterable[np.ndarray]:
+def _quietly(function: Callable[[Any], Any], fits: Iterable[Any]) -> Iterator[np.ndarray]:
     """The function's values without its caveats, which the estimate has given once."""
     for fit in fits:
         with warnings.catch_warnings():
@@ -92,10 +103,32 @@ def _quietly(function: Callable[[Any], Any], fits: Iterable[Any]) -> Iterable[np
         yield values
 
 
-def sampling_error(
-    function: Callable[[Any], Any], centre: np.ndarray, refits: Iterable[Any], resamples: Resamples
-) -> Spread:
-    return spread(resamples, centre, _quietly(function, refits))
+def _is_rough(function: Callable[[Any], Any], refits: Refits) -> np.ndarray:
+    """Which values a short move says nothing of: those that are rounded, that jump, or that a solver leaves noisy."""
+    centre, once, twice = (next(_quietly(function, refits.each(stretch, 1))) for stretch in (0, 1, 2))
+    step, bend, least = np.abs(once - centre), np.abs(twice - 2 * once + centre), _ROUNDING * (1 + np.abs(centre))
+    if np.sum((bend > _MOST_BEND * step) & (bend > least)) > np.sum(step > least) / 4:
+        return np.isfinite(centre)
+    if not (is_stuck := once == centre).any():
+        return is_stuck
+    far = _quietly(function, refits.each(1 / refits.resamples.reach, _PROBES))
+    return is_stuck & np.any([np.abs(values - centre) > least for values in far], axis=0)
+
+
+def _where_smooth(function: Callable[[Any], Any], refits: Refits, found: Spread) -> Spread:
+    if refits.resamples.reach == 1 or not (is_rough := _is_rough(function, refits)).any():
+        return found
+    warnings.warn(
+        f"{is_rough.sum():,} values have no interval, because they are rounded, on a bound or not smooth in the fit. "
+        f"Round the bounds afterwards, or name a {option('solver')}, which has each resample refitted.",
+        DemandWarning,
+        4,
+    )
+    return found._replace(se=np.where(is_rough, np.nan, found.se))
+
+
+def sampling_error(function: Callable[[Any], Any], centre: np.ndarray, refits: Refits) -> Spread:
+    return _where_smooth(function, refits, spread(refits.resamples, centre, _quietly(function, refits.each())))
 
 
 def keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
@@ -114,9 +147,8 @@ def _ignores_the_fit(function: Callable[[Any], Any], fit: Any, centre: np.ndarra
     return np.array_equal(values, centre, equal_nan=True)
 
 
-def confidence(
-    function: Callable[[Any], Any], fit: Any, refits: Iterable[Any], resamples: Resamples, level: float
-) -> Interval:
+def confidence(function: Callable[[Any], Any], refits: Refits, level: float) -> Interval:
+    fit, resamples = refits.system, refits.resamples
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. It must lie between 0 and 1, such as 0.95.")
     with watching() as single_units:
@@ -129,15 +161,16 @@ def confidence(
             3,
         )
     centre = _flatten(estimate)
-    margin = sampling_error(function, centre, refits, resamples).margin(level)
+    found = spread(resamples, centre, _quietly(function, refits.each()))
+    margin = _where_smooth(function, refits, found).margin(level)
     is_withheld = centre.size and np.isnan(centre).all()
-    if not is_withheld and not np.any(margin > 0) and _ignores_the_fit(function, fit, centre):
+    if not is_withheld and not np.any(margin[np.isfinite(found.se)] != 0) and _ignores_the_fit(function, fit, centre):
         raise InputError(
             "The function gives the same in every resample, so it has no interval. It must put a question to the fit "
             "that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. Settings "
             "and metrics are not estimated again."
         )
-    if lost := int(np.sum(np.isfinite(centre) & ~np.isfinite(margin))):
+    if lost := int(np.sum(np.isfinite(centre) & ~np.isfinite(found.se))):
         warnings.warn(
             f"{lost} values have no interval, because some resample gives no finite answer.", DemandWarning, 3
         )

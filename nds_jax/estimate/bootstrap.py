@@ -45,6 +45,18 @@ class Resamples(NamedTuple):
         """The value of `resample` that gives these groupings."""
         return self.groupings[0] if len(self.groupings) == 1 else "both"
 
+    def stretched(self, factor: float) -> "Resamples":
+        """Each that many times as far from their centre."""
+
+        def moved(values: np.ndarray) -> np.ndarray:
+            if values.dtype.kind != "f" or (values == values[0]).all():
+                return values
+            centre = values.mean(axis=0, dtype=float)
+            return (centre + factor * (values - centre)).astype(values.dtype)
+
+        parts = {name: jax.tree.map(moved, getattr(self, name)) for name in ("params", "carryovers", "categories")}
+        return self._replace(**parts, reach=self.reach * factor)
+
     def describe(self) -> str:
         over = " and ".join(
             f"{count:,} {NOUNS[name]}" for name, count in zip(self.groupings[:2], self.clusters, strict=False)

@@ -37,7 +37,7 @@ def _factor_of_error(fit: Fit, data: Panel, estimate: np.ndarray) -> np.ndarray 
         return np.log(np.where(found > 0, found, np.nan))
 
     centre = np.log(np.where(estimate > 0, estimate, np.nan)).ravel()
-    spread = intervals.sampling_error(logs, centre, *intervals.refits(fit, resamples)[1:])
+    spread = intervals.sampling_error(logs, centre, intervals.Refits(fit, resamples))
     return np.exp(spread.margin(0.95)).reshape(estimate.shape)
 
 

@@ -53,6 +53,22 @@ def test_linearised_resamples_give_the_intervals_of_full_refits(monkeypatch, opt
     assert_allclose(linearised, refitted, rtol=0.2)
 
 
+def test_a_rounded_answer_gets_a_warning_and_no_false_interval(monkeypatch):
+    monkeypatch.setattr(bootstrap, "_MOST_REFITTED_WORK", 0)
+    data = nds.sample("ces", rows=100, noise=0.1).data
+    fit = nds.fit(nds.Neural(()), data, state="none", smoothing=0, shrinkage=10, penalties=False, seeds=1, bootstrap=20)
+
+    def own(fit):
+        return np.diag(fit.elasticities(data).marshallian)
+
+    smooth = fit.interval(lambda fit: (own(fit), 7.0))
+    with pytest.warns(nds.DemandWarning, match="3 values have no interval"):
+        rounded = fit.interval(lambda fit: (own(fit).round(2), 7.0))
+    assert np.isfinite(smooth.upper[0]).all()
+    assert np.isnan(rounded.upper[0]).all()
+    assert rounded.lower[1] == rounded.upper[1] == 7
+
+
 def test_a_scheme_that_the_data_cannot_serve_is_refused():
     data = nds.sample("ces", rows=30).data
     assert list(groupings(data, None)) == ["time"]

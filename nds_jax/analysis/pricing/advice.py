@@ -111,7 +111,7 @@ def _with_margins(fit: Inference, problem: Problem, decision: Decision) -> tuple
     centre = figures(table, decision)
     margins = np.full(centre.size, np.nan)
     if fit.resamples is not None:
-        margins = intervals.sampling_error(redrawn, centre, *intervals.refits(fit, fit.resamples)[1:]).margin(0.95)
+        margins = intervals.sampling_error(redrawn, centre, intervals.Refits(fit, fit.resamples)).margin(0.95)
     of_table, of_factors = np.split(margins, [2 * len(table)])
     if not problem.terms.owners:  # advised prices have no sampling error
         of_table[np.repeat(table.index.get_level_values("measure") == "price", 2)] = np.nan
