@@ -1,4 +1,4 @@
-"""Where and how the work runs. None of it changes a result by more than rounding."""
+"""Where and how the work runs. It changes nothing but the rounding of the arithmetic."""
 
 import dataclasses
 import itertools
