@@ -53,14 +53,17 @@ def over_rows(function: Callable[..., Any], *rows: Any, cells: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lengthwise(function, *rows))
 
 
+def batch_positions(size: int, batch: int) -> np.ndarray:
+    """A line of positions for each batch. The last row fills the last, since a shorter one would compile again."""
+    return np.minimum(np.arange(-(-size // batch) * batch), size - 1).reshape(-1, batch)
+
+
 def map_rows(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
     """`over_rows` in batches, so that memory stays bounded."""
     size, batch = len(jax.tree.leaves(rows)[0]), max(1, _CELLS_AT_ONCE // cells)
     if size <= 2 * batch:
         return over_rows(function, rows, cells=cells)
-    # Repeating the last row fills the last batch; a shorter batch would compile the function a second time.
-    positions = np.minimum(np.arange(-(-size // batch) * batch), size - 1).reshape(-1, batch)
-    rows = jax.tree.map(jnp.asarray, rows)
+    positions, rows = batch_positions(size, batch), jax.tree.map(jnp.asarray, rows)
     results = jax.lax.map(jax.checkpoint(lambda at: over_rows(function, entry(rows, at), cells=cells)), positions)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], results)
 

@@ -134,7 +134,7 @@ def course(category: Category, data: Panel, appeals: np.ndarray) -> Followed:
     memory, forecast = resumed(np.zeros((unit[-1] + 1, len(_DECAYS))), category.endings, data), explained.copy()
     usual, index = category.log_spending[lines], appeals[:, 0] - category.usual_index[lines]
     loadings, limit = np.concatenate([[1], found.recent, -found.recent]), category.largest_surprise
-    # What each average would take in if the row spent nothing, and whether the row's spending enters it.
+    # What each average takes in beside the row's log spending, and whether that enters it too.
     given, enters = np.column_stack([-explained, -usual, index, -usual, index]), np.array([1, 1, 0, 1, 0])
     for rows in in_turn(age) if category.remembers else ():
         before = memory[unit[rows]]

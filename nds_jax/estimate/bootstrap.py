@@ -74,12 +74,12 @@ def check_request(data: Panel, scheme: str | None, count: int) -> None:
 
 def _is_linearised(trial: Trial, trials: Trials) -> bool:
     """Whether resamples come from the influence function, which knows of no first stage, penalty or other solver."""
-    settings, data, program = trial.settings, trials.panels[0], trials.plan(trial.settings).program
+    settings, data, plan = trial.settings, trials.panels[0], trials.plan(trial.settings)
     return (
-        (program.method.is_descent or trials.plan(settings).work > _MOST_REFITTED_WORK)
+        (plan.program.method.is_descent or plan.work > _MOST_REFITTED_WORK)
         and settings.is_standardised
         and trial.start is not None
-        and not (settings.solver or settings.learning_rate or settings.dropout or program.penalties)
+        and not (settings.solver or settings.learning_rate or settings.dropout or plan.program.penalties)
         and not (settings.first_stage or data.expenditure_instrument is not None)
         and influence.is_affordable(trial.start["weights"], *data.prices.shape)
     )

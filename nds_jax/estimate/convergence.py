@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -44,8 +45,6 @@ def is_at_optimum(objective: Objective, weights: Params, step: Array, dtype: np.
     Sampling alone is worth about 1 for each weight, in twice the log-likelihood. What training leaves must be less.
     A large panel is judged on a part of its rows, where sampling is worth that much more.
     """
-    import scipy.optimize
-
     (seen, counts), weights = _thinned(objective, dtype), as_type(jax.device_get(weights), dtype)
     start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights)])
 

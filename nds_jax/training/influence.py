@@ -17,7 +17,7 @@ from nds_jax.models.prediction import row_shares
 from nds_jax.training.compute import quick_jit
 from nds_jax.training.losses import SMALLEST_SHARE, kl_with
 from nds_jax.training.objective import Objective
-from nds_jax.trees import AnyArray, as_type, entry
+from nds_jax.trees import AnyArray, as_type, batch_positions, entry
 
 _NUMBERS_AT_ONCE = 2**22  # of the Jacobian
 _MOST_NUMBERS, _MOST_WORK = 2**27, 2e12
@@ -116,7 +116,7 @@ class Influence:
     def _linearised(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """`_jacobian`, in batches of one size."""
         size, params = len(rows.prices), self._objective.params(self._weights)
-        positions = np.minimum(np.arange(-(-size // self._batch) * self._batch), size - 1).reshape(-1, self._batch)
+        positions = batch_positions(size, self._batch)
         jacobian = _quick if self._batch == len(self._scores) else _optimised
         parts = [jacobian(self._objective.model, *as_type((params, entry(rows, at)), np.float32)) for at in positions]
         return jax.tree.map(lambda *each: np.concatenate(each)[:size], *parts)
