@@ -2,9 +2,13 @@
 
 A row has a few goods and a few nests. `jax.vmap` puts the rows first, which leaves a CPU with inner loops of four or
 five numbers, too short for its vector instructions. With the rows last, the same arithmetic is about twice as fast.
+
+XLA also repeats a chain of cheap steps inside every loop that reads its result, and a Jacobian reads some results a
+dozen times. A barrier after a long chain has it worked out once, where `cli.machine` has told XLA to keep barriers.
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,11 +23,14 @@ _ELEMENTWISE = {
     "select_n", "sign", "sqrt", "square", "stop_gradient", "sub", "tanh",
 }  # fmt: skip
 _ALONG_GIVEN_AXES = {"concatenate", "reduce_max", "reduce_min", "reduce_sum", "split", "squeeze"}
+_FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "stop_gradient"}
+_LONGEST_REPEAT = 10  # steps
 
 
 class _Value(NamedTuple):
     array: Any
     by_row: bool  # whether it has the rows on a further, last axis
+    chain: int = 0  # the steps by row that lead to it, since the last barrier
 
 
 def _inlined(step: JaxprEqn) -> ClosedJaxpr | None:
@@ -110,6 +117,23 @@ def _for_rows(step: JaxprEqn, values: Sequence[_Value], size: int) -> Any:
     return jax.vmap(apply, [-1 if value.by_row else None for value in values], -1)(*(value.array for value in values))
 
 
+def _for_readers(value: _Value, readers: int) -> _Value:
+    if readers < 2 or value.chain <= _LONGEST_REPEAT or jax.default_backend() != "cpu":
+        return value
+    return _Value(lax.optimization_barrier(value.array), by_row=True)
+
+
+def _step(step: JaxprEqn, values: Sequence[_Value], size: int) -> list[_Value]:
+    if inner := _inlined(step):
+        return _run(inner, values, size)
+    if by_row := any(value.by_row for value in values):
+        found = _for_rows(step, values, size)
+        chain = sum(value.chain for value in values) + (step.primitive.name not in _FREE)
+    else:
+        found, chain = step.primitive.bind(*(value.array for value in values), **step.params), 0
+    return [_Value(each, by_row, chain) for each in (found if step.primitive.multiple_results else [found])]
+
+
 def _run(program: ClosedJaxpr, inputs: Sequence[_Value], size: int) -> list[_Value]:
     jaxpr, constants = program.jaxpr, [_Value(constant, by_row=False) for constant in program.consts]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
@@ -117,17 +141,12 @@ def _run(program: ClosedJaxpr, inputs: Sequence[_Value], size: int) -> list[_Val
     def read(names: Sequence[Any]) -> list[_Value]:
         return [_Value(name.val, by_row=False) if isinstance(name, Literal) else known[name] for name in names]
 
+    readers: Counter[Any] = Counter()
+    for names in (*(step.invars for step in jaxpr.eqns), jaxpr.outvars):
+        readers.update({name for name in names if not isinstance(name, Literal)})
     for step in jaxpr.eqns:
-        values = read(step.invars)
-        if inner := _inlined(step):
-            results = _run(inner, values, size)
-        else:
-            if by_row := any(value.by_row for value in values):
-                found = _for_rows(step, values, size)
-            else:
-                found = step.primitive.bind(*(value.array for value in values), **step.params)
-            results = [_Value(each, by_row) for each in (found if step.primitive.multiple_results else [found])]
-        known.update(zip(step.outvars, results, strict=True))
+        for name, result in zip(step.outvars, _step(step, read(step.invars), size), strict=True):
+            known[name] = _for_readers(result, readers[name])
     return read(jaxpr.outvars)
 
 

@@ -25,9 +25,14 @@ def quicken_compilation() -> None:
     """
     # Loading a cached program logs pages about processor features, which say nothing of our work.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    ours = {"xla_cpu_use_fusion_emitters": "false", "xla_cpu_parallel_codegen_split_count": _cores()}
-    if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take it too
+    ours = {
+        "xla_cpu_use_fusion_emitters": "false",
+        "xla_cpu_parallel_codegen_split_count": _cores(),
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has them
+    }
+    if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take these too
         ours["xla_backend_optimization_level"] = 1
+        ours["xla_disable_hlo_passes"] = "cse_barrier_expander"  # keeps the barriers that `lengthwise` sets
     if version("jaxlib").startswith("0.9."):
         given = os.environ.get("XLA_FLAGS", "")
         added = (f"--{name}={value}" for name, value in ours.items() if name not in given)
