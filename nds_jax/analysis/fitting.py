@@ -3,27 +3,31 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import Future
 from typing import Any, Unpack
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from nds_jax.analysis import accuracy
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.diagnostics.instruments import strength
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.second_stage import with_category
-from nds_jax.carryover.inquiry import Inquiry
+from nds_jax.carryover.inquiry import Inquiry, Redrawable
+from nds_jax.data.calendar import Calendar
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate import bootstrap as resampling
 from nds_jax.estimate import profile
-from nds_jax.estimate.estimation import Estimate, estimate
+from nds_jax.estimate.estimation import Estimate, Prepared, estimate, prepare
 from nds_jax.estimate.requests import compute_for, to_settings
 from nds_jax.estimate.settings import Options, Settings
 from nds_jax.estimate.trials import Trials
 from nds_jax.habit.base import HabitKernel
 from nds_jax.models.base import Model
+from nds_jax.threads import meanwhile
 from nds_jax.training.compute import Compute
 
 SEEDS = 4
@@ -68,13 +72,19 @@ def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:
     return chosen.kernel.follows_time and not isinstance(chosen.stock, HabitKernel)
 
 
-def _with_carryover(
-    found: Estimate, train: Panel, given: Settings, scheme: str | None
-) -> tuple[Estimate, dict[str, resampling.Redraw]]:
-    if not _has_carryover(given, found.settings, train):
-        return found, {}
-    carryover, redraw = Inquiry(train, found.calendar, scheme, given.stock_name).measure()
-    return dataclasses.replace(found, carryover=carryover), {"carryovers": redraw}
+def _carryovers(
+    given: Settings, prepared: Sequence[Prepared], trials: Trials, scheme: str | None
+) -> Future[list[Redrawable | None]]:
+    """They owe nothing to the fitted model, so they are measured while it is trained."""
+    chosen = [each.choice.settings for each in prepared]
+    calendars = [trials.calendar(settings) for settings in chosen]
+
+    def measure(train: Panel, settings: Settings, calendar: Calendar) -> Redrawable | None:
+        if not _has_carryover(given, settings, train):
+            return None
+        return Inquiry(train, calendar, scheme, given.stock_name).measure()
+
+    return meanwhile(list, map(measure, trials.panels, chosen, calendars))
 
 
 def _finish(
@@ -133,14 +143,20 @@ def fit_many(
         resampling.check_request(trials.panels[0], resample, bootstrap)
     elif resample is not None:
         warnings.warn(f"{option('resample')} has no effect without {option('bootstrap')}.", UserWarning, stacklevel=3)
-    fits = []
-    for at, (found, onward) in enumerate(estimate(given, trials, range(seed, seed + len(panels)), seeds)):
-        found, of_carryover = _with_carryover(found, trials.panels[at], given, resample if bootstrap else None)
-        found, of_category = with_category(found, panels[at], trials.panels[at], given)
-        resamples, caveats = None, list[str]()
-        if bootstrap:
-            resamples, caveats = resampling.resample(onward, trials, bootstrap, resample, of_carryover | of_category)
-        fits.append(_finish(found, panels[at], trials.panels[at], resamples, caveats))
+    fits, seed_of_each = [], range(seed, seed + len(panels))
+    prepared = prepare(given, trials, seed_of_each)
+    with threadpool_limits(1, "blas"):  # its threads would spin against ours
+        carryovers = _carryovers(given, prepared, trials, resample if bootstrap else None)
+        for at, (found, onward) in enumerate(estimate(prepared, trials, seed_of_each, seeds)):
+            measured = carryovers.result()[at]
+            found, redraws = with_category(found, panels[at], trials.panels[at], given)
+            if measured is not None:
+                found = dataclasses.replace(found, carryover=measured.carryover)
+                redraws["carryovers"] = measured.redraw
+            resamples, caveats = None, list[str]()
+            if bootstrap:
+                resamples, caveats = resampling.resample(onward, trials, bootstrap, resample, redraws)
+            fits.append(_finish(found, panels[at], trials.panels[at], resamples, caveats))
     return fits
 
 
@@ -239,5 +255,4 @@ def profile_delta(
     panels = check_panels([data] if isinstance(data, Panel) else data, seed, seeds)
     count = seeds if isinstance(data, Panel) else len(panels)
     given = _for_data(to_settings(model, settings), panels[0])
-    found = profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))
-    return profile.tested(found, given, panels)
+    return profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))

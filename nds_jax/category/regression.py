@@ -49,13 +49,15 @@ class _Design:
 
     def news(self, values: np.ndarray) -> np.ndarray:
         """Less the unit's level at the time."""
-        left = self.centred(values)
-        return left - moving_average(left, self.age, equation.SLOW) if self.category.remembers else left
+        return self.news_and_recent(values)[0]
 
-    def recent(self, values: np.ndarray) -> np.ndarray:
-        """How far they lately were from their slow averages."""
-        left = self.centred(values) * self.category.remembers
-        return moving_average(left, self.age, equation.FAST) - moving_average(left, self.age, equation.SLOW)
+    def news_and_recent(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Also how far they lately were from their slow averages."""
+        left = self.centred(values)
+        if not self.category.remembers:
+            return left, np.zeros_like(left)
+        slow, fast = (moving_average(left, self.age, decay) for decay in (equation.SLOW, equation.FAST))
+        return left - slow, fast - slow
 
     def with_pasts(self, values: np.ndarray) -> np.ndarray:
         values = self.centred(values)
@@ -68,12 +70,13 @@ class _Tables(_Design):
     def __init__(self, category: Category, data: Panel, weight: np.ndarray, appeals: np.ndarray) -> None:
         super().__init__(category, data, weight)
         self.appeals, self.regressors = appeals, equation.regressors(category, data, appeals)
-        self._news, self._recent_index = self.news(self.regressors), self.recent(appeals[:, :1])
+        self._news, recent = self.news_and_recent(self.regressors)
+        self._recent_index = recent[:, :1]
 
     def short_run(self, log_spending: np.ndarray) -> np.ndarray:
         """(N, 1 + K + 2) log spending, and then all that explains it."""
-        column = log_spending[:, None]
-        return np.hstack([self.news(column), self._news, self.recent(column), self._recent_index])
+        news, recent = self.news_and_recent(log_spending[:, None])
+        return np.hstack([news, self._news, recent, self._recent_index])
 
     @cached_property
     def long_run(self) -> np.ndarray:

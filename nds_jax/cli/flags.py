@@ -142,7 +142,7 @@ def define_run(flags: Flags, out: str) -> None:
     absl.DEFINE_string("precision", None, "float32 or float64. By default float64, except on a TPU.", flag_values=flags)
     absl.DEFINE_integer("memory", None, "MB for the fits in flight.", flag_values=flags)
     absl.DEFINE_integer("chunk", None, "Fits vmapped together on each device.", flag_values=flags)
-    absl.DEFINE_integer("cpu_devices", None, "CPU devices to shard over; by default one a core.", 1, flag_values=flags)
+    absl.DEFINE_integer("cpu_devices", None, "CPU devices, in place of a thread for each core.", 1, flag_values=flags)
     absl.DEFINE_bool("compile_cache", True, "Keep compiled programs between runs.", flag_values=flags)
     absl.DEFINE_bool("progress", True, "Show progress bars.", flag_values=flags)
     absl.DEFINE_string("coordinator", None, 'Several hosts: HOST:PORT of the first, or "auto".', flag_values=flags)

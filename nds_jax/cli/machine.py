@@ -1,5 +1,6 @@
 """JAX's global settings, which only a command may change."""
 
+import atexit
 import gc
 import os
 import platform
@@ -10,12 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nds_jax.cli.flags import Flags
-
-_MOST_CPU_DEVICES = 8
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from nds_jax.threads import MOST_THREADS, cores
 
 
 def quicken_compilation() -> None:
@@ -27,7 +23,7 @@ def quicken_compilation() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     ours = {
         "xla_cpu_use_fusion_emitters": "false",
-        "xla_cpu_parallel_codegen_split_count": _cores(),
+        "xla_cpu_parallel_codegen_split_count": cores(),
         "xla_cpu_prefer_vector_width": 512,  # where the processor has them
     }
     if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take these too
@@ -43,15 +39,14 @@ def configure(flags: Flags) -> None:
     quicken_compilation()
     # Tracing makes millions of small objects, and Python's default would search them all for cycles over and over.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # nor need it do so before it ends
     import jax
 
     jax.config.update("jax_enable_x64", flags.precision != "float32")
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would show them
-    # One small fit cannot keep several cores busy, so each core becomes a device with lanes of its own.
-    if flags.cpu_devices or (
-        jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", "")
-    ):
-        jax.config.update("jax_num_cpu_devices", flags.cpu_devices or min(_cores(), _MOST_CPU_DEVICES))
+    # Several hosts keep in step, which threads would not, so there each core becomes a device.
+    if flags.cpu_devices or flags.coordinator:
+        jax.config.update("jax_num_cpu_devices", flags.cpu_devices or min(cores(), MOST_THREADS))
     jax.config.update("jax_enable_compilation_cache", flags.compile_cache)
     if flags.compile_cache and not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "nds_jax"

@@ -65,4 +65,7 @@ def moving_average(values: np.ndarray, age: np.ndarray, decay: float) -> np.ndar
     follows = age > 0
     fresh = (1 - decay) * np.roll(values, 1, axis=0).reshape(len(values), -1) * follows[:, None]
     recursion = np.stack([np.ones(len(values)), -decay * np.roll(follows, -1)])
-    return scipy.linalg.solve_banded((1, 0), recursion, fresh).reshape(values.shape) if fresh.size else values
+    if not fresh.size:
+        return values
+    # LAPACK's triangular band solver, since `solve_banded` would first factorise what is already triangular.
+    return scipy.linalg.lapack.dtbtrs(recursion, fresh, uplo="L", diag="U")[0].reshape(values.shape)

@@ -9,7 +9,8 @@ _SWEEPS = 30  # two sets of effects are taken out in turn; a balanced panel need
 
 def group_totals(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Sums of the lines of `values` (N, K) for each number in `group` (N,), from 0 to the largest."""
-    return scipy.sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group))))) @ values
+    size = len(group)
+    return scipy.sparse.csc_array((np.ones(size), group, np.arange(size + 1)), (group.max() + 1, size)) @ values
 
 
 def within(values: np.ndarray, weight: np.ndarray, *groupings: np.ndarray) -> np.ndarray:

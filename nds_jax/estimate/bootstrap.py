@@ -144,13 +144,13 @@ def resample(
         return None, [f"{failed} of {count} resamples failed, so there are no intervals."]
     if failed:
         caveats.append(f"{failed} of {count} resamples failed and were left out of the intervals.")
-    redraws = {name: _shortened(redraw, reach, len(data)) for name, redraw in redraws.items()}
-    drawn = [
-        {name: redraw(factors(at)) for name, redraw in redraws.items()}
-        for at in tqdm(kept, "second stage", delay=2, disable=not trials.compute.progress)
-    ]
+    drawn = {}
+    for name, redraw in redraws.items():
+        shortened = _shortened(redraw, reach, len(data))
+        positions = tqdm(kept, "second stage", delay=2, disable=not trials.compute.progress)
+        drawn[name] = stack([shortened(factors(at)) for at in positions])
     found = stack(list(params.values())), which[kept], tuple(clusters), sizes, failed, method.shrinks
-    return Resamples(*found, reach=reach, **stack(drawn)), caveats
+    return Resamples(*found, reach=reach, **drawn), caveats
 
 
 def spread(resamples: Resamples, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> Spread:

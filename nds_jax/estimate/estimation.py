@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -40,6 +41,12 @@ class Estimate(System):
     seeds: Params | None  # each seed's parameters, stacked, if there are several
     notes: tuple[str, ...]
     caveats: tuple[str, ...]
+
+
+class Prepared(NamedTuple):
+    choice: Choice
+    notes: Sequence[str]
+    caveats: Sequence[str]
 
 
 def _labels(settings: Settings, data: Panel, trials: Trials) -> Labels:
@@ -103,8 +110,8 @@ def _conclude(
     return found, final[0]._replace(start=best.params)
 
 
-def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int) -> list[tuple[Estimate, Trial]]:
-    """For each panel of `trials`, an estimate that pools `members` networks, and a trial that goes on from the best."""
+def prepare(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Prepared]:
+    """Checks each panel of `trials`, and chooses its settings."""
     panels = trials.panels
     caveats = [checks.check(given.model, data) for data in panels]
     notes = [_own_checks(starting_point(given, data), trials, dataset) for dataset, data in enumerate(panels)]
@@ -112,8 +119,15 @@ def estimate(given: Settings, trials: Trials, seeds: Sequence[int], members: int
     choices = choose(given, trials, seeds)
     for choice in choices:
         warn_of_unused(given, choice.settings)
+    return [Prepared(*parts) for parts in zip(choices, notes, caveats, strict=True)]
 
-    members = members if isinstance(given.model, TrainedModel) else 1
+
+def estimate(
+    prepared: Sequence[Prepared], trials: Trials, seeds: Sequence[int], members: int
+) -> list[tuple[Estimate, Trial]]:
+    """For each panel of `trials`, an estimate that pools `members` networks, and a trial that goes on from the best."""
+    panels, (choices, notes, caveats) = trials.panels, zip(*prepared, strict=True)
+    members = members if isinstance(choices[0].settings.model, TrainedModel) else 1
     finals = [
         [
             Trial(choice.settings, panels[at].weight, at, (seeds[at], member), Purpose.FINAL, is_noisy=choice.is_noisy)

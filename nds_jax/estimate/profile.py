@@ -1,6 +1,5 @@
 """The profile of validation KL over the habit decay δ, and the set of δ that the data cannot reject."""
 
-import dataclasses
 import itertools
 import warnings
 from collections.abc import Sequence
@@ -136,10 +135,15 @@ def _read_off(
     return table, {"seed": seed, "habit_helps": helps, **found, "kl": kl[best], "static_kl": static_kl}
 
 
+def _habit_test(train: Panel, settings: Settings, stock: str | None) -> HabitTest:
+    calendar = calendar_for(train, settings.trend, settings.season, settings.time_effects)
+    return Inquiry(train, calendar, stock=stock).test
+
+
 def profile(
     given: Settings, panels: Sequence[Panel], seeds: Sequence[int], deltas: Sequence[float], compute: Compute
 ) -> Profile:
-    """Fits every δ × seed on the earlier periods of one panel, or of one panel for each seed."""
+    """Fits every δ × seed on the earlier periods of one panel, or of one for each seed, and tests each for habit."""
     if given.state not in (None, "habit", "placebo") or given.delta is not None:
         raise InputError(
             f"A profile tries every δ of a habit stock. Leave out {option('delta')}, "
@@ -149,18 +153,19 @@ def profile(
         raise InputError("The grid of δ is empty.")
     for delta in deltas:
         check_delta(delta)
-    panels = [without_late_goods(panel.train) for panel in panels]
+    trains = [panel.train for panel in panels]
+    panels = [without_late_goods(train) for train in trains]
     settings = starting_point(given.but(state=given.state or "habit"), panels[0])
     _check_stands_still(settings.kernel, len(panels[0].goods))
     trials, (held, validation) = Trials(panels, compute, rough=True), validation_rows(panels[0])
     datasets = {seed: position % len(panels) for position, seed in enumerate(seeds)}
 
-    def run(lanes: Sequence[tuple[int, Settings]], label: str) -> list[Trained]:
-        def trial(seed: int, each: Settings) -> Trial:
-            # The static lane stands alone against the best of a grid, so stopping it early could pass for habit.
-            purpose = Purpose.CHOICE if each.delta == _STATIC else Purpose.GRID
-            return Trial(each, panels[datasets[seed]].weight * ~held, datasets[seed], (seed, 0), purpose)
+    def trial(seed: int, each: Settings) -> Trial:
+        # The static lane stands alone against the best of a grid, so stopping it early could pass for habit.
+        purpose = Purpose.CHOICE if each.delta == _STATIC else Purpose.GRID
+        return Trial(each, panels[datasets[seed]].weight * ~held, datasets[seed], (seed, 0), purpose)
 
+    def run(lanes: Sequence[tuple[int, Settings]], label: str) -> list[Trained]:
         return trials.run([trial(*lane) for lane in lanes], label)
 
     def score(outcome: Trained, seed: int) -> float:
@@ -172,6 +177,8 @@ def profile(
         settings.but(stock=stock, fixed_effects=effect, delta=delta)
         for effect, stock, delta in itertools.product(effects, stocks, (0.3, 0.6, 0.85))
     ]
+    trials.compile_ahead(trial(seeds[0], pilots[0]))
+    tests = tuple(_habit_test(train, settings, given.stock_name) for train in trains)
     if len(stocks) * len(effects) > 1:
         scores = [score(each, seeds[0]) for each in run([(seeds[0], pilot) for pilot in pilots], "choosing the stock")]
         settings = pilots[int(np.argmin(np.nan_to_num(scores, nan=np.inf)))]
@@ -197,13 +204,4 @@ def profile(
     if diverged := int((table["status"] == "diverged").sum()):
         warnings.warn(f"{diverged} of {len(table)} fits diverged, and are marked in the table.", DemandWarning, 3)
     lines = pd.DataFrame([line for _, line in results])
-    return Profile(table, lines, settings.but(delta=None), validation, trials.method(settings).describe())
-
-
-def tested(found: Profile, given: Settings, panels: Sequence[Panel]) -> Profile:
-    """With each panel's test of habit."""
-    settings, tests = found.settings, []
-    for train in (panel.train for panel in panels):
-        calendar = calendar_for(train, settings.trend, settings.season, settings.time_effects)
-        tests.append(Inquiry(train, calendar, stock=given.stock_name).test)
-    return dataclasses.replace(found, tests=tuple(tests))
+    return Profile(table, lines, settings.but(delta=None), validation, trials.method(settings).describe(), tests)

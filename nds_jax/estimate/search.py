@@ -33,6 +33,11 @@ class Search:
         given = self.given
         return given.state is None and self.start.state == "none" and given.is_tuned and has_repeats(self.data)
 
+    def foreseen(self) -> list[Settings]:
+        """A candidate for each of the two programs that a search for the state needs on noisy data."""
+        is_foreseeable = self.is_state_free and self.given.recent is None and self.start.is_standardised
+        return [self.start, self.start.but(state="window")] if is_foreseeable else []
+
     def trial(self, settings: Settings) -> Trial:
         host = host_for(settings, self.start, is_state_free=self.is_state_free)
         return Trial(settings, self.data.weight * ~self.held, is_noisy=self.is_noisy, host=host)

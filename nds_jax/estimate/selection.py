@@ -98,6 +98,8 @@ def choose(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Choice
             trials.panels, trials.compute, dated=trials.panels[0].take(~validation_rows(trials.panels[0])[0])
         )
     searches = [_start_search(given, panel, trials) for panel in trials.panels]
+    for settings in searches[0].foreseen():
+        trials.compile_ahead(searches[0].trial(settings))
     running = {dataset: _all_stages(search) for dataset, search in enumerate(searches)}
     while requests := {dataset: request for dataset, steps in running.items() if (request := next(steps, None))}:
         batch = [

@@ -2,8 +2,8 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +28,7 @@ from nds_jax.training.fisher import FisherScoring
 from nds_jax.training.losses import kl_divergence
 from nds_jax.training.objective import Objective
 from nds_jax.training.result import Status, Trained
-from nds_jax.training.sweep import sweep
+from nds_jax.training.sweep import compile_ahead, sweep
 from nds_jax.trees import as_type, entry, stack
 
 SHRINKAGE, UNIT_SHRINKAGE = 10.0, 30.0
@@ -240,26 +240,33 @@ class Trials:
             shapes = jax.eval_shape(fresh, lane, self._alone(settings, 0))
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
+    def _lane(self, trial: Trial) -> tuple[Plan, Lane]:
+        plan = self.plan(trial.host or trial.settings, noisy=trial.is_noisy)
+        start = trial.start and self._converted(trial, trial.start, back=False)
+        calendar: Any = np.isin(plan.calendar.names, self.calendar(trial.settings).names)
+        return plan, as_lane(trial._replace(start=start), plan)._replace(calendar=calendar)
+
+    def _sweep(self, how: Callable[..., Any], plan: Plan, trial: Trial, lanes: list[Lane]) -> Any:
+        arrays = self._for_sweep(trial.host or trial.settings, plan.dtype)
+        with self.compute.scope():
+            return how(
+                _jitted_fit(plan.program), stack(lanes), arrays, compute=self.compute, lane_bytes=plan.lane_bytes
+            )
+
+    def compile_ahead(self, trial: Trial) -> None:
+        """For a trial that is likely to be run, if a core is to spare. On an accelerator the width is not yet known."""
+        if self.compute.threads > 1:
+            plan, lane = self._lane(trial)
+            self._sweep(compile_ahead, plan, trial, [lane])
+
     def run(self, trials: Sequence[Trial], label: str) -> list[Trained]:
         groups: dict[Any, dict[int, Lane]] = defaultdict(dict)
         for position, trial in enumerate(trials):
-            plan = self.plan(trial.host or trial.settings, noisy=trial.is_noisy)
-            start = trial.start and self._converted(trial, trial.start, back=False)
-            lane = as_lane(trial._replace(start=start), plan)
-            lane = lane._replace(calendar=np.isin(plan.calendar.names, self.calendar(trial.settings).names))  # type: ignore[arg-type]
+            plan, lane = self._lane(trial)
             groups[plan, jax.tree.structure(lane)][position] = lane
         outcomes: dict[int, Trained] = {}
         for (plan, *_), lanes in groups.items():
-            settings = trials[min(lanes)].host or trials[min(lanes)].settings
-            with self.compute.scope():
-                results = sweep(
-                    _jitted_fit(plan.program),
-                    stack(list(lanes.values())),
-                    self._for_sweep(settings, plan.dtype),
-                    compute=self.compute,
-                    lane_bytes=plan.lane_bytes,
-                    label=label,
-                )
+            results = self._sweep(partial(sweep, label=label), plan, trials[min(lanes)], list(lanes.values()))
             for at, position in enumerate(lanes):
                 result = entry(results, np.s_[at, ...])
                 params = self._converted(trials[position], result.params, back=True)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from nds_jax.errors import InputError, option, unknown
+from nds_jax.threads import MOST_THREADS, cores
 
 _CPU_MEMORY = 2048  # MB
 _EDITIONS = itertools.count()
@@ -85,6 +86,12 @@ class Compute:
     @property
     def platform(self) -> str:
         return str(self.devices()[0].platform)
+
+    @property
+    def threads(self) -> int:
+        """How many programs run at once: one on each core, unless the user has set the number of CPU devices."""
+        is_undivided = jax.config.values["jax_num_cpu_devices"] < 0 and len(self.devices()) == 1
+        return min(cores(), MOST_THREADS) if self.platform == "cpu" and is_undivided else 1
 
     @property
     def dtype(self) -> np.dtype:

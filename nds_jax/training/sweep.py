@@ -53,11 +53,9 @@ def sweep(
     _check(function, lanes, compute, lane_bytes)
     with compute.scope() if compute.precision else compute.on_device():
         lanes, shared = jax.tree.map(_as_array, (lanes, shared))
-        lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), lanes)
-        whole = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shared)
         # A wrapper of its own keeps JAX from reusing an older trace, which a change to a global would have outdated.
         jitted = function if isinstance(function, jax.stages.Wrapped) else jax.jit(lambda *parts: function(*parts))
-        traced = jitted.trace(lane, *whole)
+        traced = _traced(jitted, lanes, shared)
         if _is_being_traced(traced.jaxpr, jax.tree.leaves((lanes, shared))):
             return jax.vmap(jitted, (0, *[None] * len(shared)))(lanes, *shared)
 
@@ -69,6 +67,19 @@ def sweep(
         kinds = traced.jaxpr.out_avals
         leaves = [from_numbers(leaf, kind.dtype) for leaf, kind in zip(results, kinds, strict=True)]
     return jax.tree.unflatten(traced.out_tree, leaves)
+
+
+def compile_ahead(function: Any, lanes: Any, *shared: Any, compute: Compute, lane_bytes: int) -> None:
+    """Starts to compile, on another core, what a `sweep` of this jitted function will need. Call it in a scope."""
+    lanes, shared = jax.tree.map(_as_array, (lanes, shared))
+    leaves = jax.tree.leaves(lanes)
+    mesh, width, _ = chunks.layout(compute, lane_bytes, len(leaves[0]))
+    chunks.compiling(_traced(function, lanes, shared).jaxpr, len(leaves), mesh, width)
+
+
+def _traced(jitted: Any, lanes: Any, shared: tuple[Any, ...]) -> Any:
+    lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), lanes)
+    return jitted.trace(lane, *jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), shared))
 
 
 def _check(function: Any, lanes: Any, compute: Any, lane_bytes: int | None) -> None:
@@ -114,15 +125,16 @@ def _resume(saved: Checkpoints | None, count: int) -> dict[int, Leaves]:
     return done
 
 
-def _narrower(width: int, error: Exception) -> int:
-    """Half the width after running out of memory. Any other error is raised again."""
+def _narrower(layout: chunks.Layout, error: Exception) -> chunks.Layout:
+    """Half the width, and at last one thread, after running out of memory. Any other error is raised again."""
     if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
         raise error
-    if width == 1:
+    if layout.width == layout.threads == 1:
         raise MemoryError("One fit alone does not fit in the device's memory.") from error
-    message = f"The device ran out of memory, so the sweep goes on with {width // 2} lanes at a time."
+    layout = layout._replace(width=layout.width // 2) if layout.width > 1 else layout._replace(threads=1)
+    message = f"The device ran out of memory, so the sweep goes on with {layout.width} lanes at a time."
     warnings.warn(message, DemandWarning, stacklevel=4)
-    return width // 2
+    return layout
 
 
 def _run(
@@ -137,9 +149,9 @@ def _run(
     count = len(lanes[0])
     done = _resume(saved, count)
     if lane_bytes is None:
-        lane_bytes = 1 if compute.chunk or len(done) == count else chunks.measure_lane(jaxpr, lanes, shared, compute)
-    mesh, width = chunks.layout(compute, lane_bytes, count)
-    program, on_devices = chunks.chunk_program(jaxpr, mesh), chunks.place(shared, mesh)
+        lane_bytes = 1 if compute.chunk or len(done) == count else chunks.measure_lane(jaxpr, lanes, compute)
+    layout = chunks.layout(compute, lane_bytes, count)
+    on_devices = chunks.place(shared, layout.mesh)
 
     label += f" ({len(done)} resumed)" if done else ""
     pace = 0.1 if sys.stderr.isatty() else 10  # a log file keeps every update
@@ -148,13 +160,13 @@ def _run(
     with bar, threadpool_limits(1, "blas"):
         while todo := [lane for lane in range(count) if lane not in done]:
             try:
-                for finished in chunks.run_chunks(program, todo, lanes, on_devices, mesh, width):
+                for finished in chunks.run_chunks(jaxpr, todo, lanes, on_devices, layout):
                     done |= finished
                     bar.update(len(finished))
                     if saved:
                         saved.add(finished)
             except (jax.errors.JaxRuntimeError, ValueError) as error:  # a repeated call runs out with a ValueError
-                width = _narrower(width, error)
+                layout = _narrower(layout, error)
             finally:
                 if saved:
                     saved.flush()

@@ -16,24 +16,24 @@ def as_gpu(monkeypatch):
 def test_the_examples_fit_compiles_at_most_four_sweeps_on_a_cpu_and_as_planned_for_a_gpu(
     monkeypatch, as_gpu, optimised
 ):
-    layout, chunk_program, sizes, programs = chunks.layout, chunks.chunk_program, [], []
+    layout, compiling, sizes, programs = chunks.layout, chunks.compiling, [], []
     monkeypatch.setattr(chunks, "layout", lambda *parts: sizes.append(parts[1:]) or layout(*parts))
-    monkeypatch.setattr(chunks, "chunk_program", lambda *parts: programs.append(chunk_program(*parts)) or programs[-1])
+    monkeypatch.setattr(chunks, "compiling", lambda *parts: programs.append(compiling(*parts)) or programs[-1])
     columns = dict(EXAMPLE)
     fit = nds.fit("rational", nds.read(columns.pop("data"), **columns), bootstrap=200)
     assert (fit.settings.stock, fit.settings.delta) == ("log_share", pytest.approx(0.6, abs=0.06))
     assert len(programs) > 8
-    assert 1 <= sum(program._cache_size() for program in set(programs)) <= 4
+    assert 1 <= len(set(programs)) <= 4
 
     as_gpu()
-    widths = [layout(nds.Compute(memory=10_000), *size)[1] for size in sizes]
+    widths = [layout(nds.Compute(memory=10_000), *size).width for size in sizes]
     assert len(set(zip(programs, widths, strict=True))) <= 4
 
 
 def test_any_number_of_lanes_gets_one_of_few_widths_on_a_gpu_within_its_memory(as_gpu):
     as_gpu()
-    assert {chunks.layout(nds.Compute(), 1, lanes)[1] for lanes in range(1, 500)} == {8, 128}
-    assert chunks.layout(nds.Compute(memory=100), 2**20, 500)[1] == 100
+    assert {chunks.layout(nds.Compute(), 1, lanes).width for lanes in range(1, 500)} == {8, 128}
+    assert chunks.layout(nds.Compute(memory=100), 2**20, 500).width == 100
 
 
 def test_a_gpu_takes_float32_but_for_the_classic_systems(as_gpu):

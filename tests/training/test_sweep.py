@@ -65,7 +65,7 @@ def test_later_sweeps_of_a_jitted_function_share_its_trace():
 
 def test_chunk_follows_the_memory_that_the_compiler_counts(monkeypatch):
     widths, run_chunks = [], chunks.run_chunks
-    monkeypatch.setattr(chunks, "run_chunks", lambda *parts: widths.append(parts[-1]) or run_chunks(*parts))
+    monkeypatch.setattr(chunks, "run_chunks", lambda *parts: widths.append(parts[-1].width) or run_chunks(*parts))
     for megabytes in (1, 1000):
         nds.sweep(lambda lane: jnp.full(30_000, lane), LANES, compute=nds.Compute(memory=megabytes))
     assert widths == [4, 8]
@@ -76,7 +76,7 @@ def test_running_out_of_memory_halves_the_chunk(monkeypatch, error):
     run_chunks = chunks.run_chunks
 
     def small_device(*parts):
-        if parts[-1] > 2:
+        if parts[-1].width > 2:
             raise error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return run_chunks(*parts)
 
