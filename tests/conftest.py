@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +10,22 @@ import pytest
 from nds_jax.cli.machine import quicken_compilation
 
 
+def share_the_cores():
+    """Each worker, with the commands that it starts, keeps to its part of them."""
+    if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+        worker, workers = int(os.environ["PYTEST_XDIST_WORKER"][2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+        if own := sorted(os.sched_getaffinity(0))[worker::workers]:
+            os.sched_setaffinity(0, own)
+
+
 def pytest_configure():
+    share_the_cores()
     # The tests are small, so their time goes on tracing and compiling, and not on running what was compiled.
     gc.set_threshold(100_000)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the commands that tests start
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers' threads would spin against each other
+    if "PYTEST_XDIST_WORKER" in os.environ:  # it has inherited the flags for all the cores
+        os.environ["XLA_FLAGS"] = re.sub(r"--xla_cpu_parallel_codegen_split_count=\d+", "", os.environ["XLA_FLAGS"])
     quicken_compilation()
     import jax
 

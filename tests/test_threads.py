@@ -40,3 +40,13 @@ def test_a_sweep_on_threads_keeps_its_precision_whatever_the_global_setting(monk
         jax.config.update("jax_enable_x64", True)
     assert found.dtype == precision
     np.testing.assert_allclose(found, np.arange(5.0) / 3, rtol=2 * np.finfo(precision).eps)
+
+
+def test_many_rows_get_the_same_answers_on_threads(monkeypatch):
+    data = nds.sample("ces", rows=20_000).data
+    fit = nds.fit("laaids", data)
+    answers = []
+    for threads in (1, 3):
+        monkeypatch.setattr(nds.Compute, "threads", threads)
+        answers.append(fit.predict(data))
+    np.testing.assert_array_equal(*answers)

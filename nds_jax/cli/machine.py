@@ -15,7 +15,7 @@ from nds_jax.threads import MOST_THREADS, cores
 
 
 def quicken_compilation() -> None:
-    """XLA's older CPU code generator, and its first level of optimisation. Our programs run as fast with them.
+    """XLA's older CPU code generator and its first level of optimisation, with which our programs run no slower.
 
     XLA aborts on a flag that it does not know, so they are set only for the release that was checked.
     """
@@ -45,7 +45,8 @@ def configure(flags: Flags) -> None:
     jax.config.update("jax_enable_x64", flags.precision != "float32")
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would show them
     # Several hosts keep in step, which threads would not, so there each core becomes a device.
-    if flags.cpu_devices or flags.coordinator:
+    is_set = jax.config.values["jax_num_cpu_devices"] >= 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if flags.cpu_devices or (flags.coordinator and not is_set):
         jax.config.update("jax_num_cpu_devices", flags.cpu_devices or min(cores(), MOST_THREADS))
     jax.config.update("jax_enable_compilation_cache", flags.compile_cache)
     if flags.compile_cache and not jax.config.values["jax_compilation_cache_dir"]:

@@ -19,6 +19,7 @@ def test_the_examples_fit_compiles_at_most_four_sweeps_on_a_cpu_and_as_planned_f
     layout, compiling, sizes, programs = chunks.layout, chunks.compiling, [], []
     monkeypatch.setattr(chunks, "layout", lambda *parts: sizes.append(parts[1:]) or layout(*parts))
     monkeypatch.setattr(chunks, "compiling", lambda *parts: programs.append(compiling(*parts)) or programs[-1])
+    monkeypatch.setattr(nds.Compute, "threads", 2)  # so that what is compiled ahead counts too
     columns = dict(EXAMPLE)
     fit = nds.fit("rational", nds.read(columns.pop("data"), **columns), bootstrap=200)
     assert (fit.settings.stock, fit.settings.delta) == ("log_share", pytest.approx(0.6, abs=0.06))
