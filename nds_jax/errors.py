@@ -67,3 +67,8 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     """Names joined by commas, cut short after `most`."""
     texts = [str(name) for name in names]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX has no class for it. It raises a `RuntimeError`, or in a repeated call a `ValueError`."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()

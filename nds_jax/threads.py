@@ -39,6 +39,9 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int
                 yield queue.popleft().result()
         while queue:
             yield queue.popleft().result()
+    except Exception:
+        pool.shutdown(cancel_futures=True)  # a caller that tries again needs the memory of the work under way
+        raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

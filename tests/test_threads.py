@@ -34,8 +34,12 @@ def test_items_are_under_way_at_once_but_only_a_few():
 def test_a_sweep_on_threads_keeps_its_precision_whatever_the_global_setting(monkeypatch, precision):
     monkeypatch.setattr(nds.Compute, "threads", 2)
     jax.config.update("jax_enable_x64", precision == "float32")
+
+    def third(lane):
+        return jax.pure_callback(lambda value: np.asarray(value) / 3, lane, lane, vmap_method="sequential")
+
     try:
-        found = nds.sweep(lambda lane: lane / 3, np.arange(5.0), compute=nds.Compute(precision=precision, chunk=1))
+        found = nds.sweep(third, np.arange(5.0), compute=nds.Compute(precision=precision, chunk=1))
     finally:
         jax.config.update("jax_enable_x64", True)
     assert found.dtype == precision
@@ -43,7 +47,7 @@ def test_a_sweep_on_threads_keeps_its_precision_whatever_the_global_setting(monk
 
 
 def test_many_rows_get_the_same_answers_on_threads(monkeypatch):
-    data = nds.sample("ces", rows=20_000).data
+    data = nds.sample("ces", rows=20_000, units=500).data
     fit = nds.fit("laaids", data)
     answers = []
     for threads in (1, 3):

@@ -1,6 +1,8 @@
 """Intervals for any function of a fit that returns numbers, arrays, pandas objects, or tuples and dicts of them."""
 
+import copy
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -16,11 +18,12 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.bootstrap import Resamples, spread
 from nds_jax.estimate.system import Origin, System
+from nds_jax.models.extrapolated import Extrapolated
 from nds_jax.trees import entry
 
-_MOST_BEND = 0.3  # over two short moves, as a part of the first
+_MOST_BEND = 0.3  # over two short moves, as a part of the usual one
 _ROUNDING = 1e-11
-_PROBES = 8  # whole moves, to tell a constant from a value that is stuck
+_PROBES = 8  # resamples that show the size of a move, and tell a constant from a value that is stuck
 
 
 class Interval(NamedTuple):
@@ -59,6 +62,15 @@ class Refits:
             if "resamples" in vars(system):  # a question that finds intervals of its own would do so in every resample
                 parts["resamples"] = None
             yield dataclasses.replace(system, **parts, _origin=self._origin)
+
+    def extrapolated(self) -> "Refits":
+        """Linearised resamples at their full distance, for a function that a short move tells nothing of."""
+        short, whole = self.resamples, copy.copy(self)
+        model = Extrapolated(self.system.model, short.reach)
+        whole.system = dataclasses.replace(self.system, settings=self.system.settings.but(model=model))
+        params = short.params | {"centre": short.stretched(0).params}
+        whole.resamples = short.stretched(1 / short.reach)._replace(params=params, reach=1.0)
+        return whole
 
 
 def _numbers(leaf: Any) -> np.ndarray:
@@ -103,32 +115,31 @@ def _quietly(function: Callable[[Any], Any], fits: Iterable[Any]) -> Iterator[np
         yield values
 
 
-def _is_rough(function: Callable[[Any], Any], refits: Refits) -> np.ndarray:
-    """Which values a short move says nothing of: those that are rounded, that jump, or that a solver leaves noisy."""
-    centre, once, twice = (next(_quietly(function, refits.each(stretch, 1))) for stretch in (0, 1, 2))
-    step, bend, least = np.abs(once - centre), np.abs(twice - 2 * once + centre), _ROUNDING * (1 + np.abs(centre))
+def _is_rough(function: Callable[[Any], Any], refits: Refits, first: np.ndarray) -> np.ndarray:
+    """Which values a short move says nothing of: those that are rounded, that jump, or that a solver leaves noisy.
+
+    `first` has the function's values in the first few resamples.
+    """
+    centre, twice = (next(_quietly(function, refits.each(stretch, 1))) for stretch in (0, 2))
+    step, bend = np.abs(first - centre).mean(axis=0), np.abs(twice - 2 * first[0] + centre)
+    least = _ROUNDING * (1 + np.abs(centre))
     if np.sum((bend > _MOST_BEND * step) & (bend > least)) > np.sum(step > least) / 4:
         return np.isfinite(centre)
-    if not (is_stuck := once == centre).any():
+    if not (is_stuck := np.mean(first == centre, axis=0) >= 0.5).any():
         return is_stuck
     far = _quietly(function, refits.each(1 / refits.resamples.reach, _PROBES))
     return is_stuck & np.any([np.abs(values - centre) > least for values in far], axis=0)
 
 
-def _where_smooth(function: Callable[[Any], Any], refits: Refits, found: Spread) -> Spread:
-    if refits.resamples.reach == 1 or not (is_rough := _is_rough(function, refits)).any():
-        return found
-    warnings.warn(
-        f"{is_rough.sum():,} values have no interval, because they are rounded, on a bound or not smooth in the fit. "
-        f"Round the bounds afterwards, or name a {option('solver')}, which has each resample refitted.",
-        DemandWarning,
-        4,
-    )
-    return found._replace(se=np.where(is_rough, np.nan, found.se))
-
-
 def sampling_error(function: Callable[[Any], Any], centre: np.ndarray, refits: Refits) -> Spread:
-    return _where_smooth(function, refits, spread(refits.resamples, centre, _quietly(function, refits.each())))
+    """From short moves where they serve, since those need no further compilation and keep a model rational."""
+    draws = _quietly(function, refits.each())
+    first = list(itertools.islice(draws, _PROBES))
+    found = spread(refits.resamples, centre, itertools.chain(first, draws))
+    if refits.resamples.reach == 1 or not (is_rough := _is_rough(function, refits, np.stack(first))).any():
+        return found
+    whole = sampling_error(function, centre, refits.extrapolated())
+    return Spread(np.where(is_rough, whole.se, found.se), np.where(is_rough, whole.freedom, found.freedom))
 
 
 def keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
@@ -161,8 +172,8 @@ def confidence(function: Callable[[Any], Any], refits: Refits, level: float) -> 
             3,
         )
     centre = _flatten(estimate)
-    found = spread(resamples, centre, _quietly(function, refits.each()))
-    margin = _where_smooth(function, refits, found).margin(level)
+    found = sampling_error(function, centre, refits)
+    margin = found.margin(level)
     is_withheld = centre.size and np.isnan(centre).all()
     if not is_withheld and not np.any(margin[np.isfinite(found.se)] != 0) and _ignores_the_fit(function, fit, centre):
         raise InputError(

@@ -1,9 +1,10 @@
-"""JAX's global settings, which only a command may change."""
+"""JAX's global settings and the process itself, which only a command may change."""
 
 import atexit
 import gc
 import os
 import platform
+import sys
 from collections.abc import Mapping
 from importlib.metadata import entry_points, version
 from importlib.util import find_spec
@@ -57,6 +58,13 @@ def configure(flags: Flags) -> None:
         address = None if flags.coordinator == "auto" else flags.coordinator
         place = address, flags.processes, flags.process_id, own_gpus(os.environ)
         jax.distributed.initialize(*place, coordinator_bind_address=_bound(address))
+
+
+def stop(status: int) -> None:
+    """Ends the process. Python's own exit would wait for every thread, and a fit on one can take minutes."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
 
 
 def own_gpus(environment: Mapping[str, str]) -> list[int] | None:

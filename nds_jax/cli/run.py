@@ -21,7 +21,7 @@ from nds_jax.cli import machine
 from nds_jax.cli.flag_files import expanded
 from nds_jax.cli.flags import Flags, define_run
 from nds_jax.cli.output import Output
-from nds_jax.errors import DemandWarning, InputError, listing, naming_flags
+from nds_jax.errors import DemandWarning, InputError, is_out_of_memory, listing, naming_flags
 
 if TYPE_CHECKING:
     from nds_jax.data.panel import Panel
@@ -147,9 +147,13 @@ def launch(
             _execute(main, flags, name, f"{name} {shlex.join(argv)}")
     except (InputError, absl.Error, MemoryError) as error:
         sys.exit(f"Error: {str(error) or 'Out of memory.'}")
+    except (RuntimeError, ValueError) as error:
+        if not is_out_of_memory(error):
+            raise
+        sys.exit(f"Error: The device ran out of memory. Earlier results are untouched. JAX says: {error}")
     except OSError as error:
         where = f": {error.filename}" if error.filename else ""
         sys.exit(f"Error: {error.strerror or error}{where}. Earlier results are untouched.")
     except KeyboardInterrupt:
         print("\nStopped. Earlier results are untouched, and the same command goes on from here.", file=sys.stderr)
-        sys.exit(130)
+        machine.stop(130)

@@ -98,13 +98,15 @@ def run_chunks(
     """The results of the lanes at the positions `todo`, chunk by chunk. The last chunk is filled with repeats."""
     mesh, width, threads = layout
     program, size = compiling(jaxpr, len(lanes), mesh, width).result(), width * mesh.size
+    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def placed(chunk: list[int]) -> list[jax.Array]:
         return place(entry(lanes, np.array(chunk + chunk[-1:] * (size - len(chunk)))), mesh, "lanes")
 
     def run(chunk: list[jax.Array]) -> Any:
         """A thread waits for its chunk, so that no more are under way than there are threads."""
-        return jax.block_until_ready(program(chunk, shared)) if threads > 1 else program(chunk, shared)
+        with jax.enable_x64(is_double):  # for a callback to Python
+            return jax.block_until_ready(program(chunk, shared)) if threads > 1 else program(chunk, shared)
 
     chunks = [list(todo[start : start + size]) for start in range(0, len(todo), size)]
     for chunk, result in zip(chunks, in_order(run, map(placed, chunks), threads), strict=True):

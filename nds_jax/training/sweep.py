@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from nds_jax.errors import DemandWarning, InputError
+from nds_jax.errors import DemandWarning, InputError, is_out_of_memory
 from nds_jax.training import chunks
 from nds_jax.training.checkpoints import Checkpoints, Leaves, fingerprint
 from nds_jax.training.compute import Compute
@@ -127,12 +127,13 @@ def _resume(saved: Checkpoints | None, count: int) -> dict[int, Leaves]:
 
 def _narrower(layout: chunks.Layout, error: Exception) -> chunks.Layout:
     """Half the width, and at last one thread, after running out of memory. Any other error is raised again."""
-    if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+    if not is_out_of_memory(error):
         raise error
     if layout.width == layout.threads == 1:
         raise MemoryError("One fit alone does not fit in the device's memory.") from error
     layout = layout._replace(width=layout.width // 2) if layout.width > 1 else layout._replace(threads=1)
-    message = f"The device ran out of memory, so the sweep goes on with {layout.width} lanes at a time."
+    at_once = layout.width * layout.threads
+    message = f"The device ran out of memory, so the sweep goes on with its lanes {at_once} at a time."
     warnings.warn(message, DemandWarning, stacklevel=4)
     return layout
 
@@ -165,7 +166,7 @@ def _run(
                     bar.update(len(finished))
                     if saved:
                         saved.add(finished)
-            except (jax.errors.JaxRuntimeError, ValueError) as error:  # a repeated call runs out with a ValueError
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
                 layout = _narrower(layout, error)
             finally:
                 if saved:

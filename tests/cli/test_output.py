@@ -1,5 +1,6 @@
 import errno
 import json
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -31,19 +32,39 @@ def test_a_rerun_removes_its_own_leftovers_and_no_one_elses(tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["other_commands"][0]["files"] == ["shares.txt"]
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
-def test_an_interrupt_or_a_full_disk_leaves_earlier_results_whole(tmp_path, monkeypatch, failure):
+@pytest.mark.parametrize(
+    "failure", [KeyboardInterrupt(), OSError(28, "No space left on device"), ValueError("RESOURCE_EXHAUSTED: 9 GB")]
+)
+def test_an_interrupt_or_a_full_disk_or_device_leaves_earlier_results_whole(tmp_path, monkeypatch, failure):
     def main(run):
         run.out.text("model.txt", "half")
         raise failure
 
     monkeypatch.setattr("nds_jax.cli.machine.configure", lambda flags: None)
+    monkeypatch.setattr("nds_jax.cli.machine.stop", sys.exit)
     write(tmp_path, "fit", "model.txt")
     with pytest.raises(SystemExit) as stopped:
         launch(main, lambda flags: None, "fit", "", [f"--out={tmp_path}"])
     assert stopped.value.code
     assert contents(tmp_path) == {"model.txt": "fit"}
     assert not (tmp_path / ".draft").exists()
+
+
+def test_an_interrupt_does_not_wait_for_work_on_another_thread(python, tmp_path):
+    script = """
+import threading
+from nds_jax.cli.run import launch
+from nds_jax.threads import meanwhile
+
+def main(run):
+    meanwhile(threading.Event().wait)
+    raise KeyboardInterrupt
+
+launch(main, lambda flags: None, "fit", "")
+"""
+    done = python("-c", script, f"--out={tmp_path}", timeout=120)
+    assert done.returncode == 130
+    assert "Stopped." in done.stderr
 
 
 def test_a_file_system_without_locks_blocks_nothing(tmp_path, monkeypatch):

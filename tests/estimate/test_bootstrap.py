@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.analysis import intervals
 from nds_jax.data.clusters import groupings
 from nds_jax.estimate import bootstrap
 from nds_jax.estimate.bootstrap import Resamples, spread
@@ -48,25 +49,48 @@ def test_linearised_resamples_give_the_intervals_of_full_refits(monkeypatch, opt
         own, predictions = (upper - lower for upper, lower in zip(found.upper, found.lower, strict=True))
         return fit.resamples.reach, [*own, np.median(predictions)]
 
-    (reach, linearised), (whole, refitted) = widths(0), widths(np.inf)
+    (reach, linear), (whole, refitted) = widths(0), widths(np.inf)
     assert reach < whole == 1
-    assert_allclose(linearised, refitted, rtol=0.2)
+    assert_allclose(linear, refitted, rtol=0.2)
 
 
-def test_a_rounded_answer_gets_a_warning_and_no_false_interval(monkeypatch):
-    monkeypatch.setattr(bootstrap, "_MOST_REFITTED_WORK", 0)
+@pytest.fixture(scope="module")
+def linearised():
     data = nds.sample("ces", rows=100, noise=0.1).data
-    fit = nds.fit(nds.Neural(()), data, state="none", smoothing=0, shrinkage=10, penalties=False, seeds=1, bootstrap=20)
+    given = {"state": "none", "smoothing": 0, "shrinkage": 10, "penalties": False, "seeds": 1, "bootstrap": 30}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bootstrap, "_MOST_REFITTED_WORK", 0)
+        return nds.fit(nds.Neural(()), data, **given), data
+
+
+def test_a_rounded_or_counted_answer_gets_the_interval_of_a_smooth_one(linearised):
+    fit, data = linearised
 
     def own(fit):
         return np.diag(fit.elasticities(data).marshallian)
 
-    smooth = fit.interval(lambda fit: (own(fit), 7.0))
-    with pytest.warns(nds.DemandWarning, match="3 values have no interval"):
-        rounded = fit.interval(lambda fit: (own(fit).round(2), 7.0))
-    assert np.isfinite(smooth.upper[0]).all()
-    assert np.isnan(rounded.upper[0]).all()
+    def first_share(fit):
+        return fit.predict(data).iloc[:, 0]
+
+    smooth, rounded = fit.interval(own), fit.interval(lambda fit: (own(fit).round(3), 7.0))
+    assert_allclose(rounded.upper[0] - rounded.lower[0], smooth.upper - smooth.lower, rtol=0.1)
     assert rounded.lower[1] == rounded.upper[1] == 7
+
+    # The part of the rows above a threshold, beside the same with the step blurred over a few rows.
+    middle, blur = first_share(fit).median(), first_share(fit).std() / 20
+    counted = fit.interval(lambda fit: (first_share(fit) > middle).mean())
+    blurred = fit.interval(lambda fit: (1 + np.tanh((first_share(fit) - middle) / blur)).mean() / 2)
+    assert counted.upper - counted.lower == pytest.approx(blurred.upper - blurred.lower, rel=0.5)
+
+
+def test_an_answer_that_one_resample_does_not_move_is_still_smooth(linearised, monkeypatch):
+    fit, data = linearised
+    refits = intervals.Refits(fit, fit.resamples)
+    centre, first = (next(refits.each(stretch, 1)).predict(data).to_numpy()[:2, 0] for stretch in (0, 1))
+    across = (first - centre)[::-1] * [1, -1] / np.abs(first - centre).max()
+    monkeypatch.delattr(intervals.Refits, "extrapolated")
+    found = fit.interval(lambda fit: fit.predict(data).to_numpy()[:2, 0] @ across)
+    assert found.lower < found.estimate < found.upper
 
 
 def test_a_scheme_that_the_data_cannot_serve_is_refused():

@@ -8,7 +8,7 @@ from experiments.benchmark import commands
 
 
 def test_the_benchmark_runs_at_a_tiny_size(python, tmp_path):
-    parts = ["files", "tills", *["recipe", "slutsky"] * bool(find_spec("torch"))]
+    parts = ["scaling", "files", "tills", *["recipe", "slutsky"] * bool(find_spec("torch"))]
     done = python("-m", "experiments.benchmark", "--tiny", "--parts=" + ",".join(parts), f"--out={tmp_path}")
     assert done.returncode == 0, done.stderr
     table = pd.read_csv(tmp_path / "benchmark.csv")

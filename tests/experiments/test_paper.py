@@ -46,7 +46,7 @@ def test_make_paper_makes_every_run_at_a_tiny_size(python, tmp_path):
     movement, products = tmp_path / "movement.csv", made_up_products(12)
     products.to_csv(tmp_path / "products.csv", index=False)
     made_up_movement(products, 12_000, 0).to_csv(movement, index=False)
-    tiny = "--seeds=1 --rows=60 --steps=3 --dgp=habit --deltas=0.5 --model=laaids --cpu_devices=1"
+    tiny = "--seeds=1 --rows=60 --steps=3 --dgp=habit --deltas=0.5 --model=laaids,neural_habit --cpu_devices=1"
     given = f"FLAGS={tiny} --movement={movement} --products={tmp_path / 'products.csv'} --out={tmp_path / 'out'}"
     plan = subprocess.run(["make", "-n", "-o", ".venv/ready", "paper", given], capture_output=True, text=True, cwd=ROOT)
     done = python(*plan.stdout.partition("python ")[2].splitlines()[0].split())
