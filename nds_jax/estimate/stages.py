@@ -112,10 +112,11 @@ def unit_effects(search: Search) -> Requests:
 
 
 def size(search: Search) -> Requests:
-    """No larger network is offered to few noisy rows, or to a fit that gained from more smoothing."""
+    """On noisy data, no larger network is offered to few rows, or to a fit that gained from more smoothing."""
     was_smoothed = search.given.smoothing is None and (search.best.smoothing or 0) > SMOOTHING
-    is_scant = search.data.available.sum() - len(search.data) < _FEW_SHARES and NOISY_KL < search.best_kl < np.inf
-    if search.best_kl > EXACT_KL**2 and not (was_smoothed or is_scant):
+    is_scant = search.data.available.sum() - len(search.data) < _FEW_SHARES
+    is_needless = NOISY_KL < search.best_kl < np.inf and (was_smoothed or is_scant)
+    if search.best_kl > EXACT_KL**2 and not is_needless:
         models = search.given.model.sizes_for(len(search.data.goods))
         yield from search.offer("size", [search.best.but(model=model) for model in models], floor=0)
 
