@@ -96,7 +96,8 @@ class Speed:
 
     def sweep(self) -> Measures:
         """A better recipe: the default δ sweep against the paper's 150 fits in eager PyTorch."""
-        baseline = self._torch_step() * PAPER_STEPS * _PAPER_FITS
+        step = float(np.median([self._torch_step() for _ in range(self._size(5, 1))]))
+        baseline = step * PAPER_STEPS * _PAPER_FITS
         yield "PyTorch, the paper's sweep (scaled up), s", baseline
         seconds, gigabytes = cold(*COMMANDS["profile"])
         yield "ours, cold start to files written, s", seconds
