@@ -31,10 +31,13 @@ def meanwhile(work: Callable[..., Result], *arguments: Any) -> Future[Result]:
 
 def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
     """`map`, with a few items under way at once. The caller's thread takes the items, and is the one thread of 1."""
+    if threads == 1:
+        yield from map(work, items)
+        return
     pool, queue = ThreadPoolExecutor(threads), deque[Future[Result]]()
     try:
         for item in items:
-            queue.append(pool.submit(work, item) if threads > 1 else _finished(work(item)))
+            queue.append(pool.submit(work, item))
             if len(queue) > _AHEAD * threads:
                 yield queue.popleft().result()
         while queue:
@@ -44,9 +47,3 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item], threads: int
         raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _finished(result: Result) -> Future[Result]:
-    future = Future[Result]()
-    future.set_result(result)
-    return future

@@ -24,7 +24,7 @@ def pytest_configure():
     gc.set_threshold(100_000)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the commands that tests start
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers' threads would spin against each other
-    if "PYTEST_XDIST_WORKER" in os.environ:  # it has inherited the flags for all the cores
+    if "XLA_FLAGS" in os.environ:  # a worker has inherited the flags for all the cores
         os.environ["XLA_FLAGS"] = re.sub(r"--xla_cpu_parallel_codegen_split_count=\d+", "", os.environ["XLA_FLAGS"])
     quicken_compilation()
     import jax

@@ -2,63 +2,29 @@
 
 import hashlib
 import os
-import re
 import time
 import warnings
 import zipfile
-from collections.abc import Sequence
-from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from nds_jax.errors import DemandWarning
 from nds_jax.io.atomic import atomic_write
-from nds_jax.trees import to_numbers
 
 Leaves = list[np.ndarray]
 _SECONDS_BETWEEN_SAVES = 1.0
-_ADDRESS = re.compile(r"0x[0-9a-f]+")
 
 
-def _of_numbers(array: np.ndarray) -> str:
-    data = np.ascontiguousarray(array).view(np.uint8).data if array.size else b""
-    return f"{array.dtype}{array.shape}{hashlib.sha256(data).hexdigest()}"
-
-
-@lru_cache(maxsize=256)
-def _of_steps(jaxpr: Jaxpr) -> str:
-    """A digest of a traced program, in a tenth of the time that it takes to print or to lower it."""
-    places = {variable: place for place, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def names(values: Sequence[Any]) -> list[Any]:
-        return [_of_numbers(np.asarray(each.val)) if isinstance(each, Literal) else places[each] for each in values]
-
-    lines = []
-    for step in jaxpr.eqns:
-        kinds = [str(each.aval) for each in step.outvars]
-        lines.append(f"{step.primitive.name} {names(step.invars)} {kinds} {_described(sorted(step.params.items()))}")
-        places |= {variable: len(places) + at for at, variable in enumerate(step.outvars)}
-    return hashlib.sha256(_ADDRESS.sub("", f"{lines} {names(jaxpr.outvars)}").encode()).hexdigest()
-
-
-def _described(part: Any) -> str:
-    if isinstance(part, ClosedJaxpr):
-        return _described([part.jaxpr, *(np.asarray(to_numbers(each)) for each in part.consts)])
-    if isinstance(part, Jaxpr):
-        return _of_steps(part)
-    if isinstance(part, np.ndarray):
-        return _of_numbers(part)
-    return f"({','.join(map(_described, part))})" if isinstance(part, tuple | list) else repr(part)
-
-
-def fingerprint(program: ClosedJaxpr, inputs: Sequence[Leaves]) -> str:
-    """A digest of the library's version, the traced program, and every number that goes into it."""
-    return hashlib.sha256(_described([version("nds_jax"), program, inputs]).encode()).hexdigest()[:24]
+def fingerprint(program: jax.stages.Lowered, inputs: Leaves) -> str:
+    """A digest of the library's version, the program's StableHLO text, and every number that goes into it."""
+    digest = hashlib.sha256(f"{version('nds_jax')} {program.as_text()}".encode())
+    for array in inputs:
+        digest.update(f"{array.dtype}{array.shape}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()[:24]
 
 
 class Checkpoints:

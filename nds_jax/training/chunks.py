@@ -1,6 +1,6 @@
 """A traced function over chunks of lanes: vmapped within a chunk, and shared out among cores, devices and hosts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nds_jax.threads import in_order, meanwhile
 from nds_jax.training.checkpoints import Leaves
@@ -39,14 +39,13 @@ def layout(compute: Compute, lane_bytes: int, lanes: int) -> Layout:
     return Layout(Mesh(np.array(devices), ("lanes",)), width, max(1, min(compute.threads, fit // width)))
 
 
-def _sharding(mesh: Mesh, *axes: str) -> jax.sharding.Sharding:
-    """A program for one device compiles sooner if it knows of no mesh."""
-    return NamedSharding(mesh, PartitionSpec(*axes)) if mesh.size > 1 else SingleDeviceSharding(mesh.devices[0])
+def _sharding(mesh: Mesh, *axes: str) -> NamedSharding | None:
+    """None stands for the default device. A program for one device compiles sooner if it knows of no mesh."""
+    return NamedSharding(mesh, PartitionSpec(*axes)) if mesh.size > 1 else None
 
 
-@lru_cache(maxsize=64)
-def compiling(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> Future[jax.stages.Compiled]:
-    """The map from a chunk of lanes, and what they share, to their results. The first `own` inputs are a lane's."""
+def over_chunk(jaxpr: ClosedJaxpr, width: int) -> Callable[[Leaves, Leaves], list[Any]]:
+    """The map from so many lanes, and what they share, to their results."""
 
     def one_lane(lane: Leaves, shared: Leaves) -> list[Any]:
         inputs = (from_numbers(leaf, kind.dtype) for leaf, kind in zip(lane + shared, jaxpr.in_avals, strict=True))
@@ -58,8 +57,15 @@ def compiling(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> Future[ja
         # Unbatched, a loop needs no masks for lanes that have finished.
         return [leaf[None] for leaf in one_lane(entry(lanes, 0), shared)]
 
-    split, whole = PartitionSpec("lanes"), PartitionSpec()
-    on_all = jax.shard_map(on_one_device, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    return on_one_device
+
+
+@lru_cache(maxsize=64)
+def _lowered(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> jax.stages.Lowered:
+    """`over_chunk` on each device. The first `own` inputs are a lane's."""
+    program, split, whole = over_chunk(jaxpr, width), PartitionSpec("lanes"), PartitionSpec()
+    if mesh.size > 1:
+        program = jax.shard_map(program, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
     kinds = jax.eval_shape(
         lambda *leaves: [to_numbers(leaf) for leaf in leaves],
         *(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in jaxpr.in_avals),
@@ -69,12 +75,26 @@ def compiling(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> Future[ja
         for kind in kinds[:own]
     ]
     shared = [jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=_sharding(mesh)) for kind in kinds[own:]]
-    return meanwhile(jax.jit(on_all if mesh.size > 1 else on_one_device).lower(lanes, shared).compile)
+    return jax.jit(program).lower(lanes, shared)
+
+
+@lru_cache(maxsize=64)
+def compiling(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> Future[jax.stages.Compiled]:
+    return meanwhile(_lowered(jaxpr, own, mesh, width).compile)
+
+
+def _one_device(compute: Compute) -> Mesh:
+    return Mesh(np.array(jax.local_devices(backend=compute.device)[:1]), ("lanes",))
+
+
+def lowered_lane(jaxpr: ClosedJaxpr, lanes: Leaves, compute: Compute) -> jax.stages.Lowered:
+    """The program of one lane alone, which is the same whatever the chunk and the number of devices."""
+    return _lowered(jaxpr, len(lanes), _one_device(compute), 1)
 
 
 def measure_lane(jaxpr: ClosedJaxpr, lanes: Leaves, compute: Compute) -> int:
     """The bytes that one lane needs, by the compiler's own count."""
-    memory = compiling(jaxpr, len(lanes), Mesh(np.array(compute.devices()), ("lanes",)), 1).result().memory_analysis()
+    memory = compiling(jaxpr, len(lanes), _one_device(compute), 1).result().memory_analysis()
     inputs = sum(leaf[0].nbytes for leaf in lanes)
     return max(1, inputs + (memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0))
 
@@ -106,7 +126,7 @@ def run_chunks(
     def run(chunk: list[jax.Array]) -> Any:
         """A thread waits for its chunk, so that no more are under way than there are threads."""
         with jax.enable_x64(is_double):  # for a callback to Python
-            return jax.block_until_ready(program(chunk, shared)) if threads > 1 else program(chunk, shared)
+            return jax.block_until_ready(program(chunk, shared))
 
     chunks = [list(todo[start : start + size]) for start in range(0, len(todo), size)]
     for chunk, result in zip(chunks, in_order(run, map(placed, chunks), threads), strict=True):

@@ -37,7 +37,7 @@ def sweep(
         function: A pure function from one lane, and from anything in `shared`, to a pytree of arrays.
         lanes: An array, or a pytree of arrays, with one entry for each of L lanes along the first axis.
         *shared: Pytrees of arrays that every lane gets whole.
-        compute: The device, memory, chunk, progress bar and checkpoints. Saved lanes are reused only if the traced
+        compute: The device, memory, chunk, progress bar and checkpoints. Saved lanes are reused only if the lowered
             program and all of its inputs are the same. Unless it sets a precision, JAX's own setting holds.
         lane_bytes: About how much memory one lane needs. By default the compiler is asked.
         label: For the progress bar.
@@ -62,7 +62,8 @@ def sweep(
         inputs = [[np.asarray(to_numbers(leaf)) for leaf in jax.tree.leaves(part)] for part in (lanes, shared)]
         saved = None
         if compute.checkpoints:
-            saved = Checkpoints(compute.checkpoints, fingerprint(traced.jaxpr, inputs))
+            program = chunks.lowered_lane(traced.jaxpr, inputs[0], compute)
+            saved = Checkpoints(compute.checkpoints, fingerprint(program, inputs[0] + inputs[1]))
         results = _run(traced.jaxpr, inputs[0], inputs[1], compute, lane_bytes, saved, label)
         kinds = traced.jaxpr.out_avals
         leaves = [from_numbers(leaf, kind.dtype) for leaf, kind in zip(results, kinds, strict=True)]
