@@ -17,6 +17,7 @@ from nds_jax.models import inputs
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.ensemble import Ensemble, combined
 from nds_jax.models.layers import DemandModule, Scorer, count_units, redraw
+from nds_jax.models.softmax import logsumexp
 from nds_jax.models.utility import Preferences, roy_shares
 from nds_jax.trees import entry
 
@@ -81,7 +82,7 @@ class _Tastes(DemandModule):
 
         # A nest's weight follows the appeal of its goods, so a nest that loses them loses its spending too.
         scores = jnp.where(context.available[None], taste[None] + nest_taste, -jnp.inf)
-        appeal = jax.nn.logsumexp(scores, axis=1)
+        appeal = logsumexp(scores)
         nest_scores = zeros("nest_weight", self.nests) + jnp.exp(zeros("nest_reach", self.nests)) * appeal
 
         fanned_out = np.outer((np.arange(self.nests) + 0.5) / self.nests - 0.5, [1.4, 0])

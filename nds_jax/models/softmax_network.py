@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import flax
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +14,7 @@ from nds_jax.models import inputs
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.ensemble import Ensemble, combined
 from nds_jax.models.layers import count_units
+from nds_jax.models.softmax import softmax
 from nds_jax.trees import as_type, entry
 
 
@@ -42,7 +42,7 @@ class SoftmaxNetwork(TrainedModel):
             return jnp.asarray(network.apply(variables, member["scaling"], prices, expenditure, context))
 
         pooled = combined(params, scores, join=lambda each: each.mean(axis=0))
-        return jax.nn.softmax(jnp.where(context.available, pooled, -jnp.inf))
+        return softmax(jnp.where(context.available, pooled, -jnp.inf))
 
     def pool(self, members: Params) -> Params:
         return Ensemble(members=members)

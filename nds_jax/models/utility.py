@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nds_jax.models.softmax import softmax
+
 
 class Preferences(NamedTuple):
     """One row's preferences."""
@@ -39,7 +41,7 @@ def _nests(tastes: Preferences, prices: Array) -> tuple[Array, Array, Array]:
 
 def _across(tastes: Preferences, log_index: Array, left: Array) -> Array:
     """Each nest's part of what is left after the committed bundle."""
-    return jax.nn.softmax(tastes.log_c + tastes.lam * (log_index - jnp.log(jnp.where(left > 0, left, 1))))
+    return softmax(tastes.log_c + tastes.lam * (log_index - jnp.log(jnp.where(left > 0, left, 1))))
 
 
 def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:

@@ -5,23 +5,35 @@ import os
 import time
 import warnings
 import zipfile
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from nds_jax.errors import DemandWarning
 from nds_jax.io.atomic import atomic_write
+from nds_jax.trees import to_numbers
 
 Leaves = list[np.ndarray]
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
-def fingerprint(program: jax.stages.Lowered, inputs: Leaves) -> str:
-    """A digest of the library's version, the program's StableHLO text, and every number that goes into it."""
-    digest = hashlib.sha256(f"{version('nds_jax')} {program.as_text()}".encode())
-    for array in inputs:
+def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
+    """The arrays that a program and those inside it close over. From JAX 0.12, large ones are not in its text."""
+    for constant in getattr(jaxpr, "consts", ()):
+        yield np.asarray(to_numbers(constant) if isinstance(constant, jax.Array) else constant)
+    for part in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if hasattr(part, "eqns"):
+            yield from _constants(part)
+
+
+def fingerprint(traced: jax.stages.Traced, lowered: jax.stages.Lowered, inputs: Leaves) -> str:
+    """A digest of the library's version, a program's StableHLO text, and every number that goes into it."""
+    digest = hashlib.sha256(f"{version('nds_jax')} {lowered.as_text()}".encode())
+    for array in (*inputs, *_constants(traced.jaxpr)):
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(array.tobytes())
     return digest.hexdigest()[:24]

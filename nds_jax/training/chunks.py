@@ -19,6 +19,9 @@ from nds_jax.trees import entry, from_numbers, to_numbers
 
 _CPU_CACHE = 2**21  # a core is fastest when its lanes fit in its cache
 _FEWEST_LANES = 8  # on an accelerator
+# That pass makes a tiled Triton kernel of each softmax. XLA then fuses the rest of a Jacobian into it step by step,
+# and with JAX 0.12.1 its search for the tiles does not end.
+GPU_COMPILER_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 
 
 class Layout(NamedTuple):
@@ -44,7 +47,7 @@ def _sharding(mesh: Mesh, *axes: str) -> NamedSharding | None:
     return NamedSharding(mesh, PartitionSpec(*axes)) if mesh.size > 1 else None
 
 
-def over_chunk(jaxpr: ClosedJaxpr, width: int) -> Callable[[Leaves, Leaves], list[Any]]:
+def _over_chunk(jaxpr: ClosedJaxpr, width: int) -> Callable[[Leaves, Leaves], list[Any]]:
     """The map from so many lanes, and what they share, to their results."""
 
     def one_lane(lane: Leaves, shared: Leaves) -> list[Any]:
@@ -62,8 +65,8 @@ def over_chunk(jaxpr: ClosedJaxpr, width: int) -> Callable[[Leaves, Leaves], lis
 
 @lru_cache(maxsize=64)
 def _lowered(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> jax.stages.Lowered:
-    """`over_chunk` on each device. The first `own` inputs are a lane's."""
-    program, split, whole = over_chunk(jaxpr, width), PartitionSpec("lanes"), PartitionSpec()
+    """`_over_chunk` on each device. The first `own` inputs are a lane's."""
+    program, split, whole = _over_chunk(jaxpr, width), PartitionSpec("lanes"), PartitionSpec()
     if mesh.size > 1:
         program = jax.shard_map(program, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
     kinds = jax.eval_shape(
@@ -80,7 +83,8 @@ def _lowered(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> jax.stages
 
 @lru_cache(maxsize=64)
 def compiling(jaxpr: ClosedJaxpr, own: int, mesh: Mesh, width: int) -> Future[jax.stages.Compiled]:
-    return meanwhile(_lowered(jaxpr, own, mesh, width).compile)
+    options = GPU_COMPILER_OPTIONS if mesh.devices[0].platform == "gpu" else None
+    return meanwhile(_lowered(jaxpr, own, mesh, width).compile, options)
 
 
 def _one_device(compute: Compute) -> Mesh:
@@ -101,7 +105,7 @@ def measure_lane(jaxpr: ClosedJaxpr, lanes: Leaves, compute: Compute) -> int:
 
 def place(leaves: Leaves, mesh: Mesh, *axes: str) -> list[jax.Array]:
     sharding = _sharding(mesh, *axes)
-    if jax.process_count() == 1:
+    if sharding is None or jax.process_count() == 1:
         return jax.device_put(leaves, sharding)  # in one call, which is quicker
     return [jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__) for leaf in leaves]
 

@@ -63,7 +63,7 @@ def sweep(
         saved = None
         if compute.checkpoints:
             program = chunks.lowered_lane(traced.jaxpr, inputs[0], compute)
-            saved = Checkpoints(compute.checkpoints, fingerprint(program, inputs[0] + inputs[1]))
+            saved = Checkpoints(compute.checkpoints, fingerprint(traced, program, inputs[0] + inputs[1]))
         results = _run(traced.jaxpr, inputs[0], inputs[1], compute, lane_bytes, saved, label)
         kinds = traced.jaxpr.out_avals
         leaves = [from_numbers(leaf, kind.dtype) for leaf, kind in zip(results, kinds, strict=True)]

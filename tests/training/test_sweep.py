@@ -94,6 +94,21 @@ def test_saved_lanes_are_reused_for_the_same_data_whatever_the_chunk(tmp_path, c
     assert len(computed) == 14
 
 
+def test_on_one_device_a_chunk_is_saved_before_the_next_one_starts(tmp_path, monkeypatch):
+    monkeypatch.setattr(nds.Compute, "threads", 1)
+    monkeypatch.setattr("nds_jax.training.checkpoints._SECONDS_BETWEEN_SAVES", 0)
+    place, saved = chunks.place, []
+
+    def spy(leaves, mesh, *axes):
+        if axes:
+            saved.append(len(list(tmp_path.glob("*.npz"))))
+        return place(leaves, mesh, *axes)
+
+    monkeypatch.setattr(chunks, "place", spy)
+    run(checkpoints=tmp_path, chunk=2)
+    assert saved == [0, 1, 2, 3]
+
+
 def test_saved_lanes_are_not_reused_once_the_code_or_what_it_closes_over_has_changed(tmp_path):
     table, operation = np.zeros(5000), jnp.add
 
@@ -105,6 +120,12 @@ def test_saved_lanes_are_not_reused_once_the_code_or_what_it_closes_over_has_cha
     assert run(function, checkpoints=tmp_path)[3] == 6
     table = np.where(np.arange(5000) == 2500, 1.0, 0)
     assert run(function, checkpoints=tmp_path)[3] == 9
+
+
+def test_nor_once_what_an_inner_program_closes_over_has_changed(tmp_path):
+    for value in (1.0, 2.0):
+        inner = jax.jit(lambda lane, table=np.full(5000, value): jnp.mean(table * lane))  # noqa: B008
+        assert run(lambda lane, _, inner=inner: {"value": inner(lane)}, checkpoints=tmp_path)[3] == 3 * value
 
 
 def test_a_damaged_chunk_is_computed_again_with_a_notice(tmp_path):

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
@@ -198,6 +197,7 @@ def test_a_users_kernel_gives_its_own_law_of_motion(habit):
 
 
 def test_an_nnx_module_trains_through_the_bridge(batch):
+    nnx = pytest.importorskip("flax.nnx", reason="this Flax's NNX fails to import on this JAX", exc_type=ImportError)
     model = nds.FlaxModel(nnx.bridge.to_linen(nnx.Linear, 4, 3))
     assert_allclose(nds.train(model, batch, KEY).losses.mean(), nds.train(LINEAR, batch, KEY).losses.mean(), rtol=1e-3)
 

@@ -150,7 +150,7 @@ def solver(
 
     def merged(lines: Array) -> Array:
         lines = jnp.where(free[:, None], lines, 0)
-        return lines if ties is None else jax.ops.segment_sum(lines, numbers, numbers.max() + 1)
+        return lines if ties is None else jax.ops.segment_sum(lines, numbers, int(numbers.max()) + 1)
 
     reduced = merged(merged(matrix).T).T
     scale = inverse_root(jnp.abs(jnp.diag(reduced)))[:, None]
