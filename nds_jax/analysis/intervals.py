@@ -45,7 +45,7 @@ class Refits:
 
     def each(self, stretch: float = 1, count: int | None = None) -> Iterator[Any]:
         """The first so many, or all. See `Resamples.stretched`."""
-        system, resamples = self.system, self.resamples if stretch == 1 else self.resamples.stretched(stretch)
+        system, resamples = self.system, self.resamples if stretch == 1 else self.resamples.stretched(stretch, count)
         for at in tqdm(
             range(len(resamples.grouping))[:count], "intervals", delay=2, disable=not system.compute.progress
         ):

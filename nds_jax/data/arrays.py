@@ -11,6 +11,7 @@ from nds_jax.data.calendar import Calendar
 from nds_jax.data.instruments import instrument_values
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import ages
+from nds_jax.trees import entry
 
 
 class PanelArrays(NamedTuple):
@@ -22,9 +23,10 @@ class PanelArrays(NamedTuple):
     covariates: Array  # (N, C)
     instruments: Array  # (N, K)
     effect: Array  # (N,) position among the units that have an effect, or −1
-    unit: Array  # (N,) column of `grid`
-    age: Array  # (N,) line of `grid`: how many earlier rows the unit has
-    grid: Array  # (T, U) each unit's rows in order, its last repeated to fill the column
+    unit: Array  # (N,) position among the panel's units that have rows
+    age: Array  # (N,) how many earlier rows the unit has
+    grid: Array  # (T, W) see `packed`
+    cell: Array  # (N,) each row's position in the flattened grid
     shuffle: Array  # (N,) the placebo's permutation; it never swaps a training row with a test row
     calendar: Array  # (N, columns)
     spending_instrument: Array  # (N, 0 or 1)
@@ -41,11 +43,38 @@ def effect_units(data: Panel) -> tuple[str, ...]:
     return tuple(data.units[unit] for unit in np.unique(data.unit[~data.is_test])) if data.units else ()
 
 
+def packed(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lays out the rows of units of these lengths so that a scan down the lines meets each unit's rows in order.
+
+    Next-fit bin packing: a column is as long as the longest unit, and takes whole units until the next does not fit.
+    So N rows take under 3N cells, however unequal the units are. Returns the grid of rows, and each row's cell.
+    """
+    depth, used, starts = int(lengths.max()), 0, []
+    for length in lengths.tolist():
+        if used % depth + length > depth:
+            used += depth - used % depth
+        starts.append(used)
+        used += length
+    rows, width = np.arange(lengths.sum()), -(-used // depth)
+    column, line = np.divmod(rows + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths), depth)
+    grid = np.zeros((depth, width), np.int32)  # a spare cell comes after its column's units, and may hold any row
+    grid[line, column] = rows
+    return grid, (line * width + column).astype(np.int32)
+
+
+def with_spare_units(arrays: PanelArrays, size: int) -> PanelArrays:
+    """Of a panel whose units have one row each: with copies of the last, up to `size` of them."""
+    rows, real = np.arange(size, dtype=np.int32), len(arrays.prices)
+    copied = entry(arrays._replace(grid=arrays.cell), np.minimum(rows, real - 1))
+    return copied._replace(unit=rows, grid=rows[None], cell=rows)  # type: ignore[arg-type]
+
+
 def to_arrays(
     data: Panel, units: Sequence[str] = (), dtype: DTypeLike = np.float64, calendar: Calendar | None = None
 ) -> PanelArrays:
     """The arrays of a panel. `units` are the labels that have an effect, in the model's order."""
-    _, first, unit, counts = np.unique(data.unit, return_index=True, return_inverse=True, return_counts=True)
+    _, unit, lengths = np.unique(data.unit, return_inverse=True, return_counts=True)
+    grid, cell = packed(lengths)
     positions = {label: position for position, label in enumerate(units)}
     effects = np.array([positions.get(label, -1) for label in data.units] or [-1])
     shuffle = np.arange(len(data))
@@ -64,7 +93,8 @@ def to_arrays(
         "effect": effects[data.unit].astype(np.int32),
         "unit": unit.astype(np.int32),
         "age": ages(data).astype(np.int32),
-        "grid": (first + np.minimum(np.arange(counts.max())[:, None], counts - 1)).astype(np.int32),
+        "grid": grid,
+        "cell": cell,
         "shuffle": shuffle.astype(np.int32),
         "calendar": (calendar or Calendar()).columns(data).astype(dtype),
         "spending_instrument": spending.astype(dtype),

@@ -12,6 +12,7 @@ from nds_jax.data.arrays import PanelArrays
 from nds_jax.data.first_stage import FirstStage
 from nds_jax.data.rows import Added, Context, Rows
 from nds_jax.habit.memory import Memory
+from nds_jax.trees import entry
 
 
 class Calibration(NamedTuple):
@@ -63,21 +64,18 @@ def spending_instruments(arrays: PanelArrays) -> Array:
 
 def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past: Past | None = None) -> Rows:
     """Each row with its context. A unit with no `past` starts at the training means."""
-    (size, goods), dtype, units = arrays.prices.shape, arrays.prices.dtype, arrays.grid.shape[1]
+    (size, goods), dtype, is_first = arrays.prices.shape, arrays.prices.dtype, arrays.age == 0
+    unit = arrays.unit
     if past is None:
-        past = Past(
-            history=jnp.tile(calibration.history, (units, 1, 1)),
-            basket=jnp.tile(calibration.basket, (units, 1)),
-            age=jnp.zeros(units, jnp.int32),
-        )
+        past, unit = Past(calibration.history[None], calibration.basket[None], jnp.zeros(1, jnp.int32)), 0 * unit
 
     history = jnp.zeros((size, goods, 0), dtype)
     if memory.channels:
-        signals, available = _signals(memory, arrays)[arrays.grid], arrays.available[arrays.grid]
-        by_period = memory.unroll(calibration.delta, past.history, signals, available)
-        history = memory.arrange(by_period[arrays.age, arrays.unit], arrays.shuffle)
+        seen = entry((_signals(memory, arrays), arrays.available, is_first, unit), arrays.grid)
+        by_cell = memory.unroll(calibration.delta, past.history, *seen)
+        history = memory.arrange(by_cell.reshape(-1, *by_cell.shape[2:])[arrays.cell], arrays.shuffle)
 
-    age = arrays.age + past.age[arrays.unit]
+    age = arrays.age + past.age[unit]
     context = Context(
         available=arrays.available,
         features=arrays.features,
@@ -86,7 +84,7 @@ def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past
         residuals=jnp.zeros((size, 0), dtype),
         instruments=arrays.instruments,
         unit=arrays.effect,
-        basket=jnp.where(arrays.age[:, None] == 0, past.basket[arrays.unit], jnp.roll(arrays.shares, 1, axis=0)),
+        basket=jnp.where(is_first[:, None], past.basket[unit], jnp.roll(arrays.shares, 1, axis=0)),
         age=age,
         start_weight=memory.start_weight(calibration.delta, age),
         memory=jax.tree.map(lambda choice: jnp.full(size, choice), memory),

@@ -122,6 +122,6 @@ def require_positive(data: Panel, values: np.ndarray, logged: np.ndarray, names:
         row, column = np.argwhere(bad)[0]
         advice = "Correct or remove that row." if names else f"Fit with {option('first_stage', 'levels')}."
         raise InputError(
-            f"The instrument {(names or instrument_names(data))[column]} is not positive at {data.describe_row(row)}, "
-            f"and the first stage takes its log. {advice}"
+            f"The instrument {(names or instrument_names(data))[int(column)]} is not positive at "
+            f"{data.describe_row(row)}, and the first stage takes its log. {advice}"
         )

@@ -124,7 +124,7 @@ class Panel:
             names.append(name)
         return names
 
-    def describe_row(self, row: int) -> str:
+    def describe_row(self, row: int | np.integer) -> str:
         """A row by its keys, for messages: `store 14, week 52`."""
         return ", ".join(f"{name} {column.iloc[row]}" for name, column in self.keys.items())
 

@@ -70,15 +70,15 @@ def gathered(
             raise table.error(f"none of the products in {table.parts.product} is one that the model was fitted to.")
 
     levels = np.array([saved[each]["level"] if each in saved else np.nan for each in goods])
-    relatives, spending = basket.relatives(cell, cells, product, lines.price), np.bincount(cell, lines.spending, cells)
-    if (unweighted := np.isnan(relatives) & (spending > 0)).any():
+    relatives, spent = basket.relatives(cell, cells, product, lines.price), np.bincount(cell, lines.spending, cells)
+    if (unweighted := np.isnan(relatives) & (spent > 0)).any():
         first = table.where(first_rows(item, len(items))[unweighted[cell]].min())
         table.notes.append(
             f"Took the market's price if one is asked for, or else the good's base price in "
             f"{count(unweighted.sum(), 'case')} where only products with no sales in training were bought "
             f"(first: {first})."
         )
-    price, spending = np.where(unweighted, 1, relatives).reshape(-1, size) * levels, spending.reshape(-1, size)
+    price, spending = np.where(unweighted, 1, relatives).reshape(-1, size) * levels, spent.reshape(-1, size)
     if (unpriced := (np.isnan(price) & (spending > 0)).any(axis=0)).any():
         raise table.error(
             f"nothing of {listing(np.array(goods)[unpriced])} sold in the training rows, so there are no weights for "

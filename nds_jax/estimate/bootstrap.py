@@ -13,6 +13,7 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimate.methods import Purpose
 from nds_jax.estimate.trials import Trial, Trials
+from nds_jax.limits import check_limit
 from nds_jax.models.base import Params
 from nds_jax.training import influence
 from nds_jax.trees import stack
@@ -45,17 +46,17 @@ class Resamples(NamedTuple):
         """The value of `resample` that gives these groupings."""
         return self.groupings[0] if len(self.groupings) == 1 else "both"
 
-    def stretched(self, factor: float) -> "Resamples":
-        """Each that many times as far from their centre."""
+    def stretched(self, factor: float, count: int | None = None) -> "Resamples":
+        """The first so many, or all, each that many times as far from the centre of all."""
 
         def moved(values: np.ndarray) -> np.ndarray:
             if values.dtype.kind != "f" or (values == values[0]).all():
-                return values
+                return values[:count]
             centre = values.mean(axis=0, dtype=float)
-            return (centre + factor * (values - centre)).astype(values.dtype)
+            return (centre + factor * (values[:count] - centre)).astype(values.dtype)
 
         parts = {name: jax.tree.map(moved, getattr(self, name)) for name in ("params", "carryovers", "categories")}
-        return self._replace(**parts, reach=self.reach * factor)
+        return self._replace(**parts, grouping=self.grouping[:count], reach=self.reach * factor)
 
     def describe(self) -> str:
         over = " and ".join(
@@ -69,6 +70,7 @@ def check_request(data: Panel, scheme: str | None, count: int) -> None:
         raise InputError(
             f"{option('bootstrap')} is {count}. Intervals take at least 6 resamples, and 0 turns them off."
         )
+    check_limit("bootstrap", count)
     groupings(data, scheme)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from nds_jax.carryover.results import Carryover
 from nds_jax.category.equation import Category
 from nds_jax.data.alignment import as_fitted
-from nds_jax.data.arrays import to_arrays
+from nds_jax.data.arrays import to_arrays, with_spare_units
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past, assemble, next_history
 from nds_jax.data.endings import Ending, ending_of, last_rows, resumed
@@ -29,14 +29,20 @@ from nds_jax.models.base import Labels, Model, Params, TrainedModel
 from nds_jax.models.prediction import check_row, row_shares, users_share_fn
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.training.compute import Compute
-from nds_jax.trees import entry
+from nds_jax.trees import batch_positions, entry
 
 Answer = TypeVar("Answer")
 
 _MOST_DOUBLE_CELLS = 2**22  # rows × goods
+_FEWEST_UNITS = 64
 
 _assemble = jax.jit(assemble)
 _next_histories = jax.jit(jax.vmap(next_history, (None, 0)))
+
+
+def _padded_positions(count: int) -> np.ndarray:
+    """0 to `count` − 1, with the last repeated up to a power of two, so that few shapes are compiled."""
+    return batch_positions(count, max(_FEWEST_UNITS, 1 << (count - 1).bit_length()))[0]
 
 
 class Origin(NamedTuple):
@@ -146,18 +152,23 @@ class System:
             doubts.append(f"Units not seen in training get the pooled prediction: {names}.")
         for doubt in doubts:
             warnings.warn(doubt, DemandWarning, stacklevel=4)
+        past = self._past(data)
+        if len(past.age) == len(data):  # as in each period of a forecast, from which units may drop out one by one
+            units = _padded_positions(len(data))
+            arrays, past = with_spare_units(arrays, len(units)), entry(past, units)
         with self.compute.scope():
-            rows = _assemble(Memory((self.settings.kernel,)), arrays, self.calibration, self._past(data))
-        return jax.tree.map(np.asarray, rows)
+            rows = _assemble(Memory((self.settings.kernel,)), arrays, self.calibration, past)
+        return jax.tree.map(lambda part: np.asarray(part)[: len(data)], rows)
 
     def ending(self, data: Panel) -> Ending:
         """Where each unit stands after its last row."""
         rows = entry(self.rows(data), last_rows(data))
-        history = rows.context.history
+        history = np.asarray(rows.context.history)
         if history.size:
             with self.compute.scope():
-                history = jax.device_get(_next_histories(self.calibration.delta, rows))
-        return ending_of(data, Past(history, rows.shares, rows.context.age + 1))
+                padded = _next_histories(self.calibration.delta, entry(rows, _padded_positions(len(history))))
+            history = np.asarray(padded)[: len(history)]
+        return ending_of(data, Past._make([history, rows.shares, rows.context.age + 1]))
 
     def shares(self, rows: Rows) -> np.ndarray:
         """Fitted shares, shape (N, G)."""
@@ -188,7 +199,7 @@ class System:
         # Only the unit's own rows bear on this one, unless its context is drawn from other units.
         if self.settings.kernel.follows_time and not instrument_names(data) and self._rows is None:
             own = np.flatnonzero(data.unit == data.unit[row])
-            data, row = data.take(own), row % len(data) - own[0]
+            data, row = data.take(own), row % len(data) - int(own[0])
         return users_share_fn(self.model, self.params, entry(self.rows(data), row))
 
 

@@ -54,13 +54,20 @@ class Memory:
         what = f"The result of {type(self.kernels[0]).__name__}.{method}"
         return with_shape(result, shape, what, f"{shape}: goods by channels").astype(like.dtype)
 
-    def unroll(self, delta: Array, start: Array, signals: Array, available: Array) -> Array:
-        """The history before each of T periods, shape (T, U, G, H), for U units side by side."""
+    def unroll(
+        self, delta: Array, starts: Array, signals: Array, available: Array, is_first: Array, unit: Array
+    ) -> Array:
+        """The history before each row, shape (T, W, G, H), for W columns in which units follow one another.
 
-        def step(history: Array, seen: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jax.vmap(self.advance, (None, 0, 0, 0))(delta, history, *seen), history
+        At a unit's first row, the history is its line of `starts` (U, G, H).
+        """
 
-        return jax.lax.scan(step, start, (signals, available))[1]
+        def step(history: Array, line: tuple[Array, ...]) -> tuple[Array, Array]:
+            signals, available, is_first, unit = line
+            history = jnp.where(is_first[:, None, None], starts[unit], history)
+            return jax.vmap(self.advance, (None, 0, 0, 0))(delta, history, signals, available), history
+
+        return jax.lax.scan(step, starts[unit[0]], (signals, available, is_first, unit))[1]
 
     def arrange(self, history: Array, shuffle: Array) -> Array:
         return self._chosen(lambda kernel: kernel.arrange(history, shuffle))

@@ -115,7 +115,7 @@ class Table:
         advice: str,
         show: str | None = None,
         *,
-        droppable: bool = True,
+        droppable: bool | np.bool_ = True,
         dropping: np.ndarray | None = None,
     ) -> None:
         """Raise if any row is masked, naming the first, and its value in the column `show`.

@@ -14,12 +14,13 @@ import numpy as np
 
 from nds_jax.data.arrays import PanelArrays
 from nds_jax.data.context import assemble
-from nds_jax.estimate.settings import is_plain
+from nds_jax.estimate.settings import Settings, is_plain
 from nds_jax.estimate.system import System
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.memory import Memory
 from nds_jax.models import flax_model  # noqa: F401  (so that FlaxModel is among the classes that are defined)
 from nds_jax.models.base import Model
+from nds_jax.models.names import MODELS
 from nds_jax.training.penalties import name_of
 
 _BASES = (Model, HabitKernel, nn.Module)
@@ -32,6 +33,15 @@ _PROBE_PERIODS = 3
 
 class MissingCodeError(Exception):
     """Its message says what could not be rebuilt."""
+
+
+def own_parts(settings: Settings) -> dict[str, Any]:
+    """The model and the habit kernel, where they are the user's own."""
+    is_own = {
+        "model": MODELS.get(settings.model.name) is not type(settings.model),
+        "stock": isinstance(settings.stock, HabitKernel),
+    }
+    return {name: getattr(settings, name) for name in is_own if is_own[name]}
 
 
 def describe(value: Any) -> Any:
@@ -94,8 +104,7 @@ def _find(name: str, module: str) -> type:
     return (in_module or named)[-1]
 
 
-def probe(system: System) -> np.ndarray:
-    """The shares and histories of a few made-up periods. If they change, the code is not the one that was fitted."""
+def made_up_periods(system: System) -> PanelArrays:
     labels, size, dtype = system.labels, _PROBE_PERIODS, system.compute.dtype
     goods, periods = len(labels.goods), np.arange(size, dtype=np.int32)
     lowest, highest = np.nan_to_num(system.price_range, nan=1.0)
@@ -114,10 +123,16 @@ def probe(system: System) -> np.ndarray:
         "unit": 0 * periods,
         "age": periods,
         "grid": periods[:, None],
+        "cell": periods,
         "shuffle": periods,
         "calendar": np.zeros((size, len(system.calendar.names)), dtype),
         "spending_instrument": np.ones((size, int(system.calibration.spending_stage is not None)), dtype),
     }
+    return PanelArrays(**numbers)
+
+
+def probe(system: System) -> np.ndarray:
+    """The shares and histories of a few made-up periods. If they change, the code is not the one that was fitted."""
     with system.compute.scope():
-        rows = jax.jit(assemble)(Memory((system.settings.kernel,)), PanelArrays(**numbers), system.calibration)
+        rows = jax.jit(assemble)(Memory((system.settings.kernel,)), made_up_periods(system), system.calibration)
     return np.append(system.shares(rows), np.asarray(rows.context.history))

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.data.arrays import packed
 from nds_jax.data.instruments import hausman_instruments
 from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
 
@@ -32,6 +33,28 @@ def test_stock_restarts_in_each_unit_and_carries_over_gaps_and_absences(data):
     stock = context(data, delta=0.5, stock="quantity", weight=np.array([1.0, 1, 0, 0, 0, 0])).history[..., 0]
     assert_allclose(stock[:, 0], [4, 3, 4.5, 8.25, 4, 7])
     assert_allclose(stock[:, 1], [6, 5, 6.5, 6.5, 6, 13])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_units_of_any_lengths_get_their_own_stocks(seed):
+    rng = np.random.default_rng(seed)
+    whole = nds.sample("ces", rows=600, units=30, seed=seed).data
+    data = whole.take(whole.period < rng.choice([1, 2, 3, 9, 20], 30)[whole.unit])
+    bought = pd.DataFrame(data.shares * data.expenditure[:, None] / data.prices)
+    start = bought.mean().to_frame().T
+    expected = [
+        pd.concat([start, own]).ewm(alpha=0.3, adjust=False).mean()[:-1] for _, own in bought.groupby(data.unit)
+    ]
+    assert_allclose(context(data, delta=0.7, stock="quantity").history[..., 0], pd.concat(expected))
+
+
+def test_the_history_takes_cells_in_proportion_to_the_rows():
+    rng = np.random.default_rng(0)
+    for lengths in (np.append(np.full(30_000, 2), 3000), np.tile([51, 50, 100], 9), *rng.geometric(0.1, (20, 50))):
+        grid, cell = packed(lengths)
+        assert grid.size < 3 * lengths.sum()
+        assert (grid.ravel()[cell] == np.arange(lengths.sum())).all()
+    assert packed(np.full(7, 40))[0].shape == (40, 7)
 
 
 def test_window_holds_earlier_log_quantities(data):

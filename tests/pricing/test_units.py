@@ -1,6 +1,7 @@
 import dataclasses
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +68,18 @@ def test_a_table_with_no_sales_goes_on_from_the_saved_fit(table, data, habit_fit
     assert_allclose(fit.sales(blank)[blank.planned], forecast, rtol=1e-9)
     with pytest.raises(nds.InputError, match="forecasts in place of sales"):
         nds.fit("laaids", blank)
+
+
+def test_a_plan_whose_stores_leave_one_by_one_compiles_nothing_new_and_gives_their_own_forecasts(
+    table, habit_fit, caplog
+):
+    plan = table[table["week"] <= 10].drop(columns="units").eval("week = week + 40")
+    whole = habit_fit.read(plan)
+    with jax.log_compiles():
+        ragged = habit_fit.read(plan.query("week - 40 <= store"))
+    assert len(np.unique(np.bincount(ragged.period)[41:])) > 8
+    assert [record.message for record in caplog.records if "Compiling" in record.message] == []
+    assert_allclose(ragged.shares, whole.shares[whole.index.isin(ragged.index)])
 
 
 def test_a_level_follows_a_lasting_shift_and_shrugs_off_a_shut_week(table, habit_fit):
