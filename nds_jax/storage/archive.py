@@ -5,7 +5,8 @@ import io
 import json
 import os
 import zipfile
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,8 +28,8 @@ from nds_jax.estimate.settings import NAMES, Settings, Unsaved, is_plain
 from nds_jax.habit.base import HabitKernel
 from nds_jax.io.atomic import atomic_write
 from nds_jax.models.base import Labels, Model, Params
-from nds_jax.models.names import MODELS, model_named
-from nds_jax.storage import own_code
+from nds_jax.models.names import model_named
+from nds_jax.storage import integrity, own_code
 from nds_jax.storage.encoding import decode, encode
 from nds_jax.storage.migrations import MIGRATIONS, Fields
 from nds_jax.training.compute import Compute
@@ -39,18 +40,13 @@ _MOST_BYTES = 8 * 2**30
 _NOT_SAVED = ("compute", "_rows", "_origin")
 
 
-def _own_parts(settings: Settings) -> dict[str, Any]:
-    """The model and the habit kernel, where they are the user's own."""
-    is_own = {
-        "model": MODELS.get(settings.model.name) is not type(settings.model),
-        "stock": isinstance(settings.stock, HabitKernel),
-    }
-    return {name: getattr(settings, name) for name in is_own if is_own[name]}
+class _NotDamageError(InputError):
+    """A reason to refuse a file that may well be whole."""
 
 
 def _saved_settings(settings: Settings) -> Fields:
     """Code that only training needs is saved as its name."""
-    words, own = settings.describe(), _own_parts(settings)
+    words, own = settings.describe(), own_code.own_parts(settings)
     saved = {name: getattr(settings, name) for name in NAMES}
     saved = {name: value if is_plain(value) else {"unsaved": words[name]} for name, value in saved.items()}
     if "model" not in own:
@@ -84,7 +80,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     fields = {name: value for name, value in vars(fit).items() if name not in _NOT_SAVED}
     fields |= {"settings": _saved_settings(fit.settings), "layout": dict(fit.layout)}
     fields["carryover"] = fit.carryover and dataclasses.asdict(fit.carryover)
-    if _own_parts(fit.settings):
+    if own_code.own_parts(fit.settings):
         _check_comes_back(fit.params)
         fields["probe"] = own_code.probe(fit)
     arrays: list[np.ndarray] = []
@@ -96,17 +92,36 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
+@contextmanager
+def _as_damage(name: str) -> Iterator[None]:
+    """Damage can show in any step of loading, and as any exception."""
+    try:
+        yield
+    except _NotDamageError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is cut short, damaged, or not a model saved by nds_jax. Copy or fit it again."
+        ) from error
+
+
 def _read_fields(archive: zipfile.ZipFile, name: str) -> tuple[str, Fields]:
     """The model's name, and the fit's fields in today's format."""
     if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
-        raise InputError(f"{name} unpacks to more than the limit of {_MOST_BYTES >> 30} GB for a saved model.")
+        raise _NotDamageError(f"{name} unpacks to more than the limit of {_MOST_BYTES >> 30} GB for a saved model.")
     header = json.loads(archive.read("fit.json"))
     if header["format"] > FORMAT:
-        raise InputError(
+        raise _NotDamageError(
             f"{name} was saved in format {header['format']} by a newer nds_jax ({header.get('version')}). This one "
             f"reads formats up to {FORMAT}: upgrade it."
         )
-    fields = decode(header["fit"], lambda at: np.load(io.BytesIO(archive.read(f"{at}.npy")), allow_pickle=False))
+    unread = {member.filename: member for member in archive.infolist()}
+
+    def array(number: int) -> np.ndarray:
+        """Each is read once, as it was written, so the limit holds for all of them together."""
+        return np.load(io.BytesIO(archive.read(unread.pop(f"{number}.npy"))), allow_pickle=False)
+
+    fields = decode(header["fit"], array)
     for older in range(header["format"], FORMAT):
         MIGRATIONS[older](header["model"], fields)
     return header["model"], fields
@@ -120,7 +135,7 @@ def _loaded_settings(saved: Fields, model: str, given: dict[str, Any], name: str
             try:
                 values[setting] = given.pop(setting, None) or own_code.rebuild(value["own"])
             except own_code.MissingCodeError as error:
-                raise InputError(
+                raise _NotDamageError(
                     f"{name} was fitted with your own {setting}, and {error}. In Python, import its class before "
                     f"loading, or give it as `nds_jax.load(path, {setting}=...)`."
                 ) from None
@@ -129,13 +144,12 @@ def _loaded_settings(saved: Fields, model: str, given: dict[str, Any], name: str
         else:
             values[setting] = Unsaved(value["unsaved"]) if kind == "unsaved" else value
     for setting in given:
-        raise InputError(f"{name} was not fitted with a {setting} of your own. Leave out `{setting}`.")
+        raise _NotDamageError(f"{name} was not fitted with a {setting} of your own. Leave out `{setting}`.")
     return Settings(**values)
 
 
-def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
+def _as_fit(fields: Fields, compute: Compute) -> Fit:
     calibration = fields["calibration"]
-    compute = compute_for(fields["settings"], compute or Compute(precision=calibration["basket"].dtype.name))
     for name in ("first_stage", "spending_stage"):
         if stage := calibration.get(name):
             calibration[name] = FirstStage(**stage)
@@ -165,7 +179,7 @@ def _as_fit(fields: Fields, compute: Compute | None) -> Fit:
 
 
 def _check_same_code(fit: Fit, saved: np.ndarray, name: str) -> None:
-    own = " or ".join(type(part).__name__ for part in _own_parts(fit.settings).values())
+    own = " or ".join(type(part).__name__ for part in own_code.own_parts(fit.settings).values())
     problem = f"{name} was fitted with other code: this {own}"
     try:
         shares = own_code.probe(fit)
@@ -206,18 +220,15 @@ def load(
     if not path.is_file():
         raise InputError(f"There is no saved model at {path}.")
     given = {setting: part for setting, part in (("model", model), ("stock", stock)) if part is not None}
-    try:
-        with zipfile.ZipFile(path) as archive:
-            model_name, fields = _read_fields(archive, name)
+    with path.open("rb") as file, _as_damage(name):
+        model_name, fields = _read_fields(zipfile.ZipFile(file), name)
         probe = fields.pop("probe", None)
         fields["settings"] = _loaded_settings(fields["settings"], model_name, given, name)
+        as_saved = Compute(precision=fields["calibration"]["basket"].dtype.name)
+    compute = compute_for(fields["settings"], compute or as_saved)
+    with compute.scope(), _as_damage(name):
         fit = _as_fit(fields, compute)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
-        raise InputError(
-            f"{name} is cut short, damaged, or not a model saved by nds_jax. Copy or fit it again."
-        ) from error
+        integrity.check(fit)
     if probe is not None:
         _check_same_code(fit, probe, name)
     return fit

@@ -1,9 +1,11 @@
 """Files written by each release, with the answers that it gave from them."""
 
+import io
 import json
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -38,3 +40,73 @@ def test_truncated_and_newer_files_are_refused(tmp_path):
         archive.writestr("fit.json", '{"format": 99}')
     with pytest.raises(nds.InputError, match="newer"):
         nds.load(tmp_path / "new.nds")
+
+
+def rewritten(tmp_path, keys, change):
+    """A file with right checksums, in which the value under these keys has been changed."""
+    with zipfile.ZipFile(SAVED[-1]) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    header = json.loads(members["fit.json"])
+    holder = {"fit": header["fit"]}
+    for key in ("fit", *keys)[:-1]:
+        holder = holder[key]["dict"]
+    value = holder[keys[-1]]
+    if isinstance(value, dict) and "array" in value:
+        name, content = f"{value['array']}.npy", io.BytesIO()
+        np.save(content, change(np.load(io.BytesIO(members[name]))))
+        members[name] = content.getvalue()
+    else:
+        holder[keys[-1]] = change(value)
+    with zipfile.ZipFile(tmp_path / "changed.nds", "w") as archive:
+        for name, content in (members | {"fit.json": json.dumps(header)}).items():
+            archive.writestr(name, content)
+    return tmp_path / "changed.nds"
+
+
+@pytest.mark.parametrize(
+    ("keys", "change"),
+    [
+        (("params", "slopes"), lambda array: array * np.nan),
+        (("params", "alpha"), lambda array: array + np.inf),
+        (("params", "slopes"), lambda array: array[:, :-1]),
+        (("params", "alpha"), lambda array: array.astype(str)),
+        (("params",), lambda _: None),
+        (("calibration", "basket"), lambda array: array * np.nan),
+        (("calibration",), lambda _: []),
+        (("resamples", "params", "alpha"), lambda array: array[1:]),
+        (("category", "coefficients", "levels"), lambda array: array[1:]),
+        (("labels", "goods"), lambda _: 4),
+        (("settings", "model"), lambda _: {"dict": {"index": "none such"}}),
+        (("metrics",), lambda _: "table"),
+        (("notes",), lambda _: [{"array": 0}] * 400),
+    ],
+)
+def test_a_file_whose_parts_do_not_agree_gets_one_error(tmp_path, keys, change):
+    with pytest.raises(nds.InputError, match=r"^changed\.nds is cut short, damaged"):
+        nds.load(rewritten(tmp_path, keys, change))
+
+
+def test_an_array_is_read_only_once_however_often_it_is_named(tmp_path, monkeypatch):
+    path, load, read = rewritten(tmp_path, ("settings",), lambda _: [{"array": 0}] * 400), np.load, []
+    monkeypatch.setattr(np, "load", lambda *parts, **options: read.append(1) or load(*parts, **options))
+    with pytest.raises(nds.InputError, match="damaged"):
+        nds.load(path)
+    assert len(read) == 1
+
+
+def test_an_undefined_standard_error_is_no_damage(tmp_path):
+    fit = nds.load(rewritten(tmp_path, ("params", "se", "alpha"), lambda array: array * np.nan))
+    assert fit.coefficients().query("parameter == 'alpha'")["se"].isna().all()
+
+
+def test_a_changed_byte_is_refused_or_changes_nothing(tmp_path):
+    content, rng, refused = SAVED[-1].read_bytes(), np.random.default_rng(0), 0
+    for place in rng.integers(len(content), size=25):
+        (tmp_path / "bad.nds").write_bytes(content[:place] + bytes([content[place] ^ 0x55]) + content[place + 1 :])
+        try:
+            fit = nds.load(tmp_path / "bad.nds")
+        except nds.InputError:
+            refused += 1
+        else:
+            assert_allclose(fit.params["slopes"], nds.load(SAVED[-1]).params["slopes"], rtol=0)
+    assert refused > 10

@@ -1,0 +1,120 @@
+"""Whether the parts of a loaded fit agree with each other. A file's checksums cannot tell if it was rewritten."""
+
+import dataclasses
+import typing
+from collections.abc import Iterable, Mapping
+from types import UnionType
+from typing import Any
+
+import chex
+import jax
+import numpy as np
+
+from nds_jax.analysis.fitted import Fit
+from nds_jax.category.equation import Category
+from nds_jax.data.context import assemble
+from nds_jax.data.endings import Ending
+from nds_jax.habit.memory import Memory
+from nds_jax.models.base import Params
+from nds_jax.models.prediction import all_shares
+from nds_jax.storage.own_code import made_up_periods, own_parts
+
+_NUMBERS = (bool, int, float, np.ndarray, jax.Array)
+_STATISTICS = {"se", "log_likelihood"}  # kept among the parameters, and NaN where they are undefined
+_SCALING = "scaling"  # an input that was zero throughout training has an infinite scale
+
+
+def check(fit: Fit) -> None:
+    """Raises some exception unless the fit is whole. Call it in the scope of its `compute`."""
+    _check_fields(fit)
+    goods, channels = len(fit.goods), len(fit.settings.kernel.channels)
+    if "columns" in fit.layout:
+        _require(_is_of(fit.layout["columns"], dict) and _is_of(fit.layout["goods"], list[str]), "layout")
+    chex.assert_shape(fit.price_range, (2, goods))
+    chex.assert_shape(fit.calibration.history, (goods, channels))
+    chex.assert_tree_all_finite((fit.calibration, fit.calendar))
+    _check_endings(fit.endings, (goods, channels), (goods,), ())
+    if not own_parts(fit.settings):  # the user's code is checked by the shares that it gives
+        _check_model(fit)
+    if fit.category is not None:
+        _check_category(fit.category, fit)
+    if fit.carryover is not None:
+        chex.assert_shape(fit.carryover.strength, (goods,))
+    if resamples := fit.resamples:
+        count = len(resamples.grouping)
+        chex.assert_equal(set(resamples.grouping.tolist()), set(range(len(resamples.groupings))))
+        _require(len(resamples.clusters) == len(resamples.groupings) and min(resamples.clusters) > 0, "clusters")
+        chex.assert_tree_shape_prefix((resamples.params, resamples.carryovers, resamples.categories), (count,))
+
+
+def _require(holds: Any, part: str) -> None:
+    if not holds:
+        raise ValueError(f"The saved {part} is not as it should be.")
+
+
+def _is_of(value: Any, hint: Any) -> bool:
+    """As far as the encoding keeps types: numbers are of one kind, and so are lists and tuples."""
+    kind, parts = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if kind in (UnionType, typing.Union):
+        return any(_is_of(value, part) for part in parts)
+    if kind in _NUMBERS:
+        return isinstance(value, _NUMBERS) and np.asarray(value).dtype.kind in "biuf"
+    if kind in (tuple, list):
+        return isinstance(value, tuple | list) and all(_is_of(each, parts[0]) for each in value)
+    if kind in (dict, Mapping):
+        return isinstance(value, Mapping)
+    return kind is Any or isinstance(value, kind)
+
+
+def _check_fields(record: Any) -> None:
+    """Each field has the type that its class declares, and so on in the records that it holds."""
+    for name, hint in typing.get_type_hints(type(record)).items():
+        value = getattr(record, name)
+        _require(_is_of(value, hint), name)
+        is_record = hasattr(value, "_fields") or dataclasses.is_dataclass(value)
+        if is_record and name not in ("settings", "compute"):
+            _check_fields(value)
+
+
+def _check_endings(endings: Iterable[Ending], *shapes: tuple[int, ...]) -> None:
+    """`shapes` are those of one unit's past."""
+    for ending in endings:
+        _check_fields(ending)
+        arrays = [ending.period, *jax.tree.leaves(ending.past)]
+        chex.assert_shape(arrays, [(len(ending.units), *shape) for shape in ((), *shapes)])
+        chex.assert_tree_all_finite(arrays)
+
+
+def _check_numbers(params: Params) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        names = set(jax.tree_util.keystr(path, simple=True, separator="/").split("/"))
+        is_number = ~np.isnan(leaf) if _SCALING in names else np.isfinite(leaf)
+        _require(is_number.all() or names & _STATISTICS, jax.tree_util.keystr(path))
+
+
+def _check_model(fit: Fit) -> None:
+    """The parameters are numbers, in the shapes that the model takes. It is traced, but nothing is compiled."""
+    arrays, memory = made_up_periods(fit), Memory((fit.settings.kernel,))
+    stacks = [each for each in (fit.seeds, fit.resamples and fit.resamples.params) if each]
+    for params in (fit.params, *stacks):
+        _check_numbers(params)
+    versions = [fit.params, *(jax.tree.map(lambda leaf: leaf[0], each) for each in stacks)]
+    by_shape = {str(jax.tree.map(np.shape, params)): params for params in versions}
+
+    def shares(params: Params, *inputs: Any) -> jax.Array:
+        return all_shares(fit.model, params, assemble(memory, *inputs))
+
+    for params in by_shape.values():
+        jax.eval_shape(shares, params, arrays, fit.calibration)
+
+
+def _check_category(category: Category, fit: Fit) -> None:
+    goods, found = len(fit.goods), category.coefficients
+    chex.assert_shape([category.prices, category.shares, category.dispersion], (goods,))
+    chex.assert_shape([category.log_spending, category.usual_index, found.levels], (len(category.units) + 1,))
+    chex.assert_shape(found.recent, (2,))
+    chex.assert_rank(found.slopes, 1)
+    chex.assert_tree_all_finite((category.shares, category.log_spending, found._replace(long_run=0.0)))
+    _check_endings(category.endings, (5,))
+    _check_endings(category.share_endings, (2, goods))
+    _check_endings(category.spans, ())
