@@ -80,6 +80,38 @@ def test_free_prices_have_the_margin_that_the_category_elasticity_gives(plain, t
     assert (found.curves.idxmax() == 0).all()
 
 
+@pytest.fixture(scope="module")
+def many_goods():
+    """A CES shop of 24 goods of very unequal sizes, with a category elasticity of −2.5, and its exact fit."""
+    rng = np.random.default_rng(0)
+    prices = rng.lognormal(0, 0.12, (60, 24))
+    spending = rng.lognormal(0, 1.5, 24) * prices**-2.5
+    spending *= spending.sum(axis=1, keepdims=True) ** -0.4
+    week, good = np.indices(prices.shape).reshape(2, -1)
+    table = pd.DataFrame({"week": week, "good": good, "price": prices.ravel(), "units": (spending / prices).ravel()})
+    data = nds.read(table, good="good", price="price", quantity="units", time="week")
+    return table, nds.fit(nds.Rational(1, 1), data, state="none", shrinkage=1, smoothing=0, seeds=1)
+
+
+def test_float32_finds_the_best_prices_of_many_goods_as_float64_does(many_goods):
+    table, fit = many_goods
+    single = dataclasses.replace(fit, compute=nds.Compute(precision="float32"))
+    for terms in ({}, {"cap": "-0.2%"}, {"cap": "1%", "keep_revenue": True}):
+        rough, exact = (each.price(table, margin="38%", at="means", **terms).prices for each in (single, fit))
+        assert_allclose(rough["new_price"], exact["new_price"], rtol=1e-4)
+        change = rough["new_price"] / rough["price"] - 1
+        if not terms:  # every good has the margin 1 / 2.5
+            assert_allclose(change, 0.62 / 0.6 - 1, atol=1e-3)
+        elif "keep_revenue" not in terms:
+            assert_allclose(change, -0.002, atol=1e-3)
+
+
+def test_a_search_that_does_not_settle_gives_no_advice(plain, table, monkeypatch):
+    monkeypatch.setattr("nds_jax.analysis.pricing.optimum._MOST_STEPS", 0)
+    with pytest.raises(nds.InputError, match="did not settle at store 1"):
+        plain.price(table, cost="cost", cap="5%")
+
+
 def test_a_cap_and_a_floor_on_revenue_hold_in_each_store(plain, table, advice):
     found = plain.price(table, cost="cost", cap="-1%", keep_revenue=True)
     lines = found.prices

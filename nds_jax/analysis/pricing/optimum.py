@@ -1,7 +1,7 @@
 """The best prices for one seller of all the goods, within bounds and constraints, by SciPy's solvers."""
 
+from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,15 @@ from nds_jax.models.base import Model
 from nds_jax.trees import as_type, entry
 
 _MOST_STEPS = 500
+_MOST_REFINEMENTS = 6
+_NEAR = 1e-3  # a move in a price, over which profit is as good as quadratic
+_REFINED_GAIN = 1e-13  # in parts of revenue: about the square of the error that is left in a price
+_SMALLEST_WEIGHT = 1e-8
+# SciPy's statuses for convergence, and for a line search that finds nothing better.
+_AT_REST = {"L-BFGS-B": (0, 2), "SLSQP": (0, 8)}
+
+Takings = Callable[[np.ndarray], np.ndarray]
+"""From the free factors, to `_takings` with the slopes in those alone."""
 
 
 @partial(jax.jit, static_argnums=0)
@@ -34,6 +43,20 @@ def _takings(model: Model, shoppers: Shoppers, market: Market, kept: Array, outl
 
     slopes, values = jax.jacrev(totals, has_aux=True)(factors)
     return jnp.column_stack([values, slopes])
+
+
+def _by_trapezoid(takings: Takings, anchor: np.ndarray) -> Takings:
+    """The change in takings from `anchor`, by the trapezoid rule on their slopes.
+
+    Near the optimum, what a small good adds is lost in the rounding of the total. Its slope keeps its precision.
+    """
+    first = takings(anchor)[:, 1:]
+
+    def change(free: np.ndarray) -> np.ndarray:
+        slopes = takings(free)[:, 1:]
+        return np.column_stack([(first + slopes) / 2 @ (free - anchor), slopes])
+
+    return change
 
 
 class _Seller:
@@ -56,21 +79,71 @@ class _Seller:
             return np.asarray(_takings(system.model, *inputs, factors), float)[:, np.append(True, self._free)]
 
         self._takings = lambda free: takings(np.asarray(free, float).tobytes())
-        self._slack = float(np.finfo(system.compute.dtype).eps) ** 0.5
+        self._rounding = float(np.finfo(system.compute.dtype).eps) ** 0.75
+        self._slack = max(10 * self._rounding, 1e-7)  # in a constraint
+        self._is_constrained = np.array([terms.cap is not None, terms.keep_revenue], bool)
 
     def _whole(self, free: np.ndarray) -> np.ndarray:
         factors = np.ones(len(self._free))
         factors[self._free] = free
         return factors
 
-    def _constraints(self) -> list[dict[str, Any]]:
-        terms, found = self._problem.terms, []
-        if (cap := terms.cap) is not None:
-            weights = self._price_weights
-            found.append((lambda free: 1 + cap - weights @ self._whole(free), lambda _: -weights[self._free]))
-        if terms.keep_revenue:
-            found.append((lambda free: self._takings(free)[1, 0] - 1, lambda free: self._takings(free)[1, 1:]))
-        return [{"type": "ineq", "fun": room, "jac": slopes} for room, slopes in found]
+    def _profit(self, free: np.ndarray) -> float:
+        return float(self._takings(free)[0, 0])
+
+    def _room(self, takings: Takings, free: np.ndarray) -> np.ndarray:
+        """A line for each constraint: how far it is from being broken, and the slopes of that."""
+        weights, (revenue, *slopes) = self._price_weights, takings(free)[1]
+        under_cap = 1 + (self._problem.terms.cap or 0) - weights @ self._whole(free)
+        return np.array([[under_cap, *-weights[self._free]], [revenue - 1, *slopes]])[self._is_constrained]
+
+    def _search(
+        self, takings: Takings, start: np.ndarray, tolerance: float, more_room: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, bool]:
+        """Where SciPy ends, and whether it came to rest there.
+
+        A good's curvature is in proportion to its revenue, so the search is over moves times the root of that. Its
+        steps and tolerances then mean the same for any number of goods, and for small goods as for large.
+        """
+        scale = np.sqrt(np.maximum(self._price_weights[self._free], _SMALLEST_WEIGHT))
+        lower, upper = self._market.lower[self._free], self._market.upper[self._free]
+
+        def at(move: np.ndarray) -> np.ndarray:
+            return np.clip(start + move / scale, lower, upper)
+
+        def loss(move: np.ndarray) -> tuple[float, np.ndarray]:
+            profit = takings(at(move))[0]
+            return -profit[0], -profit[1:] / scale
+
+        constraint = {
+            "type": "ineq",
+            "fun": lambda move: self._room(takings, at(move))[:, 0] + more_room,
+            "jac": lambda move: self._room(takings, at(move))[:, 1:] / scale,
+        }
+        bounds = scipy.optimize.Bounds((lower - start) * scale, (upper - start) * scale)
+        options = {"maxiter": _MOST_STEPS, "ftol": tolerance}
+        search = partial(scipy.optimize.minimize, loss, 0 * start, jac=True, bounds=bounds)
+        if self._is_constrained.any():
+            method, found = "SLSQP", search(method="SLSQP", constraints=constraint, options=options)
+        else:
+            method, found = "L-BFGS-B", search(method="L-BFGS-B", options=options | {"gtol": 0})
+        return at(found.x), bool(found.status in _AT_REST[method] and np.isfinite(found.jac).all())
+
+    def _refined(self, point: np.ndarray) -> np.ndarray:
+        """Searches again from `point`, on slopes alone, until a search comes to rest near where it began."""
+        for _ in range(_MOST_REFINEMENTS):
+            change = _by_trapezoid(self._takings, point)
+            more_room = np.maximum(self._room(self._takings, point)[:, 0], 0) - self._room(change, point)[:, 0]
+            moved, is_at_rest = self._search(change, point, _REFINED_GAIN, more_room)
+            if self._profit(moved) < self._profit(point) - self._slack:  # at a kink in demand, the slopes mislead
+                return point
+            if is_at_rest and np.abs(moved - point).max() < _NEAR:
+                return moved
+            point = moved
+        raise InputError(
+            f"The search for the best prices did not settle at {self._problem.describe(0)}, so none are advised. "
+            f"Give narrower {option('bounds')}, or hold some prices."
+        )
 
     def _refusal(self) -> InputError:
         problem, least = self._problem, self._price_weights @ self._market.lower - 1
@@ -85,24 +158,15 @@ class _Seller:
 
     def best(self) -> np.ndarray:
         """Profit need not be concave, so the search starts from today's prices and from both ends."""
-        lower, upper, constraints = self._market.lower[self._free], self._market.upper[self._free], self._constraints()
-
-        def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
-            profit = self._takings(free)[0]
-            return -profit[0], -profit[1:]
-
-        options: dict[str, Any] = {"maxiter": _MOST_STEPS, "ftol": self._slack**1.5}
-        search = partial(scipy.optimize.minimize, loss, jac=True, bounds=scipy.optimize.Bounds(lower, upper))
-        if constraints:
-            search = partial(search, method="SLSQP", constraints=constraints, options=options)
-        else:
-            search = partial(search, method="L-BFGS-B", options=options | {"gtol": 100 * self._slack})
+        lower, upper = self._market.lower[self._free], self._market.upper[self._free]
         points = [np.ones(len(lower))]
-        points += [np.clip(search(start).x, lower, upper) for start in (points[0], lower, upper) if len(start)]
-        allowed = [point for point in points if all(each["fun"](point) > -10 * self._slack for each in constraints)]
+        if self._free.any():
+            points += [self._search(self._takings, start, self._rounding)[0] for start in (points[0], lower, upper)]
+        allowed = [point for point in points if (self._room(self._takings, point)[:, 0] > -self._slack).all()]
         if not allowed:
             raise self._refusal()
-        return self._whole(min(allowed, key=lambda point: loss(point)[0]))
+        best = max(allowed, key=self._profit)
+        return self._whole(self._refined(best) if self._free.any() else best)
 
 
 def best_prices(problem: Problem) -> Decision:
