@@ -68,6 +68,14 @@ def _with_slopes(law: Law, levels: Array, lines: _Lines) -> tuple[Array, Array]:
     return jax.jacfwd(twice, has_aux=True)(flat)
 
 
+def _host() -> jax.Device:
+    """One pass down the rows in float64 is work for a CPU, unless `JAX_PLATFORMS` has left that out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
 def simulator(records: Records, stock: str) -> Callable[[Law, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """From a law and the scores at usual prices, to shares (N, G) and the Jacobian (N, G, P) of their logs."""
     usual = records.unit_means(records.shares * records.reach)
@@ -75,8 +83,7 @@ def simulator(records: Records, stock: str) -> Callable[[Law, np.ndarray], tuple
     lines = _Lines._make([records.log_prices, records.reach, records.available, usual, records.age == 0, *kind])
 
     def run(law: Law, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # One pass down the rows in float64 is work for the host, whatever the fit runs on.
-        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.enable_x64(True), jax.default_device(_host()):
             jacobian, logs = map(np.asarray, _with_slopes(law, levels, lines))
         return np.nan_to_num(np.exp(logs)) * records.available, np.nan_to_num(jacobian, posinf=0, neginf=0)
 

@@ -45,6 +45,9 @@ def configure(flags: Flags) -> None:
 
     jax.config.update("jax_enable_x64", flags.precision != "float32")
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would show them
+    platforms = jax.config.values["jax_platforms"]
+    if platforms and "cpu" not in platforms.split(","):  # the test of habit is sequential, and far faster there
+        jax.config.update("jax_platforms", f"{platforms},cpu")
     # Several hosts keep in step, which threads would not, so there each core becomes a device.
     is_set = jax.config.values["jax_num_cpu_devices"] >= 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
     if flags.cpu_devices or (flags.coordinator and not is_set):

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -25,6 +26,18 @@ def test_lasting_tastes_are_seldom_called_habit(design):
     assert verdicts.count("habit") + verdicts.count("stockpiling") <= 1
     assert "none" not in verdicts
     assert verdicts.count("persistence") >= 4
+
+
+def test_it_needs_no_cpu_backend(monkeypatch):
+    data, local_devices = nds.sample("habit", rows=200).data, jax.local_devices
+
+    def as_with_cuda_alone(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return local_devices()
+
+    monkeypatch.setattr(jax, "local_devices", as_with_cuda_alone)
+    assert verdict_on(data).delta == pytest.approx(0.7, abs=0.01)
 
 
 def test_fresh_noise_alone_is_none():
