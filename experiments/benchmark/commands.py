@@ -20,19 +20,22 @@ COMMANDS = {
 }
 
 
+def environment(source: Path | None = None) -> dict[str, str]:
+    """For a new process that imports our packages from the folder `source`, and sets XLA's flags for itself."""
+    variables = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    return variables | {"PYTHONPATH": str(source or Path(__file__).parents[2])}
+
+
 def process(*arguments: str, source: Path | None = None) -> tuple[float, float]:
-    """The seconds and peak GB of a new Python process. It imports our packages from the folder `source`, if given."""
+    """The seconds and peak GB of a new Python process."""
     # A child's peak starts at its parent's size, so a small process stands between this one and the one measured.
     report = (
         "import os, subprocess, sys; _, code, use = os.wait4(subprocess.Popen(sys.argv[1:]).pid, 0); "
         "print(use.ru_maxrss); sys.exit(bool(code))"
     )
     command = [sys.executable, "-c", report, sys.executable, "-P", *arguments]
-    # Each version sets XLA's flags for itself.
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    environment["PYTHONPATH"] = str(source or Path(__file__).parents[2])
     started = time.perf_counter()
-    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment)
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment(source))
     return time.perf_counter() - started, int(done.stdout.split()[-1]) / GIGABYTE
 
 

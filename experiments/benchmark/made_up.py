@@ -70,6 +70,19 @@ def made_up_sales(rows: int) -> pd.DataFrame:
     return pd.DataFrame(keys | {"price": rng.uniform(1, 5, rows).round(2), "sold": rng.integers(1, 100, rows)})
 
 
+def made_up_visits(customers: int) -> pd.DataFrame:
+    """A wide table of 3 goods: customers with two visits each, and one id, the till's own, that is seen every day."""
+    rng, days = np.random.default_rng(0), customers // 10
+    first = rng.integers(days - 30, size=customers)
+    visits = np.column_stack([first, first + rng.integers(1, 30, customers)])
+    day = np.append(visits.ravel(), np.arange(days))
+    table = pd.DataFrame({"customer": np.append(np.arange(customers).repeat(2), [customers] * days), "day": day})
+    for good in "abc":
+        table[f"price_{good}"] = price = rng.lognormal(1, 0.2, days).round(2)[day]
+        table[good] = (30 * price**-2.0 * rng.lognormal(0, 0.2, len(day))).round(2)
+    return table
+
+
 def made_up_till(rows: int) -> pa.Table:
     """Timestamped lines of 2,000 products of 20 goods in 100 stores over two years. One in a hundred is a return."""
     rng = np.random.default_rng(0)

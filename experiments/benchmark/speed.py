@@ -180,6 +180,25 @@ class Speed:
         yield "peak memory, GB", peak_gigabytes()
         yield "mean own-price elasticity (the truth is near −2.5)", np.diag(fit.elasticities(data).marshallian).mean()
 
+    def ragged(self) -> Measures:
+        """Units of very unequal lengths. The smallest table shows what imports and compiling take by themselves."""
+        read = (
+            "import sys, nds_jax as nds; data = nds.read(sys.argv[1], prices='price_a,price_b,price_c', "
+            "quantities='a,b,c', unit='customer', time='day'); "
+        )
+        jobs = {
+            "its habit stocks": "nds.to_batch(data, delta=0.6).context.history.block_until_ready()",
+            "LA-AIDS with habit": "nds.fit('laaids', data, state='habit', delta=0.6).predict(data)",
+            "the default fit with habit": "nds.fit('rational', data, state='habit').predict(data)",
+        }
+        with tempfile.TemporaryDirectory() as folder:
+            for customers in (3000, 30_000, 300_000)[: self._size(3, 1)]:
+                (table := made_up.made_up_visits(customers)).to_csv(path := f"{folder}/visits.csv", index=False)
+                for name, job in list(jobs.items())[: self._size(3, 1)]:
+                    seconds, gigabytes = process("-c", read + job, path)
+                    yield f"{len(table):,} rows, {name}, s", seconds
+                    yield "its peak memory, GB", gigabytes
+
     def files(self) -> Measures:
         with tempfile.TemporaryDirectory() as folder:
             products, movement = Path(folder, "products.csv"), Path(folder, "movement.csv")

@@ -20,7 +20,11 @@ _WARM_UP = 20
 _CHUNK_SIZES = (1024, 4096, 16384, None)
 
 
-def seconds_per_step(steps: int = 300) -> float:
+def has_gpu() -> bool:
+    return bool(torch.cuda.is_available())
+
+
+def seconds_per_step(steps: int = 300, device: str = "cpu") -> float:
     """Mean seconds for one step of a 10,000-step fit of the habit network, on the faster number of threads.
 
     `steps` steps are timed without the symmetry penalty and as many with it. A multiple of 50 gives the checkpoints
@@ -32,11 +36,11 @@ def seconds_per_step(steps: int = 300) -> float:
     assert drawn.stocks is not None
     # A stock in levels saturates the network, and the subnormal numbers that follow would slow PyTorch unfairly.
     columns = np.log(np.column_stack([drawn.data.prices, drawn.data.expenditure, drawn.stocks]))
-    inputs, shares = _tensor(columns), _tensor(drawn.data.shares)
+    inputs, shares = _tensor(columns).to(device), _tensor(drawn.data.shares).to(device)
 
     def mean_step() -> float:
         torch.manual_seed(0)
-        network = _network(inputs.shape[1], shares.shape[1])
+        network = _network(inputs.shape[1], shares.shape[1]).to(device)
         optimiser = torch.optim.Adam(network.parameters(), lr=5e-4, weight_decay=1e-5)
         train = partial(_train, network, optimiser, inputs, shares)
         train(_WARM_UP, symmetry=True)
@@ -96,7 +100,7 @@ def _train(
     """Takes `steps` steps and returns the checkpoint with the lowest KL on all rows."""
     best_kl, best = math.inf, {}
     for step in range(1, steps + 1):
-        batch = torch.randperm(len(inputs))[:_BATCH]
+        batch = torch.randperm(len(inputs), device=inputs.device)[:_BATCH]
         optimiser.zero_grad()
         _loss(network, inputs[batch], shares[batch], symmetry=symmetry).backward()
         nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -106,6 +110,8 @@ def _train(
                 kl = nn.functional.kl_div(network(inputs), shares, reduction="batchmean").item()
             if kl < best_kl:
                 best_kl, best = kl, copy.deepcopy(network.state_dict())
+    if inputs.is_cuda:  # the steps are not over until the GPU has caught up
+        torch.cuda.synchronize()
     return best
 
 
