@@ -82,6 +82,7 @@ def main(run: Run) -> None:
     import nds_jax as nds
     from nds_jax.estimate.requests import check_taken, taken_by
 
+    run.out.claim(["intervals.csv", "coverage.csv", "coverage.tex"])
     flags, draws = run.flags, []
     design = {"rows": flags.units * flags.periods, "units": flags.units, "noise": flags.noise}
     sampling = {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}

@@ -1,11 +1,11 @@
 """What the paper's two penalties cost in fit and buy in rationality, beside a model that is rational by construction.
 
-One function trains a network for a seed and a pair of weights, and `nds.sweep` maps it over the whole grid. It uses
-only public names, so copy it to start an experiment of your own.
+One function trains a network for a seed and a pair of weights, and `nds.sweep` maps it over the whole grid. Copy it
+to start an experiment of your own.
 """
 
 import itertools
-from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,14 @@ from absl import app, flags
 from matplotlib.figure import Figure
 
 import nds_jax as nds
+from nds_jax.cli.output import Output
+from nds_jax.limits import MOST
 
 DGP = flags.DEFINE_string("dgp", "leontief", "The simulated consumer.")
 ROWS = flags.DEFINE_integer("rows", 400, "Rows in the sample. The last quarter is held out.", lower_bound=4)
 NOISE = flags.DEFINE_float("noise", 0.2, "The size of log-normal noise on the shares.", lower_bound=0)
 WEIGHTS = flags.DEFINE_list("weights", "0,0.01,0.1,1", "The grid of each penalty's weight.")
-SEEDS = flags.DEFINE_integer("seeds", 3, "Starting points for each network.", lower_bound=1)
+SEEDS = flags.DEFINE_integer("seeds", 3, "Starting points for each network.", 1, MOST["seeds"])
 STEPS = flags.DEFINE_integer("steps", 1000, "Steps of Adam.", lower_bound=1)
 OUT = flags.DEFINE_string("out", "results/penalties", "The folder for penalties.csv and penalties.png.")
 flags.register_validator("weights", lambda texts: min(map(_weight, texts), default=-1) >= 0, "Give numbers, 0 or more.")
@@ -82,24 +84,20 @@ def draw(means: pd.DataFrame) -> Figure:
     return figure
 
 
-def write(name: str, save: Callable[[Path], Any]) -> None:
-    """Through a draft, so that an earlier result is never left half overwritten."""
-    draft = Path(OUT.value, f".draft.{name}")
-    save(draft)
-    draft.replace(draft.with_name(name))
-
-
 def main(_: list[str]) -> None:
     try:
         data = nds.sample(DGP.value, rows=ROWS.value, noise=NOISE.value).data
-        Path(OUT.value).mkdir(parents=True, exist_ok=True)
+        weights = sorted(set(map(_weight, WEIGHTS.value)))
+        with closing(Output(Path(OUT.value).expanduser())) as out:
+            out.claim(["penalties.csv", "penalties.png"])
+            table = pd.concat([sweep(nds.Neural(), data, weights), sweep(nds.Rational(), data, [0.0])])
+            means = table.drop(columns="seed").groupby(["model", _MONOTONICITY, _SYMMETRY], as_index=False).mean()
+            table.to_csv(out.path("penalties.csv"), index=False)
+            out.figure("penalties", draw(means))
+            given = {flag.name: flag.value for flag in (DGP, ROWS, NOISE, WEIGHTS, SEEDS, STEPS)}
+            out.publish({"command": "python -m experiments.penalties", "flags": given})
     except (nds.InputError, OSError) as error:
         raise SystemExit(f"Error: {error}") from None
-    weights = sorted(set(map(_weight, WEIGHTS.value)))
-    table = pd.concat([sweep(nds.Neural(), data, weights), sweep(nds.Rational(), data, [0.0])])
-    means = table.drop(columns="seed").groupby(["model", _MONOTONICITY, _SYMMETRY], as_index=False).mean()
-    write("penalties.csv", partial(table.to_csv, index=False))
-    write("penalties.png", partial(draw(means).savefig, dpi=150))
     print(means.to_string(index=False, float_format="{:.3g}".format))
     print(f"Wrote penalties.csv and penalties.png to {OUT.value}")
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, cast
 from absl import flags as absl
 
 from nds_jax.cli import flags as shared
-from nds_jax.cli.run import Run, launch
+from nds_jax.cli.run import DROPPED_ROWS, Run, launch
 from nds_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,10 +28,15 @@ def define(flags: shared.Flags) -> None:
     shared.define_data(flags)
 
 
+def results() -> list[str]:
+    return ["profile.csv", "profile.png", "summary.json", DROPPED_ROWS]
+
+
 def main(run: Run) -> None:
     import nds_jax as nds
     from nds_jax.report import plots
 
+    run.out.claim(results())
     flags = run.flags
     if bool(flags.dgp) == bool(flags.data):
         raise InputError("Give either a simulated consumer, such as --dgp=habit, or a table with --data.")

@@ -7,8 +7,8 @@ import nds_jax as nds
 
 PACKAGE = Path(nds.__file__).parent
 ORDER = [
-    "errors", "threads", "lengthwise", "trees", "theory", "io", "habit", "data", "carryover", "category", "models",
-    "training", "estimate", "analysis", "storage", "datasets", "report", "cli",
+    "errors", "limits", "threads", "lengthwise", "trees", "theory", "io", "habit", "data", "carryover", "category",
+    "models", "training", "estimate", "analysis", "storage", "datasets", "report", "cli",
 ]  # fmt: skip
 # Addresses that a released manual shows, and that only pass on to today's.
 FORWARDED = {"simulate", "data.dominicks", "data.dominicks_products"}

@@ -2,6 +2,7 @@
 
 The parts `sweep`, `recipe` and `slutsky` need the "torch" extra. `real` needs --data and its columns, with
 --test_from, and adds gradient boosting if the "boosting" extra is installed. `commands` times whole commands.
+`accelerator` checks and times the main job and a fit on a GPU, in under 8 minutes; with none, it runs small.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,19 @@ from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.errors import InputError, unknown
 
-_PARTS = ("sweep", "recipe", "slutsky", "scaling", "commands", "goods", "files", "tills", "real")
+_PARTS = (
+    "sweep",
+    "recipe",
+    "slutsky",
+    "scaling",
+    "commands",
+    "goods",
+    "ragged",
+    "files",
+    "tills",
+    "real",
+    "accelerator",
+)
 _USUAL = ",".join(_PARTS[:5])
 
 
@@ -54,8 +67,9 @@ def _commands(flags: shared.Flags) -> Iterator[tuple[str, float]]:
 def main(run: Run) -> None:
     import pandas as pd
 
-    from experiments.benchmark import accuracy, speed
+    from experiments.benchmark import accelerator, accuracy, speed
 
+    run.out.claim(["benchmark.csv"])
     flags = run.flags
     names = shared.items(flags.parts or ("real" if flags.data else _USUAL))
     _check(flags, names)
@@ -63,9 +77,10 @@ def main(run: Run) -> None:
     others = {
         "commands": lambda: _commands(flags),
         "real": lambda: accuracy.real(shared.read_data(flags), timer.compute),
+        "accelerator": lambda: accelerator.measure(run.compute.platform, tiny=flags.tiny),
     }
     for name in names:
         for measure, value in (others.get(name) or getattr(timer, name))():
-            run.say(f"{name:8} {measure:62} {value:10.4g}")
+            run.say(f"{name:11} {measure:62} {value:10.4g}")
             lines.append({"part": name, "measure": measure, "value": value})
     run.out.table("benchmark", pd.DataFrame(lines))

@@ -10,7 +10,8 @@ effects, _cf for the control function and _unpenalised. Named alone, neural and 
 from absl import flags as absl
 
 from nds_jax.cli import flags as shared
-from nds_jax.cli.run import Run
+from nds_jax.cli.output import table_files
+from nds_jax.cli.run import DROPPED_ROWS, Run
 
 
 def define(flags: shared.Flags) -> None:
@@ -24,10 +25,24 @@ def define(flags: shared.Flags) -> None:
     shared.define_data(flags)
 
 
+def results() -> list[str]:
+    tables = "panel", "products", "profile", "fits", "elasticity_matrices", "demand_curves", "convergence"
+    as_latex = "dropped", "descriptives", "delta", "accuracy", "elasticities", "welfare", "intervals", "first_stage"
+    figures = "profile", "accuracy", "elasticities", "elasticities_all", "demand_curves", "convergence"
+    return [
+        "panel.txt",
+        DROPPED_ROWS,
+        *table_files(*tables, "decomposition"),
+        *table_files(*as_latex, "regularity", "segmentation", latex=True),
+        *(f"{name}.png" for name in (*figures, "decomposition", "segmentation")),
+    ]
+
+
 def main(run: Run) -> None:
     from experiments.common import variants
     from experiments.dominicks import fits, measures, panel, report
 
+    run.out.claim(results())
     flags = run.flags
     names = variants.listed(flags.model, fits.EVERYTHING, shared.settings(flags))
     deltas = shared.numbers("deltas", flags.deltas)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from absl import flags as absl
 
 from nds_jax.cli import flags as shared
+from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run
 
 if TYPE_CHECKING:
@@ -134,6 +135,7 @@ def main(run: Run) -> None:
     from experiments.habit import real
     from experiments.habit.chains import CHAINS
 
+    run.out.claim([*table_files("real", "tests", "estimates"), *table_files("verdicts", "long_run", latex=True)])
     flags, tests, fits = run.flags, [], []
     names = shared.designs(flags.designs, CHAINS)
     for name in names:

@@ -4,13 +4,15 @@ Each run writes to a folder of its own under --out. The table is made from all t
 can be made a few at a time with --runs. The empirical runs need --data, or --movement and --products.
 """
 
+from contextlib import closing
 from pathlib import Path
 
 from absl import flags as absl
 
 from experiments import dominicks, profile_delta, recovery
 from nds_jax.cli import flags as shared
-from nds_jax.cli.run import Run, launch
+from nds_jax.cli.output import Output
+from nds_jax.cli.run import Run, input_files, launch
 from nds_jax.errors import unknown
 
 _EXPERIMENTS = {"profile": profile_delta, "recovery": recovery, "dominicks": dominicks}
@@ -55,15 +57,19 @@ def main(run: Run) -> None:
     for name in names:
         if name not in RUNS:
             raise unknown("run", name, RUNS)
-    # A mistyped path should not come to light after hours of simulations.
+    if not any(flags[file].value for file in _FILES) and any(RUNS[name] is dominicks for name in names):
+        run.warn("The empirical section was left out. Give its panel with --data.")
+        names = [name for name in names if RUNS[name] is not dominicks]
+    # A mistyped path, or a file in the way of a later run, should not come to light after hours of simulations.
     for name in _FILES:
         if path := flags[name].value:
             Path(path).stat()
+    run.out.claim(["side_by_side.csv", "side_by_side.tex"])
+    for name in names:
+        with closing(Output(run.out.folder / name, input_files(flags))) as out:
+            out.claim(RUNS[name].results())
 
     for name in names:
-        if RUNS[name] is dominicks and not any(flags[file].value for file in _FILES):
-            run.warn("The empirical section was left out. Give its panel with --data.")
-            continue
         run.say("", f"== {name} ==")
         module = RUNS[name]
         launch(module.main, module.define, f"python -m {module.__name__}", module.__doc__, arguments(name, flags))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from absl import flags as absl
 
 from nds_jax.cli import flags as shared
+from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ def main(run: Run) -> None:
     from experiments.pricing import real
     from experiments.pricing.shops import SHOPS
 
+    run.out.claim(["estimates.csv", *table_files("shops", "unit_errors", "gains", latex=True)])
     flags, found = run.flags, []
     options: dict[str, Any] = shared.settings(flags) | {"seeds": flags.seeds, "bootstrap": flags.bootstrap}
     names = shared.designs(flags.designs, SHOPS)

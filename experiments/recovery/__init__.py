@@ -7,6 +7,7 @@ Add _static, _habit, _window or _placebo to a name, then _cf for the control fun
 from absl import flags as absl
 
 from nds_jax.cli import flags as shared
+from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run
 from nds_jax.errors import InputError
 
@@ -18,12 +19,25 @@ def define(flags: shared.Flags) -> None:
     shared.define_model(flags, "all")
 
 
+def results() -> list[str]:
+    from nds_jax.datasets.samples import CONSUMERS
+
+    of_consumer = "observed_predicted", "demand_curves", "elasticities"
+    return [
+        *table_files("recovery", "elasticity_matrices", "demand_curves", "convergence"),
+        *table_files("rmse", "mae", "kl", "rmse_se", "elasticities", "welfare", "habit_advantage", latex=True),
+        *(f"{name}.png" for name in ("rmse_bars", "rmse_heatmap", "habit_advantage", "convergence")),
+        *(f"{dgp}/{name}.png" for dgp in CONSUMERS for name in of_consumer),
+    ]
+
+
 def main(run: Run) -> None:
     from experiments.common import variants
     from experiments.recovery import measures, report
     from nds_jax.datasets.samples import CONSUMERS, sample
     from nds_jax.models.names import MODELS
 
+    run.out.claim(results())
     flags = run.flags
     names = variants.listed(flags.model, tuple(MODELS), shared.settings(flags))
     if not (consumers := list(CONSUMERS) if flags.dgp == "all" else shared.items(flags.dgp)):

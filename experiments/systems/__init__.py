@@ -34,6 +34,7 @@ def main(run: Run) -> None:
     from experiments.systems.consumers import CONSUMERS
     from experiments.systems.zeros import RULES
 
+    run.out.claim(["standard_errors.csv", "zeros.csv"])
     flags, errors, biases = run.flags, [], []
     seeds = range(flags.seed, flags.seed + flags.samples)
     for name in shared.designs(flags.designs, [*CONSUMERS, *RULES]):

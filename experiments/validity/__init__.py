@@ -82,6 +82,7 @@ def main(run: Run) -> None:
     from experiments.validity.designs import HELD_OUT
     from nds_jax.estimate.requests import check_taken
 
+    run.out.claim(["estimates.csv", "diagnostics.csv", "validity.csv", "validity.tex"])
     names, draws, checks = shared.items(run.flags.model), [], []
     check_taken([shared.model(run.flags, name) for name in names], shared.settings(run.flags))
     for design, market in _designs(shared.items(run.flags.designs)).items():

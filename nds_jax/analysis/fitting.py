@@ -26,6 +26,7 @@ from nds_jax.estimate.requests import compute_for, to_settings
 from nds_jax.estimate.settings import Options, Settings
 from nds_jax.estimate.trials import Trials
 from nds_jax.habit.base import HabitKernel
+from nds_jax.limits import check_limit
 from nds_jax.models.base import Model
 from nds_jax.threads import meanwhile
 from nds_jax.training.compute import Compute
@@ -38,6 +39,7 @@ def check_panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel
         raise InputError(
             f"{option('seeds')} must be 1 or more and {option('seed')} from 0 to 2³¹, not {seeds} and {seed}."
         )
+    check_limit("seeds", seeds)
     if not data or not all(isinstance(panel, Panel) for panel in data):
         raise InputError("The data must be a panel. Make one from a file or a DataFrame with `nds_jax.read`.")
 
@@ -254,5 +256,7 @@ def profile_delta(
     """
     panels = check_panels([data] if isinstance(data, Panel) else data, seed, seeds)
     count = seeds if isinstance(data, Panel) else len(panels)
+    check_limit("seeds", count)
+    check_limit("deltas", len(deltas))
     given = _for_data(to_settings(model, settings), panels[0])
     return profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))

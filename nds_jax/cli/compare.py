@@ -7,7 +7,7 @@ from absl import flags as absl
 
 from nds_jax.cli import fit
 from nds_jax.cli import flags as shared
-from nds_jax.cli.run import Run
+from nds_jax.cli.run import DROPPED_ROWS, Run
 from nds_jax.errors import InputError
 from nds_jax.models.names import MODELS, option_value
 
@@ -50,6 +50,7 @@ def main(run: Run) -> None:
     from nds_jax.data.conventions import HOLDING_OUT
     from nds_jax.report import side_by_side
 
+    run.out.claim(["comparison.csv", "comparison.tex", "comparison.png", "model_elasticities.csv", DROPPED_ROWS])
     flags = run.flags
     given = [name for name in HOLDING_OUT if flags[name].value is not None]
     if flags.in_sample and given:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from absl import flags as absl
 
 from nds_jax.cli import flags as shared
-from nds_jax.cli.run import Run
+from nds_jax.cli.output import table_files
+from nds_jax.cli.run import DROPPED_ROWS, Run
 from nds_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,16 +21,15 @@ EXAMPLE = {
     "data": str(Path(__file__).parents[1] / "example.csv"), "good": "drink", "price": "price", "quantity": "units",
     "unit": "store", "time": "week", "features": "promotion", "test_from": "49",
 }  # fmt: skip
-_NOT_AS_LATEX = (
-    "diagnostics",
-    "aggregate_elasticities",
-    "elasticities",
-    "free_elasticities",
-    "engel_curves",
-    "long_run",
-    "choices",
-    "welfare",
-)
+_AS_LATEX = (
+    "benchmarks", "unit_errors", "regularity", "first_stage", "exogeneity", "restriction_tests", "likelihood",
+    "coefficients",
+)  # fmt: skip
+_RESULTS = (
+    "model.nds", "report.html", "metrics.json", DROPPED_ROWS,
+    *table_files("predictions", "diagnostics", "free_elasticities", "engel_curves", "long_run", "choices"),
+    *table_files("aggregate_elasticities", "elasticities", "welfare", *_AS_LATEX, latex=True),
+)  # fmt: skip
 _MOST_LATEX_LINES = 120
 _MOST_LATEX_GOODS = 15
 
@@ -80,7 +80,7 @@ def _write_tables(run: Run, found: "Findings") -> None:
     from nds_jax.report.tables import to_latex
 
     for name, table in found.tables().items():
-        run.out.table(name, table, latex=name not in _NOT_AS_LATEX and len(table) <= _MOST_LATEX_LINES)
+        run.out.table(name, table, latex=name in _AS_LATEX and len(table) <= _MOST_LATEX_LINES)
     if found.welfare is not None and len(found.welfare) <= _MOST_LATEX_LINES:
         narrow = found.welfare[["shock", "group", "cv", "cv_lower", "cv_upper", "ev", "surplus"]]
         run.out.text("welfare.tex", to_latex(narrow.dropna(axis=1, how="all")))
@@ -95,6 +95,7 @@ def main(run: Run) -> None:
     from nds_jax.report import findings, page, words
     from nds_jax.report.predictions import unit_columns, write_predictions
 
+    run.out.claim(_RESULTS)
     flags = run.flags
     if flags.example:
         use_example(flags)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from absl import flags as absl
 
 from nds_jax.errors import InputError, unknown
+from nds_jax.limits import MOST, check_limit, check_simulation
 from nds_jax.models.names import MODELS, model_named, option_value
 
 if TYPE_CHECKING:
@@ -139,7 +140,8 @@ def define_simulation(flags: Flags, dgp: str | None = None) -> None:
 def define_run(flags: Flags, out: str) -> None:
     absl.DEFINE_string("out", out, "The folder for the results.", flag_values=flags)
     absl.DEFINE_string("device", None, "cpu, gpu or tpu. One that is absent is an error.", flag_values=flags)
-    absl.DEFINE_string("precision", None, "float32 or float64. By default float64, except on a TPU.", flag_values=flags)
+    precision = "float32 or float64. By default float64 on a CPU, and float32 on an accelerator."
+    absl.DEFINE_string("precision", None, precision, flag_values=flags)
     absl.DEFINE_integer("memory", None, "MB for the fits in flight.", flag_values=flags)
     absl.DEFINE_integer("chunk", None, "Fits vmapped together on each device.", flag_values=flags)
     absl.DEFINE_integer("cpu_devices", None, "CPU devices, in place of a thread for each core.", 1, flag_values=flags)
@@ -148,6 +150,15 @@ def define_run(flags: Flags, out: str) -> None:
     absl.DEFINE_string("coordinator", None, 'Several hosts: HOST:PORT of the first, or "auto".', flag_values=flags)
     absl.DEFINE_integer("processes", None, "Several hosts: how many.", flag_values=flags)
     absl.DEFINE_integer("process_id", None, "Several hosts: this one's number, from 0.", flag_values=flags)
+
+
+def check_limits(flags: Flags) -> None:
+    """Before anything is read or simulated. The library checks them too, but only once it is called."""
+    counts = {name: value for name in MOST if name in flags and (value := flags[name].value) is not None}
+    for name, value in counts.items():
+        check_limit(name, len(items(value)) if isinstance(value, str) else value)
+    if "rows" in counts and "seeds" in counts:
+        check_simulation(counts["rows"], counts["seeds"])
 
 
 def file_format(flags: Flags) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""The `--out` folder. A run's files appear together when it succeeds; until then the earlier ones stay whole."""
+"""The `--out` folder. A run's files appear together when it succeeds; until then the earlier ones stay whole.
+
+A run replaces or removes a file only if an earlier run wrote it, it is unchanged since, and it is not an input.
+"""
 
 import errno
 import json
@@ -8,16 +11,20 @@ import shutil
 import signal
 import sys
 import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nds_jax.cli.record import RECORD, Record, sha256
 from nds_jax.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-RECORD = "run.json"
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_DRAFT = ".nds-jax-draft-"
 _HELD = (errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK)  # any other error means that the file system has no locks
 
 
@@ -43,11 +50,30 @@ def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-class Output:
-    """Files are written to a hidden draft folder, and moved into place by `publish`."""
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in STOP_SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self._draft, self.is_locked = folder, folder / ".draft", True
+
+def table_files(*names: str, latex: bool = False) -> list[str]:
+    """What `Output.table` writes for each of these names."""
+    return [name + suffix for name in names for suffix in ((".csv", ".tex") if latex else (".csv",))]
+
+
+class Output:
+    """A run first claims its files. They are written to a hidden draft folder, and moved into place by `publish`.
+
+    `inputs` are the files that it reads.
+    """
+
+    def __init__(self, folder: Path, inputs: Iterable[Path] = ()) -> None:
+        self.folder, self.is_locked = folder, True
+        self._inputs, self._claimed = list(inputs), {RECORD}
         if folder.exists() and not folder.is_dir():
             raise InputError(f"--out={folder} is a file. Give a folder.")
         folder.mkdir(parents=True, exist_ok=True)
@@ -58,12 +84,45 @@ class Output:
             if error.errno in _HELD:
                 os.close(self._held)
                 raise InputError(f"Another run is writing to {folder}. Wait for it, or give another --out.") from None
-            self._draft, self.is_locked = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder)), False
-        shutil.rmtree(self._draft, ignore_errors=True)
-        self._draft.mkdir()
+            self.is_locked = False
+        else:
+            for abandoned in folder.glob(f"{_DRAFT}*"):
+                shutil.rmtree(abandoned, ignore_errors=True)
+        self._draft = Path(tempfile.mkdtemp(prefix=_DRAFT, dir=folder))
+
+    def claim(self, names: Iterable[str]) -> None:
+        """Names the files that the run may write, before its work starts. Refuses if that would lose one."""
+        self._claimed.update(names)
+        self._require_replaceable(self._claimed, Record(self.folder))
+
+    def _obstacle(self, name: str, record: Record) -> str | None:
+        """Why a result cannot take this name, if so."""
+        path = self.folder / name
+        for parent in Path(name).parents:
+            if os.path.lexists(self.folder / parent) and not (self.folder / parent).is_dir():
+                return f"{self.folder / parent} is a file, where the run needs a folder"
+        if not os.path.lexists(path):
+            return None
+        if path.exists() and any(each.exists() and each.samefile(path) for each in self._inputs):
+            return f"{path} is an input of this run"
+        if not record.lists(name):
+            return f"{path} was not written by an earlier run"
+        if not record.is_unchanged(name):
+            return f"{path} is not as an earlier run recorded it, so it may have been edited"
+        return None
+
+    def _require_replaceable(self, names: Iterable[str], record: Record) -> None:
+        if obstacles := sorted({each for name in names if (each := self._obstacle(name, record))}):
+            them = "it" if len(obstacles) == 1 else "them"
+            raise InputError(
+                f"{'; '.join(obstacles)}. This command's results could replace {them}, so nothing was written. "
+                f"Give another --out, or move {them}."
+            )
 
     def path(self, name: str) -> Path:
         """Where to write the result called `name`, which may include a folder."""
+        if name not in self._claimed:
+            raise KeyError(f"The command did not claim {name}.")
         (self._draft / name).parent.mkdir(parents=True, exist_ok=True)
         return self._draft / name
 
@@ -84,44 +143,29 @@ class Output:
     def figure(self, name: str, figure: "Figure") -> None:
         figure.savefig(self.path(f"{name}.png"), dpi=150)
 
-    def _earlier(self) -> dict[str, Any]:
-        try:
-            record = json.loads((self.folder / RECORD).read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            return {}
-        return record if isinstance(record, dict) and {"command", "files"} <= record.keys() else {}
-
-    def publish(self, record: dict[str, Any]) -> list[str]:
+    def publish(self, run: dict[str, Any]) -> list[str]:
         """Moves the draft into place, with its record. What an earlier run of the same command left behind goes."""
         names = sorted(path.relative_to(self._draft).as_posix() for path in self._draft.rglob("*") if path.is_file())
-        earlier = self._earlier()
-        others = [run for run in [*earlier.pop("other_commands", []), earlier] if run]
-        stale = [name for run in others if run["command"] == record["command"] for name in run["files"]]
-        # Another command's files stay, such as the model that a prediction read, and so does the record of them.
-        others = [
-            run | {"files": sorted(set(run["files"]) - set(names))}
-            for run in others
-            if run["command"] != record["command"]
-        ]
-        self.json(RECORD, record | {"files": names} | ({"other_commands": others} if others else {}))
+        record = Record(self.folder)
+        self.json(RECORD, record.followed_by(_plain(run), {name: sha256(self.path(name)) for name in names}))
         for name in [*names, RECORD]:
             with self.path(name).open("rb+") as file:
                 os.fsync(file.fileno())
-            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-        inside = self.folder.resolve()
-        stale = [name for name in set(stale) - set(names) if (self.folder / name).resolve().is_relative_to(inside)]
-        interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        try:
-            self._swap([*names, RECORD], stale)
-        finally:
-            signal.signal(signal.SIGINT, interrupt)
+        self._require_replaceable([*names, RECORD], record)  # the folder may have changed during the work
+        stale = [name for name in set(record.files_of(run["command"])) - set(names) if not self._obstacle(name, record)]
+        with _uninterrupted():
+            self._swap(names, stale)
         return names
 
     def _swap(self, names: list[str], stale: list[str]) -> None:
-        """All or none. The earlier files are moved aside first, which fails for one that another program holds open."""
+        """All or none. The earlier files are moved aside first, which fails for one that another program holds open.
+
+        The old record goes last and the new one comes first, so that even after a kill it accounts for each file.
+        """
         aside = Path(tempfile.mkdtemp(prefix=".earlier-", dir=self.folder))
-        moves = [(self.folder / name, aside / name) for name in (*names, *stale) if (self.folder / name).is_file()]
-        moves += [(self.path(name), self.folder / name) for name in names]
+        earlier = [name for name in (*names, *stale, RECORD) if (self.folder / name).is_file()]
+        moves = [(self.folder / name, aside / name) for name in earlier]
+        moves += [(self.path(name), self.folder / name) for name in (RECORD, *names)]
         for done, (source, target) in enumerate(moves):
             try:
                 target.parent.mkdir(parents=True, exist_ok=True)

@@ -10,7 +10,7 @@ from absl import flags as absl
 
 from nds_jax.cli import flags as shared
 from nds_jax.cli.fit import define_question
-from nds_jax.cli.run import Run
+from nds_jax.cli.run import DROPPED_ROWS, Run
 from nds_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -78,6 +78,7 @@ def main(run: Run) -> None:
     from nds_jax.report import findings, words
     from nds_jax.report.predictions import unit_columns, write_predictions
 
+    run.out.claim(["predictions.csv", DROPPED_ROWS, *(["welfare.csv"] if run.flags.shock else [])])
     flags, fit = run.flags, saved_fit(run)
     data = new_table(run, fit)
     findings.check_question(data, flags.shock, flags.by)

@@ -10,7 +10,8 @@ from absl import flags as absl
 
 from nds_jax.cli import flags as shared
 from nds_jax.cli import predict
-from nds_jax.cli.run import Run
+from nds_jax.cli.output import table_files
+from nds_jax.cli.run import DROPPED_ROWS, Run
 
 _TEXTS = {
     "cost": "The column of costs of one more unit, or figures for goods. Wide layout: a column for each good.",
@@ -55,6 +56,7 @@ def main(run: Run) -> None:
     from nds_jax.analysis.selling import column_names
     from nds_jax.report import price_page
 
+    run.out.claim(["prices.html", DROPPED_ROWS, *table_files("prices", "changes", "profit_curves", "sensitivity")])
     flags, fit = run.flags, predict.saved_fit(run)
     sales.require_units(fit)
     names = *_TEXTS, *_REPEATABLE, *_SWITCHES, "run", "periods", "category_elasticity"

@@ -2,15 +2,17 @@
 
 import hashlib
 import io
+import os
 import shlex
 import shutil
+import signal
 import sys
 import tempfile
 import textwrap
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,14 +21,15 @@ from absl import flags as absl
 
 from nds_jax.cli import machine
 from nds_jax.cli.flag_files import expanded
-from nds_jax.cli.flags import Flags, define_run
-from nds_jax.cli.output import Output
+from nds_jax.cli.flags import Flags, check_limits, define_run
+from nds_jax.cli.output import STOP_SIGNALS, Output
 from nds_jax.errors import DemandWarning, InputError, is_out_of_memory, listing, naming_flags
 
 if TYPE_CHECKING:
     from nds_jax.data.panel import Panel
     from nds_jax.training.compute import Compute
 
+DROPPED_ROWS = "dropped_rows.csv"
 _CHUNKS = ".chunks"
 _NOT_IN_RESULTS = {
     "out", "memory", "chunk", "cpu_devices", "compile_cache", "progress",
@@ -76,13 +79,19 @@ def _help(flags: Flags, command: str, about: str) -> str:
     return "\n".join(lines)
 
 
+def input_files(flags: Flags) -> list[Path]:
+    """The files that the flags name."""
+    values = (flags[name].value for name in sorted(flags))
+    texts = (value for value in values if isinstance(value, str))
+    return [Path(text) for text in texts if os.path.isfile(text)]  # noqa: PTH113  (`Path` fails on a long text)
+
+
 def _chunk_folder(run_name: str, flags: Flags, out: Path) -> Path:
     """Each command line has a folder of its own for finished lanes; within it, they are matched to the data too."""
     chosen = sorted((name, flags[name].value) for name in flags if name not in _NOT_IN_RESULTS)
     identity = hashlib.sha256(repr((run_name, chosen)).encode())
-    for _, value in chosen:
-        if isinstance(value, str) and len(value.encode(errors="replace")) < 256 and Path(value).is_file():
-            identity.update(repr((Path(value).stat().st_size, Path(value).stat().st_mtime_ns)).encode())
+    for path in input_files(flags):
+        identity.update(repr((path.stat().st_size, path.stat().st_mtime_ns)).encode())
     return out / _CHUNKS / identity.hexdigest()[:16]
 
 
@@ -99,7 +108,7 @@ def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str)
     with ExitStack() as stack:
         # Every host computes the same results, and the first one writes them.
         where = folder if first else Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        run = Run(flags, stack.enter_context(closing(Output(where))), compute, command)
+        run = Run(flags, stack.enter_context(closing(Output(where, input_files(flags)))), compute, command)
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", DemandWarning)
         warnings.showwarning = run.warn
@@ -117,6 +126,23 @@ def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str)
             with suppress(OSError):
                 chunks.parent.rmdir()
             run.say(f"Wrote {listing(names, 12)} to {folder}")
+
+
+def _interrupt(number: int, _: Any) -> None:
+    raise KeyboardInterrupt(number)
+
+
+@contextmanager
+def _stopping_as_at_ctrl_c() -> Iterator[None]:
+    """A signal that would end the process at once unwinds it instead, which saves its lanes and clears its draft."""
+    fatal = [number for number in STOP_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
+    for number in fatal:
+        signal.signal(number, _interrupt)
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def launch(
@@ -143,7 +169,8 @@ def launch(
         for each in flags:
             if isinstance(value := flags[each].value, str) and value.startswith(("~/", "~\\")):
                 flags[each].value = str(Path.home() / value[2:])
-        with naming_flags():
+        with naming_flags(), _stopping_as_at_ctrl_c():
+            check_limits(flags)
             _execute(main, flags, name, f"{name} {shlex.join(argv)}")
     except (InputError, absl.Error, MemoryError) as error:
         sys.exit(f"Error: {str(error) or 'Out of memory.'}")
@@ -154,6 +181,6 @@ def launch(
     except OSError as error:
         where = f": {error.filename}" if error.filename else ""
         sys.exit(f"Error: {error.strerror or error}{where}. Earlier results are untouched.")
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         print("\nStopped. Earlier results are untouched, and the same command goes on from here.", file=sys.stderr)
-        machine.stop(130)
+        machine.stop(128 + (stop.args[0] if stop.args else signal.SIGINT))

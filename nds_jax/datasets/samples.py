@@ -11,6 +11,7 @@ import numpy as np
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.datasets import consumers
 from nds_jax.errors import InputError, option, unknown
+from nds_jax.limits import check_limit
 
 CONSUMERS: dict[str, Callable[..., Any]] = {
     "ces": consumers.CES(),
@@ -116,6 +117,7 @@ def sample(
             raise InputError(f"{option(name)} is {size}. It must be 0 or more.")
     if rows < 1 or units < 1 or rows % units:
         raise InputError(f"{option('rows')} is {rows}. It must be a positive multiple of the number of units, {units}.")
+    check_limit("rows", rows)
 
     rng, consumer, periods = np.random.default_rng(seed), CONSUMERS[dgp], rows // units
     shape, endogenous = (rows, len(GOODS)), dgp == "endogenous_ces"

@@ -1,5 +1,7 @@
 import errno
 import json
+import os
+import signal
 import sys
 from contextlib import closing
 from pathlib import Path
@@ -14,6 +16,7 @@ from nds_jax.cli.run import launch
 
 def write(folder, command, *names):
     with closing(Output(folder)) as out:
+        out.claim(names)
         for name in names:
             out.text(name, command)
         out.publish({"command": command})
@@ -32,11 +35,134 @@ def test_a_rerun_removes_its_own_leftovers_and_no_one_elses(tmp_path):
     assert json.loads((tmp_path / "run.json").read_text())["other_commands"][0]["files"] == ["shares.txt"]
 
 
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+def as_link(path):
+    path.rename(path.with_name("moved"))
+    path.symlink_to("moved")
+
+
+def with_note(path):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"note": "for the referee"}))
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("b.txt", lambda path: path.write_text("user"), "b.txt was not written by an earlier run"),
+        ("b.txt", Path.mkdir, "b.txt was not written"),
+        ("b.txt", lambda path: path.symlink_to("nowhere"), "b.txt was not written"),
+        ("a.txt", lambda path: path.write_text("FIT"), "a.txt is not as .* edited"),
+        ("a.txt", as_link, "a.txt is not as"),
+        ("other.txt", lambda path: path.write_text("edited"), "other.txt is not as"),
+        ("run.json", with_note, "run.json is not as"),
+        ("run.json", lambda path: path.write_text('{"command": 1, "files": 2}'), "run.json was not written"),
+        ("sub", lambda path: path.write_text("user"), "sub is a file"),
+    ],
+)
+def test_a_file_that_would_be_lost_is_named_before_the_work(tmp_path, name, change, message):
+    write(tmp_path, "predict", "other.txt")
+    write(tmp_path, "fit", "a.txt")
+    change(tmp_path / name)
+    before = snapshot(tmp_path)
+    with closing(Output(tmp_path)) as out, pytest.raises(InputError, match=message):
+        out.claim(["a.txt", "b.txt", "other.txt", "sub/c.txt"])
+    assert snapshot(tmp_path) == before
+
+
+def test_a_file_that_is_edited_during_the_work_is_kept(tmp_path):
+    write(tmp_path, "fit", "a.txt")
+    with closing(Output(tmp_path)) as out, pytest.raises(InputError, match=r"a\.txt is not as"):
+        out.claim(["a.txt"])
+        out.text("a.txt", "new")
+        (tmp_path / "a.txt").write_text("edited")
+        out.publish({"command": "fit"})
+    assert contents(tmp_path) == {"a.txt": "edited"}
+
+
+def test_an_earlier_result_that_is_now_an_input_is_neither_replaced_nor_removed(tmp_path):
+    write(tmp_path, "fit", "a.txt", "read.txt", "edited.txt")
+    (tmp_path / "edited.txt").write_text("edited")
+    (tmp_path / "link").symlink_to("read.txt")
+    with closing(Output(tmp_path, [tmp_path / "link"])) as out, pytest.raises(InputError, match="is an input"):
+        out.claim(["read.txt"])
+    with closing(Output(tmp_path, [tmp_path / "link"])) as out:
+        out.publish({"command": "fit"})
+    assert contents(tmp_path) == {"read.txt": "fit", "edited.txt": "edited"}
+
+
+def test_a_record_without_digests_vouches_for_the_files_that_are_older(tmp_path):
+    for name, time in (("a.txt", 100), ("edited.txt", 300), ("run.json", 200)):
+        (tmp_path / name).write_text(json.dumps({"command": "fit", "versions": {}, "files": ["a.txt", "edited.txt"]}))
+        os.utime(tmp_path / name, (time, time))
+    write(tmp_path, "predict", "b.txt")
+    with pytest.raises(InputError, match=r"edited\.txt is not as"):
+        write(tmp_path, "fit", "edited.txt")
+    write(tmp_path, "fit", "a.txt")
+    assert contents(tmp_path).keys() == {"a.txt", "b.txt", "edited.txt"}
+
+
+def test_the_users_own_hidden_folders_stay(tmp_path):
+    (tmp_path / ".draft").mkdir()
+    (tmp_path / ".draft" / "paper.txt").write_text("user")
+    write(tmp_path, "fit", "a.txt")
+    assert contents(tmp_path / ".draft") == {"paper.txt": "user"}
+
+
+def test_price_does_not_replace_the_sales_file_with_its_result(python, tmp_path):
+    (tmp_path / "prices.csv").write_text("the user's sales")
+    done = python("-m", "nds_jax", "price", "--fit=model.nds", "--data=prices.csv", "--out=.", cwd=tmp_path)
+    assert done.returncode == 1
+    assert "prices.csv is an input of this run" in done.stderr
+    assert (tmp_path / "prices.csv").read_text() == "the user's sales"
+
+
+SIGNALLED = """
+import os, pathlib, sys
+from nds_jax.cli.run import launch
+
+number, moves, replace = int(sys.argv.pop()), [int(sys.argv.pop())], pathlib.Path.replace
+
+def signal_in_time():
+    if moves[0] == 0:
+        os.kill(os.getpid(), number)
+    moves[0] -= 1
+
+def main(run):
+    run.out.claim(["a.txt", "b.txt"])
+    for name in ("a.txt", "b.txt"):
+        run.out.text(name, "new")
+    signal_in_time()
+
+pathlib.Path.replace = lambda *paths: signal_in_time() or replace(*paths)
+launch(main, lambda flags: None, "fit", "")
+"""
+
+
+@pytest.mark.parametrize(("moves", "status", "text"), [(0, 143, "fit"), (3, 0, "new")])
+def test_sigterm_leaves_all_the_old_results_or_all_the_new(python, tmp_path, moves, status, text):
+    write(tmp_path, "fit", "a.txt", "b.txt")
+    assert python("-c", SIGNALLED, f"--out={tmp_path}", moves, signal.SIGTERM.value).returncode == status
+    assert contents(tmp_path) == {"a.txt": text, "b.txt": text}
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".lock", "a.txt", "b.txt", "run.json"]
+
+
+def test_a_kill_while_publishing_does_not_block_the_next_run(python, tmp_path):
+    write(tmp_path, "fit", "a.txt", "b.txt")
+    assert python("-c", SIGNALLED, f"--out={tmp_path}", 6, signal.SIGKILL.value).returncode == -signal.SIGKILL
+    assert contents(tmp_path) == {"a.txt": "new"}
+    write(tmp_path, "fit", "a.txt", "b.txt")
+    assert contents(tmp_path) == {"a.txt": "fit", "b.txt": "fit"}
+
+
 @pytest.mark.parametrize(
     "failure", [KeyboardInterrupt(), OSError(28, "No space left on device"), ValueError("RESOURCE_EXHAUSTED: 9 GB")]
 )
 def test_an_interrupt_or_a_full_disk_or_device_leaves_earlier_results_whole(tmp_path, monkeypatch, failure):
     def main(run):
+        run.out.claim(["model.txt"])
         run.out.text("model.txt", "half")
         raise failure
 
@@ -47,7 +173,7 @@ def test_an_interrupt_or_a_full_disk_or_device_leaves_earlier_results_whole(tmp_
         launch(main, lambda flags: None, "fit", "", [f"--out={tmp_path}"])
     assert stopped.value.code
     assert contents(tmp_path) == {"model.txt": "fit"}
-    assert not (tmp_path / ".draft").exists()
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".lock", "model.txt", "run.json"]
 
 
 def test_an_interrupt_does_not_wait_for_work_on_another_thread(python, tmp_path):
@@ -87,10 +213,8 @@ def test_a_result_that_is_open_elsewhere_leaves_all_the_earlier_ones(tmp_path, m
         return replace(source, target)
 
     monkeypatch.setattr(Path, "replace", as_on_windows)
-    with closing(Output(tmp_path)) as out, pytest.raises(InputError, match=f"{held} cannot be replaced.*untouched"):
-        for name in ("a.txt", "b.txt", "c.txt"):
-            out.text(name, "new")
-        out.publish({"command": "fit"})
+    with pytest.raises(InputError, match=f"{held} cannot be replaced.*untouched"):
+        write(tmp_path, "fit", "a.txt", "b.txt", "c.txt")
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == before
 
 
@@ -103,5 +227,9 @@ def test_a_flag_file_in_any_encoding_and_a_folder_under_home(tmp_path, monkeypat
     def define(flags):
         absl.DEFINE_string("good", None, "A good.", flag_values=flags)
 
-    launch(lambda run: run.out.text("a.txt", run.flags.good), define, "fit", "", ["--flagfile=~/flags"])
+    def main(run):
+        run.out.claim(["a.txt"])
+        run.out.text("a.txt", run.flags.good)
+
+    launch(main, define, "fit", "", ["--flagfile=~/flags"])
     assert (tmp_path / "x" / "a.txt").read_text(encoding="utf-8") == "café"

@@ -59,6 +59,7 @@ def start(tmp_path):
         return Run(flags, output, nds.Compute(), "")
 
     with closing(Output(tmp_path / "out")) as output:
+        output.claim(dominicks.results())
         yield start
 
 
