@@ -1,11 +1,15 @@
 PYTHON ?= python3
-BIN := .venv/bin
-READY := .venv/ready
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/ready
 
-.PHONY: run test lint docs paper benchmark lowest
+.PHONY: run example test lint docs paper benchmark gpu-compile lowest
 
 run: $(READY)
 	$(BIN)/python -m experiments.profile_delta --dgp=habit
+
+example: $(READY)
+	$(BIN)/nds-jax fit --example
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist=loadfile
@@ -27,6 +31,12 @@ benchmark: $(READY)
 	$(BIN)/python -m pip install -q -e ".[torch,boosting]"
 	$(BIN)/python -m experiments.benchmark $(FLAGS)
 
+# Compiles the main job for an H100, with no GPU. It takes Linux, and 1.5 GB in an environment of its own.
+gpu-compile:
+	$(PYTHON) -m venv build/gpu-compile
+	build/gpu-compile/bin/python -m pip install -q -e ".[gpu-compile]"
+	build/gpu-compile/bin/python -m experiments.gpu_compile $(FLAGS)
+
 # The main job, a fit and the readers' tests, on the lowest versions that pyproject.toml allows.
 lowest: $(READY)
 	$(BIN)/python -m pip install -q uv
@@ -39,6 +49,6 @@ lowest: $(READY)
 	build/lowest/bin/python -m pytest -q tests/io tests/data/test_read.py tests/data/test_records.py
 
 $(READY): pyproject.toml
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -e ".[dev]"
 	touch $@

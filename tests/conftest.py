@@ -18,11 +18,21 @@ def share_the_cores():
             os.sched_setaffinity(0, own)
 
 
+def fail_commands_on_deprecations():
+    """In the processes that tests start. A filter in this variable names one module, and takes no pattern."""
+    root = Path(__file__).parents[1]
+    files = [path for package in ("nds_jax", "experiments") for path in (root / package).rglob("*.py")]
+    modules = [".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__") for path in files]
+    os.environ["PYTHONWARNINGS"] = ",".join(f"error::DeprecationWarning:{name}" for name in ("__main__", *modules))
+
+
 def pytest_configure():
     share_the_cores()
+    fail_commands_on_deprecations()
     # The tests are small, so their time goes on tracing and compiling, and not on running what was compiled.
     gc.set_threshold(100_000)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the commands that tests start
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers' threads would spin against each other
     if "XLA_FLAGS" in os.environ:  # a worker has inherited the flags for all the cores
         os.environ["XLA_FLAGS"] = re.sub(r"--xla_cpu_parallel_codegen_split_count=\d+", "", os.environ["XLA_FLAGS"])
@@ -32,7 +42,6 @@ def pytest_configure():
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture
