@@ -17,9 +17,10 @@ from nds_jax.models.base import Model
 from nds_jax.trees import as_type, entry
 
 _MOST_STEPS = 500
-_MOST_REFINEMENTS = 6
+_TRUST_RADII = 0.1 / 2 ** np.arange(8)  # the furthest that a price may move in each refinement
 _NEAR = 1e-3  # a move in a price, over which profit is as good as quadratic
 _REFINED_GAIN = 1e-13  # in parts of revenue: about the square of the error that is left in a price
+_TIE = 2e-6  # in parts of revenue: a gain that float32 can see. Ties go to the search from today's prices.
 _SMALLEST_WEIGHT = 1e-8
 # SciPy's statuses for convergence, and for a line search that finds nothing better.
 _AT_REST = {"L-BFGS-B": (0, 2), "SLSQP": (0, 8)}
@@ -79,8 +80,9 @@ class _Seller:
             return np.asarray(_takings(system.model, *inputs, factors), float)[:, np.append(True, self._free)]
 
         self._takings = lambda free: takings(np.asarray(free, float).tobytes())
-        self._rounding = float(np.finfo(system.compute.dtype).eps) ** 0.75
-        self._slack = max(10 * self._rounding, 1e-7)  # in a constraint
+        eps = float(np.finfo(system.compute.dtype).eps)
+        self._rounding, self._tolerance = 10 * eps, max(eps, 1e-12)  # of profit, and of a search on its values
+        self._slack = max(100 * eps, 1e-7)  # in a constraint
         self._is_constrained = np.array([terms.cap is not None, terms.keep_revenue], bool)
 
     def _whole(self, free: np.ndarray) -> np.ndarray:
@@ -97,8 +99,16 @@ class _Seller:
         under_cap = 1 + (self._problem.terms.cap or 0) - weights @ self._whole(free)
         return np.array([[under_cap, *-weights[self._free]], [revenue - 1, *slopes]])[self._is_constrained]
 
+    def _is_allowed(self, free: np.ndarray) -> bool:
+        return bool((self._room(self._takings, free)[:, 0] > -self._slack).all())
+
     def _search(
-        self, takings: Takings, start: np.ndarray, tolerance: float, more_room: np.ndarray | float = 0.0
+        self,
+        takings: Takings,
+        start: np.ndarray,
+        tolerance: float,
+        radius: float = np.inf,
+        more_room: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, bool]:
         """Where SciPy ends, and whether it came to rest there.
 
@@ -106,7 +116,8 @@ class _Seller:
         steps and tolerances then mean the same for any number of goods, and for small goods as for large.
         """
         scale = np.sqrt(np.maximum(self._price_weights[self._free], _SMALLEST_WEIGHT))
-        lower, upper = self._market.lower[self._free], self._market.upper[self._free]
+        lower = np.maximum(self._market.lower[self._free], start - radius)
+        upper = np.minimum(self._market.upper[self._free], start + radius)
 
         def at(move: np.ndarray) -> np.ndarray:
             return np.clip(start + move / scale, lower, upper)
@@ -126,24 +137,21 @@ class _Seller:
         if self._is_constrained.any():
             method, found = "SLSQP", search(method="SLSQP", constraints=constraint, options=options)
         else:
-            method, found = "L-BFGS-B", search(method="L-BFGS-B", options=options | {"gtol": 0})
+            method, found = "L-BFGS-B", search(method="L-BFGS-B", options=options | {"gtol": _REFINED_GAIN**0.5})
         return at(found.x), bool(found.status in _AT_REST[method] and np.isfinite(found.jac).all())
 
-    def _refined(self, point: np.ndarray) -> np.ndarray:
-        """Searches again from `point`, on slopes alone, until a search comes to rest near where it began."""
-        for _ in range(_MOST_REFINEMENTS):
+    def _refined(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Searches again on slopes alone, in a trust region that shrinks, since they mislead across a kink."""
+        for radius in _TRUST_RADII:
             change = _by_trapezoid(self._takings, point)
             more_room = np.maximum(self._room(self._takings, point)[:, 0], 0) - self._room(change, point)[:, 0]
-            moved, is_at_rest = self._search(change, point, _REFINED_GAIN, more_room)
-            if self._profit(moved) < self._profit(point) - self._slack:  # at a kink in demand, the slopes mislead
-                return point
-            if is_at_rest and np.abs(moved - point).max() < _NEAR:
-                return moved
-            point = moved
-        raise InputError(
-            f"The search for the best prices did not settle at {self._problem.describe(0)}, so none are advised. "
-            f"Give narrower {option('bounds')}, or hold some prices."
-        )
+            moved, is_at_rest = self._search(change, point, _REFINED_GAIN, radius, more_room)
+            is_near = np.abs(moved - point).max() < _NEAR
+            if self._profit(moved) > self._profit(point) - self._rounding:
+                point = moved
+            if is_at_rest and is_near:
+                break
+        return point, is_at_rest
 
     def _refusal(self) -> InputError:
         problem, least = self._problem, self._price_weights @ self._market.lower - 1
@@ -159,14 +167,29 @@ class _Seller:
     def best(self) -> np.ndarray:
         """Profit need not be concave, so the search starts from today's prices and from both ends."""
         lower, upper = self._market.lower[self._free], self._market.upper[self._free]
-        points = [np.ones(len(lower))]
-        if self._free.any():
-            points += [self._search(self._takings, start, self._rounding)[0] for start in (points[0], lower, upper)]
-        allowed = [point for point in points if (self._room(self._takings, point)[:, 0] > -self._slack).all()]
-        if not allowed:
+        today = np.ones(len(lower))
+        starts = (today, lower, upper) if self._free.any() else ()
+        points = [self._search(self._takings, start, self._tolerance)[0] for start in starts]
+        if not (points and self._is_allowed(points[0])):
+            points.insert(0, today)
+        if not (allowed := [point for point in points if self._is_allowed(point)]):
             raise self._refusal()
-        best = max(allowed, key=self._profit)
-        return self._whole(self._refined(best) if self._free.any() else best)
+        if not self._free.any():
+            return self._whole(today)
+
+        distinct: list[np.ndarray] = []
+        for point in allowed:
+            if all(np.abs(point - other).max() > _NEAR for other in distinct):
+                distinct.append(point)
+        found = [self._refined(point) for point in distinct]
+        most = max(self._profit(point) for point, _ in found)
+        best, is_at_rest = next(each for each in found if not self._profit(each[0]) < most - _TIE)
+        if not is_at_rest:
+            raise InputError(
+                f"The search for the best prices did not settle at {self._problem.describe(0)}, so none are advised. "
+                f"Give narrower {option('bounds')}, or hold some prices."
+            )
+        return self._whole(best)
 
 
 def best_prices(problem: Problem) -> Decision:
