@@ -34,8 +34,13 @@ def check(fit: Fit) -> None:
     chex.assert_shape(fit.calibration.history, (goods, channels))
     chex.assert_tree_all_finite((fit.calibration, fit.calendar))
     _check_endings(fit.endings, (goods, channels), (goods,), ())
-    if not own_parts(fit.settings):  # the user's code is checked by the shares that it gives
-        _check_model(fit)
+    _require(np.isfinite(fit.price_range).any(), "range of prices")  # NaN for a good that was never on sale
+    stacks = [each for each in (fit.seeds, fit.resamples and fit.resamples.params) if each]
+    own = own_parts(fit.settings)
+    for params in (fit.params, *stacks):  # beside its weights, the user's own model may keep anything
+        _check_numbers(params.get("members", params).get("weights", {}) if "model" in own else params)
+    if not own:  # the user's code is checked by the shares that it gives
+        _check_shapes(fit, stacks)
     if fit.category is not None:
         _check_category(fit.category, fit)
     if fit.carryover is not None:
@@ -92,12 +97,9 @@ def _check_numbers(params: Params) -> None:
         _require(is_number.all() or names & _STATISTICS, jax.tree_util.keystr(path))
 
 
-def _check_model(fit: Fit) -> None:
-    """The parameters are numbers, in the shapes that the model takes. It is traced, but nothing is compiled."""
+def _check_shapes(fit: Fit, stacks: list[Params]) -> None:
+    """The model takes the parameters. It is traced, but nothing is compiled."""
     arrays, memory = made_up_periods(fit), Memory((fit.settings.kernel,))
-    stacks = [each for each in (fit.seeds, fit.resamples and fit.resamples.params) if each]
-    for params in (fit.params, *stacks):
-        _check_numbers(params)
     versions = [fit.params, *(jax.tree.map(lambda leaf: leaf[0], each) for each in stacks)]
     by_shape = {str(jax.tree.map(np.shape, params)): params for params in versions}
 
@@ -114,7 +116,10 @@ def _check_category(category: Category, fit: Fit) -> None:
     chex.assert_shape([category.log_spending, category.usual_index, found.levels], (len(category.units) + 1,))
     chex.assert_shape(found.recent, (2,))
     chex.assert_rank(found.slopes, 1)
-    chex.assert_tree_all_finite((category.shares, category.log_spending, found._replace(long_run=0.0)))
+    chex.assert_tree_all_finite((category.shares, category.dispersion, category.log_spending, category.usual_index))
+    _require(np.isfinite(category.prices[category.shares > 0]).all(), "usual price")
+    for coefficients in (found, fit.resamples and fit.resamples.categories):
+        chex.assert_tree_all_finite(coefficients and coefficients._replace(long_run=0.0))
     _check_endings(category.endings, (5,))
     _check_endings(category.share_endings, (2, goods))
     _check_endings(category.spans, ())
