@@ -22,7 +22,7 @@ from nds_jax.cli.output import Output
 from nds_jax.limits import MOST
 
 DGP = flags.DEFINE_string("dgp", "leontief", "The simulated consumer.")
-ROWS = flags.DEFINE_integer("rows", 400, "Rows in the sample. The last quarter is held out.", lower_bound=4)
+ROWS = flags.DEFINE_integer("rows", 400, "Rows in the sample. The last quarter is held out.", 4, MOST["rows"])
 NOISE = flags.DEFINE_float("noise", 0.2, "The size of log-normal noise on the shares.", lower_bound=0)
 WEIGHTS = flags.DEFINE_list("weights", "0,0.01,0.1,1", "The grid of each penalty's weight.")
 SEEDS = flags.DEFINE_integer("seeds", 3, "Starting points for each network.", 1, MOST["seeds"])

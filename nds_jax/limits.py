@@ -11,9 +11,10 @@ def check_limit(name: str, count: int) -> None:
         raise InputError(f"{option(name)} asks for {count:,} {_NOUNS[name]}. The limit is {MOST[name]:,}.")
 
 
-def check_simulation(rows: int, seeds: int) -> None:
-    """Where each seed draws a sample, and all are held at once."""
-    if rows * seeds > MOST["rows"]:
+def check_simulation(rows: int, samples: int) -> None:
+    """Where samples are all held at once."""
+    if rows * samples > MOST["rows"]:
         raise InputError(
-            f"{option('rows')} × {option('seeds')} is {rows * seeds:,} simulated rows. The limit is {MOST['rows']:,}."
+            f"{option('rows')} is {rows:,} in each of {samples:,} samples, with one for each of {option('seeds')}. "
+            f"The limit is {MOST['rows']:,} simulated rows in all."
         )

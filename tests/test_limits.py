@@ -26,7 +26,7 @@ def test_the_library_refuses_a_value_past_its_limit(call, message):
     [
         (["--seeds=2000000"], "--seeds asks for 2,000,000"),
         (["--rows=20000000"], "--rows asks for"),
-        (["--rows=1000000", "--seeds=1000"], "--rows × --seeds"),
+        (["--rows=1000000", "--seeds=1000"], "--rows is 1,000,000 in each of 1,000 samples"),
         (["--deltas=" + ",".join(str(at / 2000) for at in range(2000))], "--deltas asks for 2,000"),
     ],
 )

@@ -10,12 +10,14 @@ from nds_jax.cli import flags as shared
 from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run
 from nds_jax.errors import InputError
+from nds_jax.limits import MOST, check_simulation
 
 
 def define(flags: shared.Flags) -> None:
     shared.define_simulation(flags, "all")
     shared.define_seeds(flags, 5, "How many seeds. Each draws its own sample.")
-    absl.DEFINE_integer("networks", 1, "Networks trained and combined in each fit.", 1, flag_values=flags)
+    networks = "Networks trained and combined in each fit."
+    absl.DEFINE_integer("networks", 1, networks, 1, MOST["seeds"], flag_values=flags)
     shared.define_model(flags, "all")
 
 
@@ -42,6 +44,7 @@ def main(run: Run) -> None:
     names = variants.listed(flags.model, tuple(MODELS), shared.settings(flags))
     if not (consumers := list(CONSUMERS) if flags.dgp == "all" else shared.items(flags.dgp)):
         raise InputError("--dgp is empty. Name a consumer, or give --dgp=all.")
+    check_simulation(flags.rows, flags.seeds * len(consumers))
     seeds = range(flags.seed, flags.seed + flags.seeds)
     samples = {(dgp, seed): sample(dgp, seed=seed, **shared.simulation(flags)) for dgp in consumers for seed in seeds}
 

@@ -52,12 +52,16 @@ def _lock(descriptor: int) -> None:
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in STOP_SIGNALS}
+    """A signal to stop takes effect when the block has ended."""
+    received: list[int] = []
+    handlers = {number: signal.signal(number, lambda number, _: received.append(number)) for number in STOP_SIGNALS}
     try:
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+        for number in received:
+            signal.raise_signal(number)
 
 
 def table_files(*names: str, latex: bool = False) -> list[str]:

@@ -182,5 +182,5 @@ def launch(
         where = f": {error.filename}" if error.filename else ""
         sys.exit(f"Error: {error.strerror or error}{where}. Earlier results are untouched.")
     except KeyboardInterrupt as stop:
-        print("\nStopped. Earlier results are untouched, and the same command goes on from here.", file=sys.stderr)
+        print("\nStopped. No result is half written, and the same command goes on from here.", file=sys.stderr)
         machine.stop(128 + (stop.args[0] if stop.args else signal.SIGINT))

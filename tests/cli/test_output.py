@@ -104,6 +104,13 @@ def test_a_record_without_digests_vouches_for_the_files_that_are_older(tmp_path)
     assert contents(tmp_path).keys() == {"a.txt", "b.txt", "edited.txt"}
 
 
+def test_but_not_in_a_copy_whose_times_are_new(tmp_path):
+    for name in ("edited.txt", "run.json"):
+        (tmp_path / name).write_text(json.dumps({"command": "fit", "versions": {}, "files": ["edited.txt"]}))
+    write(tmp_path, "fit", "a.txt")
+    assert (tmp_path / "edited.txt").exists()
+
+
 def test_the_users_own_hidden_folders_stay(tmp_path):
     (tmp_path / ".draft").mkdir()
     (tmp_path / ".draft" / "paper.txt").write_text("user")
@@ -141,10 +148,12 @@ launch(main, lambda flags: None, "fit", "")
 """
 
 
-@pytest.mark.parametrize(("moves", "status", "text"), [(0, 143, "fit"), (3, 0, "new")])
-def test_sigterm_leaves_all_the_old_results_or_all_the_new(python, tmp_path, moves, status, text):
+@pytest.mark.parametrize(("moves", "text"), [(0, "fit"), (3, "new")])
+def test_sigterm_leaves_all_the_old_results_or_all_the_new(python, tmp_path, moves, text):
     write(tmp_path, "fit", "a.txt", "b.txt")
-    assert python("-c", SIGNALLED, f"--out={tmp_path}", moves, signal.SIGTERM.value).returncode == status
+    done = python("-c", SIGNALLED, f"--out={tmp_path}", moves, signal.SIGTERM.value)
+    assert done.returncode == 143
+    assert "Stopped." in done.stderr
     assert contents(tmp_path) == {"a.txt": text, "b.txt": text}
     assert sorted(path.name for path in tmp_path.iterdir()) == [".lock", "a.txt", "b.txt", "run.json"]
 
