@@ -41,7 +41,7 @@ gpu-compile:
 lowest: $(READY)
 	$(BIN)/python -m pip install -q uv
 	$(BIN)/uv venv -q --clear --python $(BIN)/python build/lowest
-	$(BIN)/uv pip install -q --python build/lowest --resolution lowest-direct ".[r]" "pytest>=8" "pytest-timeout>=2.3"
+	$(BIN)/uv pip install -q --python build/lowest --resolution lowest-direct ".[r]" "pytest>=8.2" "pytest-timeout>=2.3"
 	build/lowest/bin/python -m experiments.profile_delta --dgp=habit --seeds=1 --noprogress --out=build/lowest/profile
 	build/lowest/bin/nds-jax fit --example --state=habit --stock=log_share --delta=0.6 --norecent --fixed_effects \
 		--shrinkage=100 --unit_shrinkage=30 --smoothing=0 --option=hidden=4 --option=nests=4 --seeds=1 --bootstrap=6 \

@@ -91,7 +91,8 @@ def made_up_till(rows: int) -> pa.Table:
     return pa.table(
         {
             "store": rng.integers(100, size=rows),
-            "time": np.datetime64("2022-01-03T00:00:00") + np.sort(rng.integers(728 * 86400, size=rows)),
+            "time": np.datetime64("2022-01-03T00:00:00")
+            + np.sort(rng.integers(728 * 86400, size=rows)).astype("m8[s]"),
             "good": pa.array([f"category {each}" for each in range(20)]).take(product % 20),
             "product": 10**6 + product,
             "units": units,
