@@ -8,6 +8,7 @@ import pandas as pd
 import nds_jax as nds
 from experiments.habit.real import panels
 from nds_jax.analysis.log_log import compare_units
+from nds_jax.analysis.sales import category_elasticities
 from nds_jax.cli.run import Run
 
 
@@ -27,10 +28,8 @@ def tables(run: Run, folder: Path, model: Any, options: dict[str, Any]) -> dict[
         if name not in ("analgesics", "cereal", "orange juice"):
             continue
         fit = nds.fit(model, data, compute=run.compute, **options)
-        assert fit.category is not None
         errors[name] = compare_units(fit, data)["wape"].xs("test", level="split")
-        errors[name]["category elasticity"] = fit.category.elasticity
-        errors[name]["in the long run"] = fit.category.coefficients.long_run - 1
+        errors[name]["category elasticity"], errors[name]["in the long run"] = category_elasticities(fit)
         if name == "orange juice":
             found["gains"] = _as_montgomery(fit, folder / "oj_long.csv.gz")
     return {"unit_errors": pd.DataFrame(errors).T.rename_axis("data"), **found}

@@ -191,4 +191,11 @@ def compare(
         warnings.warn(f"{label} failed. {reason}", DemandWarning, stacklevel=2)
     every = pd.concat(elasticities, names=["model"]).reset_index("model").reset_index(drop=True)
     table = _table(lines, losses, data, scored)
-    return Comparison(table, every, fits, split, described, tuple(ranked_shares(data).index))
+    return Comparison(
+        table,
+        every,
+        fits,
+        split,
+        described,
+        tuple(good for good in ranked_shares(data).index if good != data.layout.get("no_purchase")),
+    )

@@ -3,17 +3,19 @@
 The model's history stays as it was, since part of what it predicts is lasting taste, which no price moves.
 """
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import elasticities, feedback
-from nds_jax.analysis.feedback import Dynamics
+from nds_jax.analysis import elasticities, feedback, withheld
 from nds_jax.analysis.groups import Groups, training_groups
 from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
+from nds_jax.carryover.inquiry import Inquiry
 from nds_jax.carryover.results import Carryover
+from nds_jax.data.alignment import as_fitted
 from nds_jax.data.context import without_residuals
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
@@ -22,6 +24,17 @@ from nds_jax.estimate.system import System
 from nds_jax.trees import entry
 
 _SMALL_SHARE = 0.25  # of the unit's usual one; a row below it counts for less in the stock
+
+
+class Dynamics(NamedTuple):
+    """How demand answers a lasting price change. What the data cannot support is NaN, with a warning."""
+
+    steady_state: pd.Series  # shares before the change
+    short_run: pd.DataFrame  # Marshallian elasticities in the first period: quantities by prices
+    long_run: pd.DataFrame  # and once the stock has caught up
+    half_life: float  # periods in which the slowest adjustment halves
+    stable: bool  # False where the long run is withheld
+    unique: bool  # the same
 
 
 class _Population(NamedTuple):
@@ -36,12 +49,26 @@ def has_dynamics(system: System) -> bool:
     return system.carryover is not None or not feedback.is_static(system)
 
 
-def _require_dynamics(system: System) -> None:
+def _measured(system: System, data: Panel) -> Carryover:
+    seen = data.train.take(~data.train.planned)
+    if not len(seen):
+        raise InputError(
+            "This fit takes the effect of past prices from the data that it is given, and these have no sales."
+        )
+    return Inquiry(as_fitted(seen, system.layout, needs_time=False), system.calendar).measure().carryover
+
+
+def carryover_of(system: System, data: Panel) -> Carryover:
+    """The fit's own. One that was saved without it gets it from `data`, and its resamples have none."""
     if not has_dynamics(system):
         raise InputError(
             "This model is static, so it has no dynamics: its short and long run are the same. Fit it with "
             f"{option('state', 'habit')} or {option('state', 'window')}."
         )
+    if system.carryover is not None:
+        return system.carryover
+    found = system.as_estimated(_measured, data)
+    return dataclasses.replace(found, strength=found.strength * np.nan) if system.is_resample else found
 
 
 def _sample(system: System, data: Panel, most_rows: int | None) -> _Population:
@@ -98,7 +125,8 @@ def _delayed(carryover: Carryover, sample: _Population, shares: np.ndarray, at_o
 
 def delayed_in_each_row(system: System, rows: Rows) -> np.ndarray:
     """(n, G, G) what the long run adds to the elasticities of each row, were its prices to last."""
-    assert system.carryover is not None
+    if system.carryover is None:  # a resample of a fit that was saved without one
+        return np.full((*rows.prices.shape, rows.prices.shape[1]), np.nan)
     found, shares = elasticities.of_rows(system, rows)
     each = Groups(pd.RangeIndex(len(shares)), np.arange(len(shares)), np.ones(len(shares)))
     return _delayed(system.carryover, _Population(rows, each, each), shares, np.asarray(found.marshallian, float))
@@ -106,15 +134,14 @@ def delayed_in_each_row(system: System, rows: Rows) -> np.ndarray:
 
 def dynamics(system: System, data: Panel, most_rows: int | None = None) -> Dynamics:
     """`most_rows` takes the aggregate over a random part of the rows."""
-    _require_dynamics(system)
-    if (carryover := system.carryover) is None:
-        return feedback.dynamics(system, data)
+    carryover = carryover_of(system, data)
     sample, goods = system.as_estimated(_sample, data, most_rows), pd.Index(data.goods, name="good")
     found, shares = elasticities.of_rows(system, sample.rows)
     at_once, spending = np.asarray(found.marshallian, float), shares * sample.rows.expenditure[:, None]
 
     def table(matrices: np.ndarray) -> pd.DataFrame:
-        total = pd.DataFrame(sample.whole.mean(matrices, spending)[0], goods, goods.rename("with_respect_to"))
+        values = elasticities.reported(system, sample.whole.mean(matrices, spending)[0])
+        total = pd.DataFrame(values, goods, goods.rename("with_respect_to"))
         total.attrs["at"] = elasticities.PLACES["aggregate"]
         return total
 
@@ -150,14 +177,13 @@ def _path(system: System, carryover: Carryover, data: Panel, factors: np.ndarray
 def response(system: System, data: Panel, shock: Shock, periods: int, duration: int | None) -> pd.DataFrame:
     if periods < 1 or (duration is not None and duration < 1):
         raise InputError("A response needs at least one period, and a price change must last at least one.")
-    _require_dynamics(system)
+    carryover = carryover_of(system, data)
     factors, time = price_factors(data, shock), np.arange(periods + 1)
     shocked = (time > 0) & (time <= (duration or periods))
-    if (carryover := system.carryover) is None:
-        shares = feedback.path(system, data, factors, shocked)
-    else:
-        shares = _path(system, carryover, data, factors, shocked)
-        if carryover.doubt:
-            warnings.warn(f"The periods after the first are withheld. {carryover.doubt}", DemandWarning, stacklevel=3)
-            shares[2:] = np.nan
+    shares = _path(system, carryover, data, factors, shocked)
+    if withheld.changes(system, factors):
+        shares[1:] = np.nan
+    if carryover.doubt:
+        warnings.warn(f"The periods after the first are withheld. {carryover.doubt}", DemandWarning, stacklevel=3)
+        shares[2:] = np.nan
     return pd.DataFrame(shares, pd.Index(time, name="period"), pd.Index(data.goods, name="good"))

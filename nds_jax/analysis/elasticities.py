@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import sales
+from nds_jax.analysis import sales, withheld
 from nds_jax.analysis.each_row import ask
 from nds_jax.analysis.groups import Groups, mean_rows, training_groups
 from nds_jax.analysis.shocks import warn_if_far
@@ -88,7 +88,6 @@ def _place(system: System, data: Panel, at: str, by: Any, prices: Any, most_rows
     if spending == "free":
         rows, leanings = sales.expected_rows(system, data)
         usual = category.usual_budget(data) if category else ()
-        sales.warn_of_doubt(system)
     if at == "means":
         if usual:
             usual = np.exp(groups.mean(np.log(usual[0]), data.available)), np.exp(groups.mean(np.log(usual[1])))
@@ -136,15 +135,53 @@ def _matrix(values: np.ndarray, outer: pd.Index | None, goods: Sequence[str], co
     return pd.DataFrame(values.reshape(-1, len(goods)), _lines(outer, goods), pd.Index(goods, name=columns))
 
 
+def are_chances(system: System) -> bool:
+    """Whether each row is one choice, so that a share is the chance of it."""
+    return bool(system.layout.get("usual_budget"))
+
+
+def _of_chances(system: System, marshallian: Any) -> np.ndarray:
+    """A chance is a share, which is not divided by its price. An absent good's own elasticity stays 0."""
+    own = np.eye(len(system.goods)) * (np.asarray(marshallian) != 0)
+    return np.asarray(marshallian) + own if are_chances(system) else np.asarray(marshallian)
+
+
+def reported(system: System, marshallian: Any) -> np.ndarray:
+    """Matrices (..., G, G) as a user gets them: of the chances if the rows are choices, and NaN where withheld."""
+    return np.where(withheld.cells(system), np.nan, _of_chances(system, marshallian))
+
+
+def joint(system: System, data: Panel, spending: str) -> pd.DataFrame:
+    lines = [line for check in system.failures for line in check.together]
+    found = _measure(system, data, "aggregate", None, None, most_aggregated(len(data.goods)), spending)[0]
+    members = np.array([np.isin(data.goods, line) for line in lines], float).reshape(-1, len(data.goods))
+    of_goods = _of_chances(system, found.marshallian)[0] @ members.T
+    of_goods[withheld.quantities(system) | bool(spending == "free" and withheld.category(system))] = np.nan
+    spent = members * training_groups(data).mean(data.shares, data.expenditure)
+    of_lines = np.nansum(spent[..., None] * of_goods, axis=1) / spent.sum(axis=1, keepdims=True)
+    of_lines[:, np.isnan(of_goods).all(axis=0)] = np.nan
+    names = [" + ".join(line) for line in lines]
+    index, columns = pd.Index([*names, *data.goods], name="good"), pd.Index(names, name="with_respect_to")
+    return pd.DataFrame(np.vstack([of_lines, of_goods]), index, columns)
+
+
 def elasticities(
     system: System, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None = None, spending: str = "fixed"
 ) -> ElasticityTables:
     """`most_rows` takes an average or an aggregate over a random part of the rows."""
     found, _, _, outer = _measure(system, data, at, by, prices, most_rows, spending)
+    marshallian = reported(system, found.marshallian)
+    if spending == "free" and withheld.category(system):
+        marshallian *= np.nan
+    # Choices all have one budget, so they cannot show what another would do.
+    is_unknown = withheld.quantities(system) | are_chances(system)
+    hicksian = np.where(withheld.cells(system) | is_unknown[:, None], np.nan, found.hicksian)
     tables = ElasticityTables(
-        _matrix(np.asarray(found.marshallian), outer, data.goods, "with_respect_to"),
-        _matrix(np.asarray(found.hicksian), outer, data.goods, "with_respect_to"),
-        pd.Series(np.ravel(found.expenditure), _lines(outer, data.goods), name="expenditure"),
+        _matrix(marshallian, outer, data.goods, "with_respect_to"),
+        _matrix(hicksian, outer, data.goods, "with_respect_to"),
+        pd.Series(
+            np.where(is_unknown, np.nan, found.expenditure).ravel(), _lines(outer, data.goods), name="expenditure"
+        ),
     )
     for table in tables:
         table.attrs["at"] = PLACES[at] + (", with the given prices" if prices is not None else "")
@@ -170,7 +207,8 @@ def own_in_aggregate(system: System, data: Panel) -> np.ndarray:
 
 def diversion(system: System, data: Panel, by: Any, prices: Any) -> pd.DataFrame:
     found, shares, rows, outer = _measure(system, data, "means", by, prices)
-    change = np.asarray(found.marshallian) * (shares / rows.prices)[..., None]  # ∂qᵢ/∂ln pⱼ, over expenditure
+    amounts = shares if are_chances(system) else shares / rows.prices
+    change = reported(system, found.marshallian) * amounts[..., None]  # ∂qᵢ/∂ln pⱼ, over expenditure
     lost = -np.einsum("nii->ni", change)[..., None]
     ratios = change.swapaxes(1, 2) / np.where(lost == 0, np.nan, lost)
     table = _matrix(np.where(np.eye(len(data.goods), dtype=bool), np.nan, ratios), outer, data.goods, "to")

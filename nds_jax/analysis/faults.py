@@ -32,4 +32,8 @@ def describe_faults(found: dict[str, np.ndarray], noun: str, data: Panel | None 
         if rows.any():
             first = "" if data is None else f" (first: {data.describe_row(int(rows.argmax()))})"
             sentences.append(f"In {rows.sum():,} of {len(rows):,} {noun}{first}, {fault}.")
-    return " ".join([*sentences, "The system describes no consumer there."]) if sentences else ""
+    return (
+        " ".join([*sentences, "The system describes no consumer there, and has no welfare figures for them."])
+        if sentences
+        else ""
+    )

@@ -17,8 +17,8 @@ from nds_jax.analysis import (
     summary,
     welfare,
 )
+from nds_jax.analysis.dynamics import Dynamics
 from nds_jax.analysis.elasticities import ElasticityTables
-from nds_jax.analysis.feedback import Dynamics
 from nds_jax.analysis.selling import Selling
 from nds_jax.analysis.shocks import Shock
 from nds_jax.data.panel import Panel
@@ -71,7 +71,7 @@ class Fit(Selling):
         Args:
             source: A path, or a DataFrame.
             **overrides: Keywords of `read` that differ for this table; and for `price`, the columns `cost` or
-                `margin`, and `owner`.
+                `margin`, and `owner`. `unweighted=True` does without the fit's column of weights.
 
         Returns:
             A `Panel`.
@@ -116,6 +116,8 @@ class Fit(Selling):
     ) -> ElasticityTables:
         """Percent changes in quantity for one percent more of a price or of expenditure, from fitted shares.
 
+        For single choices they are changes in the chance of choosing. What a failed check withholds is NaN.
+
         Args:
             data: A panel with the fit's columns.
             at: The "means", all "rows", their "average", or their "aggregate" by spending.
@@ -131,6 +133,22 @@ class Fit(Selling):
             >>> own = fit.elasticities(data).marshallian.loc["fuel", "fuel"]
         """
         return elasticities.elasticities(self, data, at, by, prices, spending=spending)
+
+    def joint_elasticities(self, data: Panel, *, spending: str = "fixed") -> pd.DataFrame:
+        """Aggregate elasticities for each set of goods whose prices only move together, and so have none of their own.
+
+        Args:
+            data: A panel with the fit's columns.
+            spending: As in `elasticities`.
+
+        Returns:
+            A column for 1% on all the prices of each set, if there are any; a line for each set, and for each good.
+
+        Examples:
+            >>> fit.joint_elasticities(data).empty
+            True
+        """
+        return elasticities.joint(self, data, spending)
 
     def diversion(self, data: Panel, *, by: Any = None, prices: Any = None) -> pd.DataFrame:
         """At the means, the units that each column's good gains for each unit that a line's good loses to its price.

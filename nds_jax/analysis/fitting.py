@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from nds_jax.analysis import accuracy
@@ -25,7 +26,6 @@ from nds_jax.estimate.estimation import Estimate, Prepared, estimate, prepare
 from nds_jax.estimate.requests import compute_for, to_settings
 from nds_jax.estimate.settings import Options, Settings
 from nds_jax.estimate.trials import Trials
-from nds_jax.habit.base import HabitKernel
 from nds_jax.limits import check_limit
 from nds_jax.models.base import Model
 from nds_jax.threads import meanwhile
@@ -68,10 +68,10 @@ def _for_data(given: Settings, data: Panel) -> Settings:
 
 
 def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:
-    """Wherever the model remembers, or was free to. A user's own kernel says for itself what a purchase leads to."""
+    """Wherever the model remembers, or was free to."""
     if chosen.state == "none":
         return given.state is None and given.is_tuned and has_repeats(data)
-    return chosen.kernel.follows_time and not isinstance(chosen.stock, HabitKernel)
+    return chosen.kernel.follows_time
 
 
 def _carryovers(
@@ -89,22 +89,39 @@ def _carryovers(
     return meanwhile(list, map(measure, trials.panels, chosen, calendars))
 
 
-def _finish(
-    found: Estimate, data: Panel, train: Panel, resamples: resampling.Resamples | None, caveats: Sequence[str]
-) -> Fit:
+def _checked(found: Estimate, train: Panel) -> tuple[Estimate, pd.DataFrame | None]:
+    """With the checks that it fails; and the strength of its instruments."""
     system = found.remembering_rows()
+    first_stage = strength(system, train)
+    failures = tuple(check for check in checklist(system, train, first_stage) if not check.passed)
+    return dataclasses.replace(found, failures=failures), first_stage
+
+
+def _remedy(found: Estimate) -> dict[str, Any]:
+    """A user's own model may count on its covariates being those of the data, so it is given none."""
+    return {} if found.settings.has_own_code else dict(each for check in found.failures for each in check.remedy)
+
+
+def _as_mended(fit: Fit, remedy: dict[str, Any]) -> Fit:
+    names = {"trend": ("A trend", False), "season": ("A season", 0)}
+    notes = [
+        f"{names[name][0]} was found that would pass for an effect of price, so it was fitted, as by "
+        f"{option(name, value)}. {option(name, names[name][1])} leaves it out."
+        for name, value in remedy.items()
+    ]
+    return dataclasses.replace(fit, notes=(*fit.notes, *notes))
+
+
+def _finish(found: Estimate, data: Panel, caveats: Sequence[str], **parts: Any) -> Fit:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
-        metrics = accuracy.scores(data, system.shares(system.rows(data)))
-    first_stage = strength(system, train)
-    caveats = (*checklist(system, train, first_stage).query("~passed")["message"], *caveats)
-    has_ending = data.period is not None and system.settings.kernel.follows_time
-    parts = dict.fromkeys([train, data]) if has_ending else ()
-    caveats = (*found.caveats, *(str(each.message) for each in raised if each.category is DemandWarning), *caveats)
+        metrics = accuracy.scores(data, found.shares(found.rows(data)))
+    of_rows = (str(each.message) for each in raised if each.category is DemandWarning)
+    caveats = (*found.caveats, *of_rows, *(check.message for check in found.failures), *caveats)
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
-    fields: dict[str, Any] = vars(found) | {"endings": tuple(system.ending(part) for part in parts), "caveats": caveats}
-    return Fit(**fields, metrics=metrics, resamples=resamples, first_stage=first_stage)
+    fields: dict[str, Any] = vars(found) | {"caveats": caveats}
+    return Fit(**fields, metrics=metrics, **parts)
 
 
 def fit_many(
@@ -150,7 +167,19 @@ def fit_many(
     with threadpool_limits(1, "blas"):  # its threads would spin against ours
         carryovers = _carryovers(given, prepared, trials, resample if bootstrap else None)
         for at, (found, onward) in enumerate(estimate(prepared, trials, seed_of_each, seeds)):
-            measured = carryovers.result()[at]
+            measured, (found, first_stage) = carryovers.result()[at], _checked(found, trials.panels[at])
+            if remedy := _remedy(found):
+                again: dict[str, Any] = {
+                    "seeds": seeds,
+                    "bootstrap": bootstrap,
+                    "resample": resample,
+                    **settings,
+                    **remedy,
+                }
+                fits.append(_as_mended(fit(model, panels[at], seed=seed + at, compute=compute, **again), remedy))
+                continue
+            with warnings.catch_warnings(action="ignore", category=DemandWarning):  # `_finish` gives them
+                found = found.going_on_from(trials.panels[at], panels[at])
             found, redraws = with_category(found, panels[at], trials.panels[at], given)
             if measured is not None:
                 found = dataclasses.replace(found, carryover=measured.carryover)
@@ -158,7 +187,7 @@ def fit_many(
             resamples, caveats = None, list[str]()
             if bootstrap:
                 resamples, caveats = resampling.resample(onward, trials, bootstrap, resample, redraws)
-            fits.append(_finish(found, panels[at], trials.panels[at], resamples, caveats))
+            fits.append(_finish(found, panels[at], caveats, resamples=resamples, first_stage=first_stage))
     return fits
 
 
@@ -192,8 +221,8 @@ def fit(
         recent (bool): Remember last and usual prices beside the stock.
         fixed_effects (bool): Give each unit an effect.
         first_stage (str): The control function's form, "logs" or "levels".
-        trend (bool): A straight trend in each good's taste. It is offered to selection for dates, or with `season`.
-        season (int | str): How many periods make a cycle; "year" for dates, where it is offered; 0 for none.
+        trend (bool): A straight trend in each good's taste. Left out, it is fitted where it is found.
+        season (int | str): How many periods make a cycle; "year" for dates; 0 for none. The same holds for it.
         time_effects (bool): An effect for each period, in place of those two.
         smoothing (float): Prior precision of the wiggles in log shares; 0 for none.
         shrinkage (float): Prior precision of the weights. Those that set slopes get no more than 5.

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from nds_jax.analysis import sales
 from nds_jax.category import equation
+from nds_jax.data.alignment import as_fitted
 from nds_jax.data.endings import Ending
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data, read_like
@@ -70,4 +71,5 @@ def _filled(system: System, data: Panel) -> Panel:
 
 def read(system: System, source: Data, **overrides: Any) -> Panel:
     """For a fit that gives no units, blanks in a table that has sales stay faults."""
-    return _filled(system, read_like(source, {**system.layout, "forecasts": not sales.obstacle(system)}, **overrides))
+    data = read_like(source, {**system.layout, "forecasts": not sales.obstacle(system)}, **overrides)
+    return _filled(system, as_fitted(data, system.layout, needs_time=False))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.budgets import REST
+from nds_jax.data.budgets import has_outside_good
 from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
@@ -88,9 +88,11 @@ def ranked_shares(data: Panel) -> pd.Series:
     return pd.Series(training_groups(data).mean(data.shares)[0], data.goods).sort_values(ascending=False)
 
 
-def largest_good(data: Panel) -> str:
-    """The one with most spending, other than the rest of an income."""
-    return next(good for good in ranked_shares(data).index if good != REST)
+def largest_good(data: Panel, preferred: np.ndarray | None = None) -> str:
+    """The one with most spending, other than any outside good; among the `preferred` (G,), if there are any."""
+    listed = data.goods[: len(data.goods) - has_outside_good(data.layout)]
+    chosen = [good for at, good in enumerate(listed) if preferred is None or preferred[at]] or listed
+    return next(good for good in ranked_shares(data).index if good in chosen)
 
 
 def mean_rows(rows: Rows, groups: Groups) -> Rows:

@@ -1,19 +1,21 @@
 """The methods of `Fit` that say how far its answers can be trusted."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import coefficients, intervals
+from nds_jax.analysis import coefficients, intervals, withheld
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.exogeneity import exogeneity_test
 from nds_jax.analysis.intervals import Interval
 from nds_jax.carryover.inquiry import Inquiry, digest
 from nds_jax.carryover.results import HabitTest
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError, option
+from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimate.bootstrap import Resamples
 from nds_jax.estimate.bounds import across_identified_set
 from nds_jax.estimate.estimation import Estimate
@@ -37,7 +39,7 @@ class Inference(Estimate):
             >>> fit.diagnostics(data)["check"].tolist()[:2]
             ['price_variation', 'price_outliers']
         """
-        return checklist(self, data.train)
+        return pd.DataFrame(checklist(self, data.train))[["check", "passed", "message"]]
 
     def interval(self, function: Callable[[Self], Any], *, level: float = 0.95) -> Interval:
         """A confidence interval for any function of a fit, from its resamples.
@@ -121,7 +123,11 @@ class Inference(Estimate):
         Examples:
             >>> table = fit.coefficients()
         """
-        return coefficients.coefficients(self)
+        table = coefficients.coefficients(self)
+        if reason := withheld.everything(self):
+            warnings.warn(reason, DemandWarning, stacklevel=2)
+            table[table.select_dtypes("float").columns] = np.nan
+        return table
 
     def likelihood(self, data: Panel) -> pd.Series:
         """For a system with `coefficients`: the Gaussian likelihood of its errors in predicting the training rows.

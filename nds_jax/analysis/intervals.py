@@ -148,6 +148,15 @@ def keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
     return resamples.groupings == ("unit",)
 
 
+def _is_by_unit(estimate: Any, data: Panel) -> np.ndarray:
+    """For each number in the estimate, whether it is in a table that has lines for the units."""
+    leaves = jax.tree.leaves(estimate)
+    has_units = [
+        isinstance(leaf, pd.DataFrame | pd.Series) and data.keys.columns[0] in leaf.index.names for leaf in leaves
+    ]
+    return np.repeat(has_units, [_numbers(leaf).size for leaf in leaves])
+
+
 def _ignores_the_fit(function: Callable[[Any], Any], fit: Any, centre: np.ndarray) -> bool:
     """Resamples of an exact fit can all be alike too. Other parameters tell the two cases apart."""
     moved = jax.tree.map(lambda part: part * 1.01 if np.issubdtype(part.dtype, np.floating) else part, fit.params)
@@ -164,13 +173,6 @@ def confidence(function: Callable[[Any], Any], refits: Refits, level: float) -> 
         raise InputError(f"The level is {level}. It must lie between 0 and 1, such as 0.95.")
     with watching() as single_units:
         estimate = function(fit)
-    if fit.labels.units and any(keeps_units_whole(resamples, data) for data in single_units):
-        warnings.warn(
-            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect. If this "
-            f"is about one unit or row, its interval is far too narrow: fit with {option('resample', 'both')}.",
-            DemandWarning,
-            3,
-        )
     centre = _flatten(estimate)
     found = sampling_error(function, centre, refits)
     margin = found.margin(level)
@@ -180,6 +182,15 @@ def confidence(function: Callable[[Any], Any], refits: Refits, level: float) -> 
             "The function gives the same in every resample, so it has no interval. It must put a question to the fit "
             "that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. Settings "
             "and metrics are not estimated again."
+        )
+    if fit.labels.units and (whole := [data for data in single_units if keeps_units_whole(resamples, data)]):
+        margin = np.where(_is_by_unit(estimate, whole[0]), np.nan, margin)
+        warnings.warn(
+            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect. A table of "
+            f"units or rows gets no bounds, and other bounds hold only over many units. Fit with "
+            f"{option('resample', 'both')}.",
+            DemandWarning,
+            3,
         )
     if lost := int(np.sum(np.isfinite(centre) & ~np.isfinite(found.se))):
         warnings.warn(

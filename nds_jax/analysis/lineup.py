@@ -17,8 +17,6 @@ _MANY_ZEROS = 0.01  # of the rows
 
 def _forms(name: str, has_zeros: bool) -> list[str]:
     """The versions of one model that a whole comparison has."""
-    if name == "laaids":
-        return ["laaids:index=laspeyres"]  # the Stone index depends on the goods' units
     forms = [name]
     if "committed" in options_of(name) and name not in ("cobb_douglas", "les"):  # the second is the first's
         forms.append(f"{name}:committed")

@@ -16,8 +16,8 @@ def _mean(values: np.ndarray, weight: np.ndarray, counted: np.ndarray) -> np.nda
         return np.sum(weight * np.where(counted, values, 0), axis=0) / weight.sum(axis=0)
 
 
-def price_relatives(data: Panel, periods: Groups) -> np.ndarray:
-    """Each period's prices over the first's, shape (T, G). It is 1 for a good that is absent in either.
+def price_relatives(data: Panel, periods: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Each period's prices over the first's (T, G), 1 for a good absent in either; and (T,) whether it has other goods.
 
     Each unit's price is set against its own base: its first price, deflated by the index of that time. So a unit
     moves the index only by changing its prices. Where no unit has a base, as in repeated surveys, means are compared.
@@ -35,21 +35,16 @@ def price_relatives(data: Panel, periods: Groups) -> np.ndarray:
         bases[data.unit[rows]] = np.where(np.isnan(base), prices / relative, base)
         relatives.append(relative)
 
-    _warn(np.array(data.goods), periods.total(available * 1.0) > 0, unmatched)
-    return np.nan_to_num(relatives, nan=1.0)
-
-
-def _warn(goods: np.ndarray, on_sale: np.ndarray, unmatched: int) -> None:
-    caveats = []
     if unmatched > 0:
-        caveats.append(f"compares different units in {unmatched:,} periods, where none has an earlier price to match.")
-    if (new := ~on_sale[0] & on_sale.any(axis=0)).any():
-        caveats.append(
-            f"leaves out the gain from new goods, so it is too high once they are on sale: {listing(goods[new])}."
+        message = f"compares different units in {unmatched:,} periods, where none has an earlier price to match."
+        warnings.warn(f"The cost of living {message}", DemandWarning, stacklevel=4)
+    on_sale = periods.total(available * 1.0) > 0
+    if (differs := on_sale != on_sale[0]).any():
+        warnings.warn(
+            f"The true cost of living is withheld in {differs.any(axis=1).sum():,} periods, since it would need the "
+            f"worth of goods that enter or leave: {listing(np.array(data.goods)[differs.any(axis=0)])}. The other "
+            "indices are of the goods on sale in both periods.",
+            DemandWarning,
+            stacklevel=4,
         )
-    if (gone := on_sale[0] & ~on_sale.all(axis=0)).any():
-        caveats.append(
-            f"leaves out the loss from goods that go off sale, so it is too low then: {listing(goods[gone])}."
-        )
-    for caveat in caveats:
-        warnings.warn(f"The cost of living {caveat}", DemandWarning, stacklevel=5)
+    return np.nan_to_num(relatives, nan=1.0), differs.any(axis=1)

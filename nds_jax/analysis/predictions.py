@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis import withheld
 from nds_jax.analysis.each_row import ask
 from nds_jax.analysis.groups import mean_rows, training_groups
 from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
@@ -33,7 +34,12 @@ def predict(system: System, data: Panel, shock: Shock | None, withdraw: Sequence
         rows = rows._replace(prices=prices, context=without_residuals(rows.context)._replace(available=available))
     warn_if_far(system, rows, rows.prices, data)
     answering(data)
-    return pd.DataFrame(system.shares(rows), data.index, pd.Index(data.goods, name="good"))
+    is_unknown = withheld.rows(system, data, price_factors(data, shock or {}))
+    if len(withdraw):  # it is a rise in price, without end
+        is_unknown = is_unknown | withheld.changes(system, 1.0 + np.isin(data.goods, list(map(str, withdraw))))
+    return pd.DataFrame(
+        np.where(is_unknown[:, None], np.nan, system.shares(rows)), data.index, pd.Index(data.goods, name="good")
+    )
 
 
 def _shares(share_fn: slutsky.ShareFn, prices: Any, expenditure: Any, at: Any, budget: Any) -> Any:
@@ -48,6 +54,8 @@ def demand_curves(system: System, data: Panel, good: Any, points: int = 32) -> p
     lowest, highest = np.nan_to_num(system.price_range[:, position], nan=1.0)
     prices[:, position] = np.linspace(lowest, highest, points)
     shares = ask(system, _shares, rows, prices, rows.expenditure)
+    if withheld.changes(system, 1.0 + (np.arange(len(data.goods)) == position)):
+        shares = shares * np.nan
     return pd.DataFrame(shares, pd.Index(prices[:, position], name="price"), data.goods)
 
 
@@ -57,6 +65,5 @@ def engel_curves(system: System, data: Panel, points: int = 32) -> pd.DataFrame:
     rows = entry(mean_rows(every, groups), np.zeros(points, int))
     lowest, highest = np.quantile(np.asarray(every.expenditure)[groups.weight > 0], [0.01, 0.99])
     budgets = np.geomspace(lowest, highest, points)
-    return pd.DataFrame(
-        ask(system, _shares, rows, rows.prices, budgets), pd.Index(budgets, name="expenditure"), data.goods
-    )
+    shares = np.where(withheld.quantities(system), np.nan, ask(system, _shares, rows, rows.prices, budgets))
+    return pd.DataFrame(shares, pd.Index(budgets, name="expenditure"), data.goods)

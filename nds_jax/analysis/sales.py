@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from nds_jax.analysis import withheld
 from nds_jax.analysis.shocks import Shock, price_factors, warn_if_far
 from nds_jax.category import equation, leanings
 from nds_jax.category.equation import Category, Readings, SharesAt
@@ -49,9 +50,12 @@ def require_units(system: System) -> None:
         raise InputError(reason)
 
 
-def warn_of_doubt(system: System) -> None:
-    if system.category is not None and system.category.doubt:
-        warnings.warn(system.category.doubt, DemandWarning, stacklevel=4)
+def category_elasticities(system: System) -> tuple[float, float]:
+    """At once and in the long run, and NaN where withheld. The long run stands only where that of the shares does."""
+    if (category := system.category) is None or withheld.category(system):
+        return np.nan, np.nan
+    has_long_run = system.carryover is not None and not system.carryover.doubt
+    return category.elasticity, float(category.coefficients.long_run) - 1 if has_long_run else np.nan
 
 
 def shares_in(system: System, data: Panel) -> SharesAt:
@@ -81,8 +85,8 @@ def _on_its_terms(system: System, data: Panel) -> Panel:
         doubts.append(f"Units not seen in training are given the average unit's spending: {names}.")
     if data.period is not None and (late := starting_inside(category.spans, data)):
         doubts.append(
-            f"The table starts partway through the fitted periods in {count(len(late), 'unit')}, so their recent sales "
-            "are unknown and their units may be far off. Give the whole table, or only the periods after it."
+            f"The table starts partway through the fitted periods in {count(len(late), 'unit')}, so those start from their "
+            "usual sales, not their recent ones. Give the whole table, or only the periods after it."
         )
     for doubt in doubts:
         warnings.warn(doubt, DemandWarning, stacklevel=5)
@@ -163,10 +167,10 @@ def sales(system: System, data: Panel, shock: Shock | None) -> pd.DataFrame:
     system, factors = system.remembering_rows(), price_factors(data, shock or {})
     rows = system.rows(data)
     warn_if_far(system, rows, rows.prices * factors, data)
-    warn_of_doubt(system)
     answering(data)
     found = quantities(system, data, factors if (factors != 1).any() else None)
-    return pd.DataFrame(found, data.index, pd.Index(data.goods, name="good"))
+    is_unknown = withheld.rows(system, data, factors) | bool(withheld.category(system) and (factors != 1).any())
+    return pd.DataFrame(np.where(is_unknown[:, None], np.nan, found), data.index, pd.Index(data.goods, name="good"))
 
 
 def sold(data: Panel) -> np.ndarray:

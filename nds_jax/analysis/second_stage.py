@@ -27,10 +27,11 @@ def with_category(found: Estimate, data: Panel, train: Panel, given: Settings) -
         readings = equation.readings(outline, data, sales.shares_in(system, data))
         learned = entry(readings, ~data.is_test) if data.is_test.any() else readings
         category, redraw = estimate_category(outline, train, learned, found.calendar, given.trend, given.season)
+        category = sales.ended(category, train, learned)
         spending, shares, leanings = sales.outlook(dataclasses.replace(system, category=category), data, None, readings)
     *_, error = sales.unit_errors(data, np.nan_to_num(leanings * shares * spending[:, None] / data.prices)).values()
 
-    category = sales.ended(category, train, learned)._replace(error=error)
+    category = category._replace(error=error)
     if data.is_test.any():
         category = sales.ended(category, data, readings)
     if category.remembers:

@@ -18,6 +18,7 @@ Shock = Mapping[Any, float] | str | Sequence[str]
 """Relative price changes: `{"tea": 0.1}`, `"tea:+10%"`, or a list of such texts."""
 
 _FAR = 1.25  # a price this many times beyond the sample's range is an extrapolation
+_FAR_BUDGET = 3  # the same for expenditure; any other input is far once it is beyond the range by the range's width
 
 
 def _parse(text: str) -> tuple[str, float]:
@@ -47,16 +48,29 @@ def describe_shock(goods: Sequence[str], factors: np.ndarray) -> str:
 
 
 def warn_if_far(system: System, rows: Rows, prices: AnyArray, data: Panel | None = None) -> None:
-    """Of prices beyond the sample's, and of budgets beyond the system's theory. `data` has the keys of the rows."""
+    """Of inputs beyond the sample's, and of budgets beyond the system's theory. `data` has the keys of the rows."""
     moved = rows._replace(prices=np.asarray(prices, rows.prices.dtype))  # type: ignore[arg-type]
     if problem := describe_faults(faults(system, moved), "budgets asked about", data):
         warnings.warn(problem, DemandWarning, stacklevel=4)
     lowest, highest = system.price_range
     far = ((prices < lowest / _FAR) | (prices > highest * _FAR)) & rows.context.available
-    if (goods := np.flatnonzero(far.any(axis=0))).size:
-        names = listing(f"{system.goods[good]} (seen from {lowest[good]:.4g} to {highest[good]:.4g})" for good in goods)
+    _warn_of("Prices", system.goods, far, system.price_range)
+    if system.input_range is None:
+        return
+    (lowest, highest), context, split = system.input_range, rows.context, len(system.labels.features)
+    least, most = 2 * lowest - highest - 1e-6 * np.abs(lowest), 2 * highest - lowest + 1e-6 * np.abs(highest)
+    least[-1], most[-1] = lowest[-1] / _FAR_BUDGET, highest[-1] * _FAR_BUDGET
+    by_good = ((context.features < least[:split]) | (context.features > most[:split])) & context.available[..., None]
+    by_row = np.column_stack([context.covariates[:, : len(system.own_covariates)], rows.expenditure])
+    far = np.hstack([by_good.any(axis=1), (by_row < least[split:]) | (by_row > most[split:])])
+    _warn_of("Inputs", (*system.labels.features, *system.own_covariates, "expenditure"), far, system.input_range)
+
+
+def _warn_of(what: str, names: Sequence[str], far: AnyArray, seen: np.ndarray) -> None:
+    if (columns := np.flatnonzero(far.any(axis=0))).size:
+        named = listing(f"{names[at]} (seen from {seen[0, at]:.4g} to {seen[1, at]:.4g})" for at in columns.tolist())
         where = f" in {far.any(axis=1).sum():,} of {len(far):,} rows" if len(far) > 1 else ""
         message = (
-            f"Prices are far outside the sample{where}, for {names}. The answer there comes from the model's form."
+            f"{what} are far outside the sample{where}, for {named}. The answer there comes from the model's form."
         )
-        warnings.warn(message, DemandWarning, stacklevel=4)
+        warnings.warn(message, DemandWarning, stacklevel=5)

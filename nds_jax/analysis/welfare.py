@@ -1,13 +1,16 @@
 """What price changes cost consumers: welfare measures, taxes and the cost of living, as labelled tables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis import withheld
 from nds_jax.analysis.each_row import ask
-from nds_jax.analysis.elasticities import drawn_rows
+from nds_jax.analysis.elasticities import are_chances, drawn_rows
+from nds_jax.analysis.faults import faults
 from nds_jax.analysis.groups import Groups, group_rows, mean_rows, training_groups
 from nds_jax.analysis.matched_prices import price_relatives
 from nds_jax.analysis.shocks import Shock, describe_shock, price_factors, warn_if_far
@@ -25,14 +28,28 @@ STANDARD_RISE = 0.1
 _STEP = 0.03  # in log price; Runge–Kutta's error is then about 1e-9 of the answer
 _MOST_AVERAGED = 1_000_000  # rows × goods
 _MEASURES = ["cv", "ev", "surplus", "first_order", "substitution", "path_dependence"]
+_NEEDS_NO_SLOPE = {"expenditure", "first_order", "laspeyres"}
+
+
+def _of_choices(chances: ShareFn, budget: Any, quantity: float | None) -> ShareFn:
+    """Shares of someone who buys `quantity` of the good chosen, whatever their means; without one, as given."""
+    if quantity is None:
+        return chances
+    return lambda prices, expenditure: chances(prices, budget) * quantity * prices / expenditure
+
+
+def _quantity(system: System) -> float | None:
+    return system.layout["usual_quantity"] if are_chances(system) else None
 
 
 @dataclass(frozen=True)
 class _Change:
     steps: int
     compare_paths: bool
+    quantity: float | None
 
     def __call__(self, share_fn: ShareFn, prices: Any, expenditure: Any, new_prices: Any) -> dict[str, Any]:
+        share_fn = _of_choices(share_fn, expenditure, self.quantity)
         change = share_fn, prices, new_prices, expenditure
         return {
             "cv": theory.compensating_variation(*change, steps=self.steps),
@@ -49,8 +66,10 @@ class _Change:
 @dataclass(frozen=True)
 class _Compensation:
     steps: int
+    quantity: float | None
 
     def __call__(self, share_fn: ShareFn, prices: Any, expenditure: Any, new_prices: Any) -> Any:
+        share_fn = _of_choices(share_fn, expenditure, self.quantity)
         return theory.compensating_variation(share_fn, prices, new_prices, expenditure, steps=self.steps)
 
 
@@ -65,22 +84,47 @@ def _measure(
     factors = np.where(rows.context.available, factors, 1)
     warn_if_far(system, rows, rows.prices * factors, data)
     several = not system.model.rational and bool(((factors != 1).sum(axis=1) > 1).any())
-    found = ask(system, _Change(_steps(factors), several), rows, rows.prices * factors, cells=8 * factors.shape[1])
+    question = _Change(_steps(factors), several, _quantity(system))
+    found = ask(system, question, rows, rows.prices * factors, cells=8 * factors.shape[1])
     before, after, spent = found.pop("before"), found.pop("after"), rows.expenditure
     first_order = spent * np.sum(before * (factors - 1), axis=1)
     revenue = spent * np.sum(after * (1 - 1 / factors), axis=1)
+    if are_chances(system):  # the indices are of what is spent on the goods
+        is_good = np.not_equal(system.goods, system.layout.get("no_purchase") or "")
+        basket = spent * np.sum(before * is_good, axis=1)
+        before, after = (each * is_good / np.sum(each * is_good, axis=1, keepdims=True) for each in (before, after))
+    else:
+        basket = spent
     found |= {
         "expenditure": spent,
         "first_order": first_order,
         "substitution": found["cv"] - first_order,
         "revenue": revenue,
         "deadweight_loss": found["ev"] - revenue,
-        "cost_of_living": 1 + found["cv"] / spent,
+        "cost_of_living": 1 + found["cv"] / basket,
         "laspeyres": np.sum(before * factors, axis=1),
         "paasche": 1 / np.sum(after / factors, axis=1),
         "tornqvist": np.exp(np.sum((before + after) / 2 * np.log(factors), axis=1)),
     }
-    return np.column_stack([found[name] for name in columns])
+    is_unknown = withheld.changes(system, factors)
+    found |= {name: np.where(is_unknown, np.nan, found[name]) for name in found.keys() - _NEEDS_NO_SLOPE}
+    return np.where(
+        _has_no_consumer(system, rows, factors)[:, None], np.nan, np.column_stack([found[name] for name in columns])
+    )
+
+
+def _has_no_consumer(system: System, rows: Rows, factors: np.ndarray) -> np.ndarray:
+    """(N,) where a classic system's formula describes none, before the change or after it."""
+    moved = rows._replace(prices=(rows.prices * factors).astype(rows.prices.dtype))
+    found = [fault for each in (rows, moved) for fault in faults(system, each).values()]
+    return np.any([np.zeros(len(rows.prices), bool), *found], axis=0)
+
+
+def _over_consumers(combine: Callable[[Groups, np.ndarray], np.ndarray], groups: Groups, values: np.ndarray) -> Any:
+    """Totals or means of `values` (N, K) without the rows that have none, and NaN for a group that has only those."""
+    is_kept = ~np.isnan(values).all(axis=1)
+    found = combine(groups._replace(weight=groups.weight * is_kept), np.where(is_kept[:, None], values, 0))
+    return np.where(np.bincount(groups.member, is_kept, len(groups.labels))[:, None] > 0, found, np.nan)
 
 
 def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, columns: list[str]) -> pd.DataFrame:
@@ -96,7 +140,9 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
             answering(data)
             table = pd.DataFrame(values, data.index, columns)
         else:
-            table = pd.DataFrame((groups.total if at == "total" else groups.mean)(values), groups.labels, columns)
+            table = pd.DataFrame(
+                _over_consumers(Groups.total if at == "total" else Groups.mean, groups, values), groups.labels, columns
+            )
     table.attrs = {"at": at, "shock": describe_shock(data.goods, factors)}
     return table
 
@@ -112,7 +158,9 @@ def mean_cv(system: System, data: Panel, shock: Shock) -> float:
     rows = entry(system.rows(data), kept)
     factors = np.where(rows.context.available, price_factors(data, shock), 1)
     warn_if_far(system, rows, rows.prices * factors, data.take(kept))
-    return float(groups.take(kept).mean(ask(system, _Compensation(_steps(factors)), rows, rows.prices * factors))[0])
+    losses = ask(system, _Compensation(_steps(factors), _quantity(system)), rows, rows.prices * factors)
+    is_unknown = _has_no_consumer(system, rows, factors) | withheld.changes(system, price_factors(data, shock))
+    return float(_over_consumers(Groups.mean, groups.take(kept), np.where(is_unknown, np.nan, losses)[:, None])[0, 0])
 
 
 def _means_for_each_good(system: System, data: Panel) -> Rows:
@@ -143,5 +191,7 @@ def cost_of_living(system: System, data: Panel, shock: Shock | None, at: str, by
     _, first, member = np.unique(data.period, return_index=True, return_inverse=True)
     periods = Groups(pd.Index(data.keys.iloc[first, -1]), member, data.weight)
     base = entry(mean_rows(system.rows(data), periods), np.zeros(len(first), int))
-    factors = price_relatives(data, periods)
-    return pd.DataFrame(_measure(system, base, factors, columns), periods.labels, columns)
+    factors, has_other_goods = price_relatives(data, periods)
+    table = pd.DataFrame(_measure(system, base, factors, columns), periods.labels, columns)
+    table.loc[has_other_goods, "cost_of_living"] = np.nan
+    return table

@@ -13,7 +13,7 @@ import numpy as np
 
 from nds_jax.data.arrays import placeholder_prices
 from nds_jax.data.calendar import Calendar
-from nds_jax.data.endings import Ending, resumed
+from nds_jax.data.endings import Ending, missed_periods, resumed
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import ages, in_turn
 
@@ -51,7 +51,7 @@ class Category(NamedTuple):
     endings: tuple[Ending, ...] = ()
     share_endings: tuple[Ending, ...] = ()  # the same for `leanings`
     spans: tuple[Ending, ...] = ()  # of the training rows and of the held-out ones; `past` is the first period
-    doubt: str = ""  # why the slope on the index is not to be relied on
+    doubt: str = ""  # why the figures that rest on the slope on the index are withheld
     error: float = np.nan  # of units, absolute and over units sold: on the held-out rows if there were any
 
     @property
@@ -136,8 +136,12 @@ def course(category: Category, data: Panel, appeals: np.ndarray) -> Followed:
     loadings, limit = np.concatenate([[1], found.recent, -found.recent]), category.largest_surprise
     # What each average takes in beside the row's log spending, and whether that enters it too.
     given, enters = np.column_stack([-explained, -usual, index, -usual, index]), np.array([1, 1, 0, 1, 0])
+    missed = missed_periods(category.endings, data)
     for rows in in_turn(age) if category.remembers else ():
         before = memory[unit[rows]]
+        before[:, 1:] *= (
+            _DECAYS[1:] ** missed[rows, None]
+        )  # a gap brings no news, so the level stays and the rest fades
         forecast[rows] = ahead = explained[rows] + before @ loadings
         spending[rows] = tamed = np.minimum(np.maximum(spending[rows], ahead - limit), ahead + limit)
         memory[unit[rows]] = _DECAYS * before + (1 - _DECAYS) * (given[rows] + tamed[:, None] * enters)

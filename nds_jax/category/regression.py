@@ -176,15 +176,17 @@ def _doubt(category: Category, design: _Tables, outside: np.ndarray | None) -> s
     data, slopes = design.data, category.coefficients
     table = design.short_run(equation.course(category, data, design.appeals).tamed)
     mover = left_by(table[:, 2:], table[:, 1:2] if outside is None else design.news(outside), design.weight)[0][:, 0]
+    withheld = "It is withheld, with the figures in which spending is free to follow prices."
     if design.weight @ mover**2 < _LEAST_VARIATION**2:
-        return "The category's price level barely moves apart from all else, so its elasticity is unknown."
+        return f"The category's price level barely moves apart from all else, so its elasticity is unknown. {withheld}"
     residuals = table[:, 0] - table[:, 1:] @ np.append(slopes.slopes, slopes.recent)
     error = float(clustered_mean(mover * residuals, data.weight, data)[1]) / (design.weight @ mover**2)
-    found = f"The category elasticity is {category.elasticity:.2f}".replace("-", "−")
     if error > _WIDEST_ERROR:
-        return f"{found} with a standard error of {error:.2f}, so these data say little of it."
+        return (
+            f"The category elasticity has a standard error of {error:.2f}, so these data say little of it. {withheld}"
+        )
     if category.elasticity > 0:
-        return f"{found}: more is bought when all prices rise, so they probably follow demand, or inflation."
+        return f"The category elasticity comes out positive, so prices probably follow demand, or inflation. {withheld}"
     return ""
 
 

@@ -37,6 +37,7 @@ _COLUMNS = {
     "test_share": "Hold out this part: the last periods or, without --time, random units or rows.",
     "test_last": "Hold out this many of each unit's last periods.",
     "choice": "With --prices, the column that names the good chosen. Long layout: 1 for that good.",
+    "no_purchase": "The choice that means none of the goods.",
     "product": "Long layout: the products that make up each good, whose price is then a fixed-weight index.",
     "repeats": '"sum" adds up lines with the same keys, net of returns.',
     "period": "day, week, month or quarter, to gather dates or timestamps into.",
@@ -50,9 +51,11 @@ _COLUMNS = {
 _FORMAT = {
     "decimal": '"point" or "comma", where the file does not show which.',
     "date_order": '"dmy", "mdy" or "ymd", where the file does not show which.',
+    "time_format": "A strptime pattern, such as %d%m%y, for times that cannot be told by themselves.",
     "encoding": "Of a text file that is not UTF-8, UTF-16 or Windows-1252.",
     "sheet": "Of a workbook, or a data frame of an R file, by name or by number from 1.",
-    "bad_rows": '"drop" leaves out the rows that would be refused, and writes them to dropped_rows.csv.',
+    "bad_rows": '"drop" leaves out the rows that would be refused, and writes them to dropped_rows.csv. '
+    'Totals, wild prices and partial periods go there by default, and "keep" keeps them.',
 }
 _SWITCHES = {
     "log_prices": "The prices are natural logs.",
@@ -67,8 +70,8 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "delta": (absl.DEFINE_float, "The habit decay, from 0 to below 1." + _CHOSEN),
     "recent": (absl.DEFINE_bool, "Remember last and usual prices beside the stock." + _CHOSEN),
     "fixed_effects": (absl.DEFINE_bool, "An effect for each unit." + _CHOSEN),
-    "trend": (absl.DEFINE_bool, "A straight trend in each good's taste. With dates or --season, it is offered."),
-    "season": (absl.DEFINE_string, 'How many periods make a cycle; "year" for dates, where it is offered; 0 for none.'),
+    "trend": (absl.DEFINE_bool, "A straight trend in each good's taste. Left out, it is fitted where it is found."),
+    "season": (absl.DEFINE_string, 'How many periods make a cycle; "year" for dates; 0 for none. Likewise.'),
     "time_effects": (absl.DEFINE_bool, "An effect for each period, in place of a trend and a season."),
     "first_stage": (absl.DEFINE_string, "The control function's first stage: levels or logs." + _CHOSEN),
     "shrinkage": (absl.DEFINE_float, "Prior precision of the weights." + _CHOSEN),
@@ -105,7 +108,7 @@ def define_data(flags: Flags) -> None:
     for name, text in _COLUMNS.items():
         absl.DEFINE_string(name, None, text, flag_values=flags)
     for name, text in _SWITCHES.items():
-        absl.DEFINE_bool(name, False, text, flag_values=flags)
+        absl.DEFINE_bool(name, None, text, flag_values=flags)
 
 
 def define_seeds(flags: Flags, seeds: int, meaning: str) -> None:

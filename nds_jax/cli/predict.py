@@ -23,6 +23,7 @@ def define_inputs(flags: shared.Flags) -> None:
     shared.define_file(flags)
     absl.DEFINE_string("price", None, "The price column, if the fit had another or none.", flag_values=flags)
     absl.DEFINE_string("prices", None, "The same for the wide layout.", flag_values=flags)
+    absl.DEFINE_bool("unweighted", False, "Count each row once, though the fit had weights.", flag_values=flags)
 
 
 def define(flags: shared.Flags) -> None:
@@ -40,13 +41,16 @@ def saved_fit(run: Run) -> "Fit":
     if not flags.fit or not flags.data:
         raise InputError("Give the saved model with --fit=model.nds, and the table with --data.")
     fit = nds.load(flags.fit, compute=run.compute if flags.precision else None)
+    for caveat in fit.caveats:
+        run.warn(caveat)
     # Predictions repeat the fit's own only in the precision that it was saved in.
     return dataclasses.replace(fit, compute=dataclasses.replace(run.compute, precision=fit.compute.precision))
 
 
 def new_table(run: Run, fit: "Fit", **columns: Any) -> "Panel":
     flags = run.flags
-    data = fit.read(flags.data, **shared.file_format(flags), price=flags.price, prices=flags.prices, **columns)
+    columns |= {name: flags[name].value for name in ("price", "prices", "unweighted")}
+    data = fit.read(flags.data, **shared.file_format(flags), **columns)
     run.tell_of(data)
     return data
 
@@ -84,7 +88,10 @@ def main(run: Run) -> None:
     findings.check_question(data, flags.shock, flags.by)
 
     fit = fit.remembering_rows()
-    columns: dict[str, Any] = {"predicted": np.where(data.planned[:, None], data.shares, fit.predict(data))}
+    predicted = fit.predict(data).to_numpy()
+    columns: dict[str, Any] = {
+        "predicted": np.where(data.planned[:, None] & ~np.isnan(predicted), data.shares, predicted)
+    }
     if flags.shock or flags.withdraw:
         if fit.calibration.first_stage or fit.calibration.spending_stage or data.planned.any():
             # A counterfactual has no residual and no leanings, so it needs a baseline with none.

@@ -6,26 +6,56 @@ from typing import Any
 
 import numpy as np
 
+from nds_jax.data.calendar import is_dated, regular_step
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError
+from nds_jax.io.table import count
 from nds_jax.io.times import parse_time
+
+_OTHER_STEP = 1.5
+
+
+def _check_step(data: Panel, fitted: Mapping[str, Any]) -> None:
+    """A row's sales and its memory are those of one fitted period. Numbered periods may skip some."""
+    then, now = fitted.get("time_step"), regular_step(data)
+    if not then or now is None or data.period is None:
+        return
+    is_longer = now > _OTHER_STEP * then and is_dated(data) and len(np.unique(data.period)) > 2
+    if is_longer or _OTHER_STEP * now < then:
+        noun = fitted["time_kind"] if is_dated(data) else "period"
+        row = int(np.argmax((np.diff(data.period) == now) & (np.diff(data.unit) == 0))) + 1
+        raise InputError(
+            f"The model was fitted to rows {count(then, noun)} apart, and these are {count(now, noun)} apart (first: "
+            f"{data.describe_row(row)}). Give a row for each of the model's periods, or fit again at this step of time."
+        )
 
 
 def as_fitted(data: Panel, fitted: Mapping[str, Any], *, needs_time: bool) -> Panel:
-    """With the periods and the Hausman weights of the layout `fitted`.
+    """With the periods, the step of time and the Hausman weights of the layout `fitted`. Another step is refused.
 
     A file's own dates decide what its periods count, so one month alone counts days where many count months.
     """
-    if data.layout.get("hausman") and "hausman_weights" in fitted:
-        data = dataclasses.replace(data, layout={**data.layout, "hausman_weights": fitted["hausman_weights"]})
-    kinds = fitted.get("time_kind"), data.layout.get("time_kind")
-    if data.period is None or None in kinds or kinds[0] == kinds[1]:
-        return data
-    if "integer" in kinds:
+    own, weight = dict(data.layout), fitted.get("columns", {}).get("weight")
+    if weight and "columns" in own and not (own["columns"]["weight"] or own.get("unweighted")):
+        raise InputError(
+            f"The model was fitted with the weights {weight}, and these data have none. Read them with `fit.read`; "
+            "give it `unweighted=True` to count each row once."
+        )
+    if own.get("hausman") and "hausman_weights" in fitted:
+        own["hausman_weights"] = fitted["hausman_weights"]
+    kinds, period = (fitted.get("time_kind"), own.get("time_kind")), data.period
+    if period is None or None in kinds:
+        return dataclasses.replace(data, layout=own)
+    if kinds[0] != kinds[1] and "integer" in kinds:
         if needs_time:
             then, now = ("numbered periods" if kind == "integer" else "dates" for kind in kinds)
             raise InputError(f"The model's calendar was fitted to {then}, but these data have {now}.")
-        return data
-    _, first, position = np.unique(data.period, return_index=True, return_inverse=True)
-    periods = np.array([parse_time(label, fitted) for label in data.keys.iloc[first, -1]], np.int64)
-    return dataclasses.replace(data, period=periods[position], layout={**data.layout, "time_kind": kinds[0]})
+        return dataclasses.replace(data, layout=own | {"time_step": None})
+    if kinds[0] != kinds[1]:
+        _, first, position = np.unique(period, return_index=True, return_inverse=True)
+        period = np.array([parse_time(label, fitted) for label in data.keys.iloc[first, -1]], np.int64)[position]
+    step = {"time_kind": kinds[0], "time_step": fitted.get("time_step")}
+    found = dataclasses.replace(data, period=period, layout=own | step)
+    if not step.items() <= own.items():
+        _check_step(found, fitted)
+    return found

@@ -11,7 +11,7 @@ from nds_jax.data.price_index import ratio
 from nds_jax.errors import option
 from nds_jax.io import limits
 from nds_jax.io.columns import common_start
-from nds_jax.io.labels import align, labels
+from nds_jax.io.labels import align, labels, loosely, respelled
 from nds_jax.io.numbers import holds_words, numbers
 from nds_jax.io.table import count
 
@@ -152,7 +152,8 @@ def cluster(budgets: Budgets) -> np.ndarray | None:
     table, name = budgets.table, budgets.table.parts.cluster
     if name is None or name not in table:
         return None
-    codes = labels(table, name, "Every row needs a cluster id.").codes
+    found = labels(table, name, "Every row needs a cluster id.", is_key=True)
+    codes = found.codes if name == table.parts.unit else respelled(table, name, found, loosely(found.names)).codes
     return _by_budget(budgets, name, codes.astype(np.int64), "cluster")
 
 

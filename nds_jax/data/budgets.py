@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,8 @@ _ROUNDING = 1e-6
 class Budgets(NamedTuple):
     """N budgets sorted by unit and period, and the R rows of the table that they are made from."""
 
-    goods: tuple[str, ...]  # the last is `REST`, if the table has an income
+    goods: tuple[str, ...]  # the last is `REST` if the table has an income, or the choice of none if it has that
+    listed: int  # how many goods the table has
     prices: np.ndarray  # (N, G)
     shares: np.ndarray  # (N, G)
     expenditure: np.ndarray  # (N,)
@@ -39,11 +41,12 @@ class Budgets(NamedTuple):
     forced: int  # budgets that were dropped for having only one good with a price
     usual_budget: float | None  # that stands in for each row's own, where that would give a single purchase away
     is_planned: np.ndarray  # (N,) their shares are NaN, and so is their expenditure unless the table gives it
+    usual_quantity: float = 1.0  # of such a single purchase
 
-    @property
-    def listed(self) -> int:
-        """How many goods the table has."""
-        return len(self.goods) - bool(self.table.parts.income)
+
+def has_outside_good(layout: Mapping[str, Any]) -> bool:
+    """Whether the last good is the rest of the budget, or the choice of none."""
+    return bool(layout.get("columns", {}).get("income") or layout.get("no_purchase"))
 
 
 def by_budget(table: Table, budget: np.ndarray, name: str, values: np.ndarray, flag: str) -> np.ndarray:
@@ -197,6 +200,8 @@ def _without_a_telling_budget(found: Budgets, conventions: Conventions) -> Budge
             or (not parts.expenditure and choices.follows_choice(prices, shares, spent))
         )
         usual = float(spent.mean()) if is_telling else None
+        if is_telling and not parts.choice:
+            found = found._replace(usual_quantity=float(np.nansum(shares / prices, axis=1) @ spent / len(spent)))
     if usual is None:
         return found
     found.table.notes.append(
@@ -231,6 +236,7 @@ def _kept(found: Budgets, conventions: Conventions) -> Budgets:
         return grid if keep.all() and goods.all() else grid[np.ix_(keep, goods)]
 
     return found._replace(
+        listed=int(goods[: found.listed].sum()),
         goods=tuple(good for good, is_kept in zip(found.goods, goods, strict=True) if is_kept),
         prices=cut(found.prices),
         shares=cut(found.shares),
@@ -268,12 +274,22 @@ def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
         goods, expenditure = (*goods, REST), income
         prices, shares = np.column_stack([prices, index]), np.column_stack([shares, 1 - shares.sum(axis=1)])
         is_recorded = np.column_stack([is_recorded, np.zeros(len(index), bool)])
+    if conventions.no_purchase:
+        # Not buying is one more good, whose price never moves. Those rows are given the budget of the others.
+        is_none, paid = expenditure == 0, expenditure[~offers.keys.is_test]
+        if conventions.no_purchase in goods:
+            raise table.error(f'"{conventions.no_purchase}" is both a good and {option("no_purchase")}. Rename one.')
+        goods, prices = (*goods, conventions.no_purchase), np.column_stack([prices, np.ones(len(prices))])
+        shares, is_recorded = (
+            np.column_stack([shares, is_none]),
+            np.column_stack([is_recorded, np.zeros(len(prices), bool)]),
+        )
+        expenditure = np.where(is_none, paid[paid > 0].mean() if paid.any() else 1, expenditure)
     if offers.is_planned.any():
         shares = np.where(offers.is_planned[:, None], np.nan, shares)
         expenditure = np.where(offers.is_planned & (expenditure == 0), np.nan, expenditure)
     _notice_unit_values(offers, markets, conventions)
     lines = offers.position, table, offers.budget, offers.good, offers.part
-    found = Budgets(
-        goods, prices, shares, expenditure, offers.keys, *lines, is_recorded, markets, 0, None, offers.is_planned
-    )
+    grids = goods, len(offers.goods), prices, shares, expenditure
+    found = Budgets(*grids, offers.keys, *lines, is_recorded, markets, 0, None, offers.is_planned)
     return _without_a_telling_budget(_kept(found, conventions), conventions)

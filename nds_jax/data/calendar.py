@@ -13,6 +13,7 @@ from nds_jax.errors import InputError, listing, option
 YEAR = "year"
 _PERIODS_IN_A_YEAR = {"day": 365.25, "week": 52.0, "month": 12.0, "quarter": 4.0}
 _WEEK = 7
+_UNEVEN = 0.2  # of a step, as months are
 _MOST_PEAKS = 6  # as many as a dummy for each month amounts to
 _LEAST_OF_A_WAVE = 0.1  # in mean square, of which a whole wave has 0.5
 _PERIODS_FOR_A_COLUMN = 2  # the least for which a season is offered
@@ -111,6 +112,14 @@ def usual_step(data: Panel) -> int:
         return 1
     steps, counts = np.unique(np.diff(np.unique(data.period)), return_counts=True)
     return int(steps[counts.argmax()]) if steps.size else 1
+
+
+def regular_step(data: Panel) -> int | None:
+    """From one of a unit's rows to the next, as `Panel.period` counts; None where the rows are irregular occasions."""
+    if data.period is None or is_coded(data) or not (steps := np.diff(data.period)[np.diff(data.unit) == 0]).size:
+        return None
+    step = int(np.quantile(steps, 0.5, method="lower"))
+    return step if np.mean(np.abs(steps - step) <= _UNEVEN * step) >= 0.5 else None
 
 
 def is_coded(data: Panel) -> bool:

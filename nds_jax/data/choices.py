@@ -5,11 +5,12 @@ import re
 import numpy as np
 from scipy.special import chdtrc
 
+from nds_jax.data.conventions import Conventions
 from nds_jax.data.within import within
-from nds_jax.errors import listing
+from nds_jax.errors import listing, option
 from nds_jax.io.columns import common_start, plain
-from nds_jax.io.labels import Coded, labels
-from nds_jax.io.numbers import holds_words, numbers
+from nds_jax.io.labels import Coded, labels, positions_in
+from nds_jax.io.numbers import flags_in, holds_words, numbers
 from nds_jax.io.table import Table
 
 _NEARLY_ALL = 0.9
@@ -39,33 +40,52 @@ def _bare(columns: tuple[str, ...]) -> list[str]:
     return [name.removeprefix(start) or name for name in columns]
 
 
-def chosen(table: Table) -> tuple[tuple[str, ...], np.ndarray]:
-    """The goods, named as the choices name them, and the position of the one chosen in each row."""
+def _none_among(found: Coded, conventions: Conventions) -> np.ndarray:
+    """Which of the names is the choice of no good."""
+    return np.array([plain(name) == plain(conventions.no_purchase or "\0") for name in found.names.to_pylist()])
+
+
+def _columns_of(found: Coded, columns: tuple[str, ...], conventions: Conventions) -> np.ndarray:
+    named = np.array([_column_named(value, columns) for value in found.names.to_pylist()])
+    return np.where(_none_among(found, conventions), -1, named)
+
+
+def chosen(table: Table, conventions: Conventions) -> tuple[tuple[str, ...], np.ndarray]:
+    """The goods, named as the choices name them, and the position of the one chosen in each row, or −1 for none."""
     name, columns = str(table.parts.choice), table.parts.prices
     found = labels(table, name, "Every row needs a choice.", ignore_case=True)
-    columns_of = np.array([_column_named(value, columns) for value in found.names.to_pylist()])
-    if table.value_names(name) and (columns_of < 0).all():  # Stata's codes may name the columns where its labels do not
-        found = labels(table, name, "", as_codes=True)
-        columns_of = np.array([_column_named(value, columns) for value in found.names.to_pylist()])
-    advice = f"A choice must name exactly one of {listing(columns, 20)}, whole or by its end."
+    if table.value_names(name) and (_columns_of(found, columns, conventions) < 0).all():
+        found = labels(table, name, "", as_codes=True)  # Stata's codes may name the columns where its labels do not
+    columns_of, is_none = _columns_of(found, columns, conventions), _none_among(found, conventions)
+    spelled = dict(zip(columns_of.tolist(), found.names.to_pylist(), strict=True))
+    numbered = {str(at + 1): at for at in range(len(columns))}
+    if (columns_of < 0).all() and (
+        places := np.array([numbered.get(each, -1) for each in found.names.to_pylist()])
+    ).max() >= 0:
+        columns_of = np.where(is_none, -1, places)
+        table.notes.append(f"Took 1 to {len(columns)} in {name} for the columns in order: {listing(columns, 20)}.")
+    advice = (
+        f"A choice must name exactly one of {listing(columns, 20)}, whole or by its end, or number them from 1. "
+        f"{option('no_purchase')} names the choice of none of them."
+    )
     # Where a good is never chosen either, the choices may be numbered or spelled in another way altogether.
-    is_unknown = columns_of[found.codes] < 0
+    is_unknown = ((columns_of < 0) & ~is_none)[found.codes]
     droppable = is_unknown.mean() < 0.1 or set(columns_of) >= set(range(len(columns)))
     table.refuse(is_unknown, f"{name} names no good", advice, show=name, droppable=droppable)
-    spelled = dict(zip(columns_of.tolist(), found.names.to_pylist(), strict=True))
     return tuple(spelled.get(at, bare) for at, bare in enumerate(_bare(columns))), columns_of[found.codes]
 
 
-def marked(table: Table, goods: Coded, decimal: str | None) -> np.ndarray:
+def marked(table: Table, goods: Coded, conventions: Conventions) -> np.ndarray:
     """In the long layout, 1 for the row of the good chosen. The column is 1 there, or names that good in every row."""
     name = str(table.parts.choice)
-    if holds_words(table, name) and not set(table.value_names(name)) & {"0"}:
+    if holds_words(table, name) and not set(table.value_names(name)) & {"0"} and not flags_in(table.columns[name]):
         found = labels(table, name, "Every row needs a choice.", ignore_case=True)
-        known = {good.lower(): at for at, good in enumerate(goods.names.to_pylist())}
-        named = np.array([known.get(value.lower(), -1) for value in found.names.to_pylist()])[found.codes]
-        table.refuse(named < 0, f"{name} names no good", f"The goods are {listing(known)}.", show=name)
+        named = positions_in(found.names, goods.names.to_pylist())[found.codes]
+        advice = f"The goods are {listing(goods.names.to_pylist())}. {option('no_purchase')} names the choice of none."
+        is_unknown = (named < 0) & ~_none_among(found, conventions)[found.codes]
+        table.refuse(is_unknown, f"{name} names no good", advice, show=name)
         return (named == goods.codes).astype(float)
-    values = numbers(table, name, decimal)
+    values = numbers(table, name, conventions.decimal)
     is_other = ~np.isin(values, (0, 1)) & ~np.isnan(values)
     advice = "It must be 1 for the good chosen and 0 for the others, or else name the good chosen."
     table.refuse(is_other, f"{name} is neither 0 nor 1", advice, show=name, droppable=is_other.mean() < 0.1)

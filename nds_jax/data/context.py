@@ -11,7 +11,7 @@ from nds_jax.data import first_stage
 from nds_jax.data.arrays import PanelArrays
 from nds_jax.data.first_stage import FirstStage
 from nds_jax.data.rows import Added, Context, Rows
-from nds_jax.habit.memory import Memory
+from nds_jax.habit.memory import Gaps, Memory
 from nds_jax.trees import entry
 
 
@@ -62,7 +62,9 @@ def spending_instruments(arrays: PanelArrays) -> Array:
     return jnp.concatenate([arrays.spending_instrument, arrays.instruments], axis=1)
 
 
-def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past: Past | None = None) -> Rows:
+def assemble(
+    memory: Memory, arrays: PanelArrays, calibration: Calibration, past: Past | None = None, gaps: Gaps | None = None
+) -> Rows:
     """Each row with its context. A unit with no `past` starts at the training means."""
     (size, goods), dtype, is_first = arrays.prices.shape, arrays.prices.dtype, arrays.age == 0
     unit = arrays.unit
@@ -71,7 +73,7 @@ def assemble(memory: Memory, arrays: PanelArrays, calibration: Calibration, past
 
     history = jnp.zeros((size, goods, 0), dtype)
     if memory.channels:
-        seen = entry((_signals(memory, arrays), arrays.available, is_first, unit), arrays.grid)
+        seen = entry((_signals(memory, arrays), arrays.available, is_first, unit, gaps), arrays.grid)
         by_cell = memory.unroll(calibration.delta, past.history, *seen)
         history = memory.arrange(by_cell.reshape(-1, *by_cell.shape[2:])[arrays.cell], arrays.shuffle)
 

@@ -6,12 +6,15 @@ from typing import Any
 
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.io.columns import Columns
-from nds_jax.io.times import ORDERS, SPANS
+from nds_jax.io.time_readings import ORDERS
+from nds_jax.io.times import SPANS, Spelling
 
-KEPT = ("log_prices", "log_expenditure", "repeats", "period", "unbought", "market_prices", "price_scale")
+KEPT = (
+    "log_prices", "log_expenditure", "repeats", "period", "unbought", "market_prices", "price_scale", "no_purchase",
+)  # fmt: skip
 """The options that a layout keeps for the next file."""
 HOLDING_OUT = ("test_from", "test_share", "test_last")
-PER_FILE = (*HOLDING_OUT, "decimal", "date_order", "encoding", "sheet", "bad_rows")
+PER_FILE = (*HOLDING_OUT, "decimal", "date_order", "time_format", "encoding", "sheet", "bad_rows", "unweighted")
 
 _DECIMALS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 
@@ -24,7 +27,8 @@ class Conventions:
     log_expenditure: bool
     price_scale: float | None
     decimal: str | None
-    date_order: str | None
+    time: Spelling
+    no_purchase: str | None
     repeats: str | None
     period: str | None
     unbought: str | None
@@ -44,8 +48,8 @@ class Conventions:
         return self.unbought == "zero"
 
     def goods(self, parts: Columns) -> Sequence[str] | None:
-        """Those of the earlier file, without any rest of the budget."""
-        return None if self.fitted is None else self.fitted["goods"][: -1 if parts.income else None]
+        """Those of the earlier file, without any rest of the budget, or the choice of none."""
+        return None if self.fitted is None else self.fitted["goods"][: -1 if parts.income or self.no_purchase else None]
 
 
 def _word(options: Mapping[str, Any], name: str, known: Sequence[str]) -> str | None:
@@ -77,12 +81,18 @@ def conventions_of(parts: Columns, options: Mapping[str, Any], fitted: Mapping[s
         log_expenditure=bool(options.get("log_expenditure")),
         price_scale=_number(options, "price_scale", float("inf"), "a positive number, such as 0.01 for cents"),
         decimal=_DECIMALS.get(decimal),
-        date_order=_word(options, "date_order", ORDERS),
+        time=Spelling(
+            order=_word(options, "date_order", ORDERS),
+            pattern=options.get("time_format") or None,
+            kind=(fitted or {}).get("time_kind"),
+            usual_order=(fitted or {}).get("time_order"),
+        ),
+        no_purchase=None if options.get("no_purchase") in (None, "") else str(options["no_purchase"]).strip(),
         repeats=_word(options, "repeats", ("refuse", "sum")),
         period=_word(options, "period", SPANS),
         unbought=_word(options, "unbought", ("absent", "zero")),
         market_prices=bool(options.get("market_prices")),
-        bad_rows=_word(options, "bad_rows", ("refuse", "drop")),
+        bad_rows=_word(options, "bad_rows", ("refuse", "drop", "keep")),
         test_from=None if options.get("test_from") == "" else options.get("test_from"),
         test_share=_number(options, "test_share", 1, "between 0 and 1, such as 0.2"),
         test_last=None if last is None else int(last),
@@ -109,6 +119,13 @@ def _check(given: Conventions, parts: Columns) -> None:
             f"{option(ways[0])} holds out periods, so it needs {option('time')}. Without time, give "
             f"{option('test_share', 0.2)}."
         )
+    if given.no_purchase and (not parts.choice or parts.income):
+        raise InputError(
+            f"{option('no_purchase')} names one of the choices, so it needs {option('choice')}, and no "
+            f"{option('income')}."
+        )
+    if given.time.pattern and not parts.time:
+        raise InputError(f"{option('time_format')} describes a column, so it needs {option('time')}.")
     if given.period and not parts.time:
         raise InputError(f"{option('period')} gathers dates, so it needs {option('time')}.")
     if given.adds_up and not parts.keys:

@@ -1,4 +1,4 @@
-"""Leaving out the rows that would be refused, and keeping a record of them."""
+"""Leaving out the rows that would mislead a fit or, on request, be refused, and keeping a record of them."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import pandas as pd
 
 from nds_jax.data.conventions import Conventions
 from nds_jax.data.keys import keys_of
+from nds_jax.data.misfits import MisfitRows
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.io.table import BadRows, Table, cell_text, count
@@ -39,9 +40,10 @@ def _budgets(table: Table, conventions: Conventions) -> np.ndarray:
 
 
 def without_bad_rows(table: Table, conventions: Conventions, read: Callable[[Table, Conventions], Panel]) -> Panel:
-    """Reads again without the rows of each refusal, and unless they are till lines, without their whole budgets.
+    """Reads again without each misfit and, if bad rows are to be dropped, without the rows of each refusal.
 
-    A budget that lacked only the bad line would pass for one in which that good was not on sale.
+    Those take their whole budgets along, unless they are till lines. A budget that lacked only the bad line would
+    pass for one in which that good was not on sale.
     """
     kept, causes = np.ones(len(table), bool), dict[str, np.ndarray]()
     budgets: np.ndarray | None = None  # found at the first refusal
@@ -59,7 +61,11 @@ def without_bad_rows(table: Table, conventions: Conventions, read: Callable[[Tab
         ]
         try:
             panel = read(dataclasses.replace(table.take(kept), notes=[*table.notes, *notes]), conventions)
+        except MisfitRows as misfits:
+            leave_out(np.isin(table.lines, misfits.lines), misfits.cause)
         except BadRows as refusal:
+            if conventions.bad_rows != "drop":
+                raise
             bad = np.isin(table.lines, refusal.lines)
             leave_out(bad, refusal.cause)
             if table.parts.keys and not conventions.adds_up:

@@ -10,6 +10,8 @@ import scipy.linalg
 from nds_jax.data.panel import Panel
 from nds_jax.trees import Tree
 
+_LONGEST_GAP = 1000  # periods, after which nothing is left to fade
+
 
 class Ending(NamedTuple):
     """Where U units stood after their last row."""
@@ -58,6 +60,19 @@ def resumed(start: Tree, endings: Sequence[Ending], data: Panel) -> Tree:
         for part, ended in zip(jax.tree.leaves(past), jax.tree.leaves(ending.past), strict=True):
             part[goes_on] = ended[saved[goes_on]]
     return past
+
+
+def missed_periods(endings: Sequence[Ending], data: Panel) -> np.ndarray:
+    """(N,) how many periods are missing before each row that is later than the first ending, that of training."""
+    if data.period is None or not endings or not (step := data.layout.get("time_step")):
+        return np.zeros(len(data), np.int32)
+    units, first, unit = np.unique(data.unit, return_index=True, return_inverse=True)
+    before = np.roll(data.period, 1)
+    before[first] = resumed(data.period[first], [each._replace(past=each.period) for each in endings], data)
+    trained = dict(zip(endings[0].units, endings[0].period, strict=True))
+    last = np.array([trained.get(data.units[each] if data.units else "", -np.inf) for each in units])
+    missed = np.clip(np.round((data.period - before) / step) - 1, 0, _LONGEST_GAP)
+    return np.where(data.period > last[unit], missed, 0).astype(np.int32)
 
 
 def moving_average(values: np.ndarray, age: np.ndarray, decay: float) -> np.ndarray:

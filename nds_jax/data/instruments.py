@@ -7,9 +7,12 @@ import pandas as pd
 
 from nds_jax.data.collinearity import collinear
 from nds_jax.data.panel import Panel
+from nds_jax.data.splits import has_repeats
+from nds_jax.data.within import within
 from nds_jax.errors import InputError, listing, option
 
 _ALIKE = 0.999  # the correlation at which two columns differ by little more than rounding
+_ROUNDING = 0.01  # of a log price
 
 
 def usual_revenue(data: Panel) -> dict[str, list[float]]:
@@ -88,6 +91,26 @@ def check_instruments(data: Panel) -> None:
         raise InputError(f"These instruments never vary: {listing(names[constant])}. Give others.")
     if at_fault := collinear(values, names):
         raise InputError(f"These instruments are collinear: {listing(at_fault)}. Leave one of them out.")
+    if same := [good for at, good in enumerate(data.goods) if _is_the_price_itself(data, at, values)]:
+        cause = ", as where all units follow one price list" if data.layout.get("hausman") else ""
+        raise InputError(
+            f"The instruments give the price of {listing(same)} to within {_ROUNDING:.0%}{cause}. They are the price "
+            f"itself, and can correct nothing. Name other {option('instruments')}, or leave them out to take prices "
+            "as exogenous."
+        )
+
+
+def _is_the_price_itself(data: Panel, good: int, instruments: np.ndarray) -> bool:
+    """Whether one instrument leaves only rounding of the moves in this price, within units that are followed."""
+    if not (weight := data.weight * data.available[:, good]).any():
+        return False
+    own = instruments[:, [good]] if data.layout.get("hausman") else instruments
+    logs = np.where((own > 0).all(axis=0), np.log(np.where(own > 0, own, 1)), own)
+    columns = np.column_stack([np.nan_to_num(np.log(data.prices[:, good])), logs])
+    columns = within(columns, weight, data.unit * has_repeats(data))
+    variances, shared = (weight / weight.sum() @ each for each in (columns**2, columns[:, :1] * columns[:, 1:]))
+    left = variances[0] - np.max(shared**2 / np.maximum(variances[1:], 1e-300))
+    return bool(left < min(_ROUNDING**2, variances[0] / 10))
 
 
 def check_spending_instrument(data: Panel) -> None:

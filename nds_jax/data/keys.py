@@ -1,15 +1,18 @@
 """Which rows of a table make one budget, and which budgets are held out."""
 
+from collections.abc import Sequence
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from nds_jax.data.conventions import HOLDING_OUT, Conventions
 from nds_jax.data.splits import places_from_last
 from nds_jax.errors import option
-from nds_jax.io.labels import Coded, labels, notice_cases
-from nds_jax.io.table import Table, cell_text
+from nds_jax.io.labels import Coded, labels, loosely, positions_in, respelled
+from nds_jax.io.table import Table, cell_text, count
 from nds_jax.io.times import Times, start_of, times
 
 
@@ -20,10 +23,12 @@ class Keys(NamedTuple):
     time: Times | None  # N codes
     first: np.ndarray  # (N,) each one's first row
     is_test: np.ndarray  # (N,)
+    weekday: int | None = None  # that the dates were moved to, as an ordinal modulo 7
 
     def take(self, keep: np.ndarray) -> "Keys":
         time = self.time._replace(codes=self.time.codes[keep]) if self.time else None
-        return Keys(self.unit.take(keep) if self.unit else None, time, self.first[keep], self.is_test[keep])
+        unit = self.unit.take(keep) if self.unit else None
+        return Keys(unit, time, self.first[keep], self.is_test[keep], self.weekday)
 
 
 def first_rows(group: np.ndarray, size: int) -> np.ndarray:
@@ -33,21 +38,63 @@ def first_rows(group: np.ndarray, size: int) -> np.ndarray:
     return first
 
 
+def _units(table: Table, name: str, time: Times | None, known: Sequence[str]) -> Coded:
+    """Two spellings of an id are one unit, unless both occur in a period. The `known` units keep their names."""
+    found = labels(table, name, "Every row needs a unit.", is_key=True)
+    found = respelled(table, name, found, loosely(found.names), time.codes if time else np.zeros(len(table), int))
+    if not known:
+        return found
+    names, positions = found.names.to_pylist(), positions_in(found.names, known)
+    is_clear = (positions >= 0) & ~pd.Index(positions).duplicated(keep=False)
+    fitted = [known[at] if clear else own for own, at, clear in zip(names, positions, is_clear, strict=True)]
+    if changed := [(own, other) for own, other in zip(names, fitted, strict=True) if own != other]:
+        example = '"{}" for "{}"'.format(*changed[0])
+        table.notes.append(f"Took {count(len(changed), 'id')} in {name} for the fitted ones, such as {example}.")
+    return Coded(found.codes, pa.array(fitted, pa.string()))
+
+
+def _shared_weekday(time: Times, unit: Coded | None, fitted: int | None) -> int | None:
+    """Where each unit keeps to a day of the week of its own: the commonest, or the one that a fit's units shared."""
+    if unit is None or time.kind != "day" or (fitted is None and len(np.unique(time.periods % 7)) == 1):
+        return None
+    weekday, units = time.periods[time.codes] % 7, len(unit.names)
+    if (weekday != weekday[first_rows(unit.codes, units)][unit.codes]).any():
+        return None
+    is_followed = len(pd.unique(unit.codes.astype(np.int64) * len(time.periods) + time.codes)) >= 2 * units
+    return int(np.bincount(weekday).argmax()) if fitted is None and is_followed else fitted
+
+
+def _on_weekday(table: Table, time: Times, weekday: int) -> Times:
+    """With each date moved to the nearest one on that day of the week."""
+    days = time.periods + (weekday - time.periods + 3) % 7 - 3
+    if (is_moved := (days != time.periods)[time.codes]).any():
+        table.notes.append(
+            f"Weeks end on different days, so {table.parts.time} was moved to the nearest "
+            f"{date.fromordinal(int(days[0])):%A} in {count(is_moved.sum(), 'row')} "
+            f"(first: {table.where(is_moved.argmax())})."
+        )
+    periods, position = np.unique(days, return_inverse=True)
+    shown = pa.array([date.fromordinal(day).isoformat() for day in periods.tolist()])
+    return time._replace(codes=position[time.codes], periods=periods, labels=shown, starts=periods)
+
+
 def keys_of(table: Table, conventions: Conventions) -> tuple[Keys, np.ndarray]:
     """The budgets, and the one that each row belongs to."""
-    parts, kind = table.parts, (conventions.fitted or {}).get("time_kind")
-    unit = labels(table, parts.unit, "Every row needs a unit.") if parts.unit else None
-    time = times(table, parts.time, conventions.date_order, kind, conventions.period) if parts.time else None
+    parts, fitted = table.parts, conventions.fitted or {}
+    time = times(table, parts.time, conventions.time, conventions.period) if parts.time else None
+    unit = _units(table, parts.unit, time, fitted.get("units", ())) if parts.unit else None
+    weekday = _shared_weekday(time, unit, fitted.get("weekday")) if time else None
+    if time and weekday is not None:
+        time = _on_weekday(table, time, weekday)
     key = unit.codes.astype(np.int64) if unit else np.zeros(len(table), np.int64) if time else np.arange(len(table))
     if time:
         key = key * len(time.periods) + time.codes
     budget, distinct = pd.factorize(key, sort=True)
     first = first_rows(budget, len(distinct))
     if unit:
-        notice_cases(table, str(parts.unit), unit)
         unit = Coded(unit.codes[first], unit.names)
     keys = Keys(unit, time._replace(codes=time.codes[first]) if time else None, first, np.zeros(len(first), bool))
-    return keys._replace(is_test=_held_out(table, keys, conventions)), budget.astype(np.int32)
+    return keys._replace(is_test=_held_out(table, keys, conventions), weekday=weekday), budget.astype(np.int32)
 
 
 def _held_out(table: Table, keys: Keys, conventions: Conventions) -> np.ndarray:
@@ -63,7 +110,8 @@ def _held_out(table: Table, keys: Keys, conventions: Conventions) -> np.ndarray:
     codes = {name.casefold(): code for code, name in table.value_names(str(table.parts.time)).items()}
     given = conventions.test_from
     given = codes.get(cell_text(given).strip().casefold(), given) if time.kind == "integer" else given
-    return time.starts[time.codes] >= start_of(given, time.kind, time.order, option("test_from"))
+    spelling = conventions.time._replace(order=time.order, kind=time.kind)
+    return time.starts[time.codes] >= start_of(given, spelling, option("test_from"))
 
 
 def check_split(table: Table, keys: Keys, conventions: Conventions) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from nds_jax.data.keys import Keys, first_rows
 from nds_jax.data.price_index import ratio
-from nds_jax.io.labels import labels
+from nds_jax.io.labels import labels, loosely, respelled
 from nds_jax.io.table import Table, count
 
 
@@ -32,7 +32,8 @@ def markets_of(table: Table, keys: Keys, budget: np.ndarray) -> Markets:
     """Without a market column, all units are one market."""
     group = keys.time.codes.astype(np.int64) if keys.time else np.zeros(len(keys.first), np.int64)
     if name := table.parts.market:
-        codes, names = labels(table, name, "Every row needs a market.")
+        found = labels(table, name, "Every row needs a market.", is_key=True)
+        codes, names = respelled(table, name, found, loosely(found.names))
         visits, pairs = pd.factorize(budget.astype(np.int64) * len(names) + codes, sort=True)
         owner, market = np.divmod(pairs, len(names))
         if (is_split := np.bincount(owner) > 1).any():

@@ -12,7 +12,7 @@ from nds_jax.data.products import gathered
 from nds_jax.data.sales import Sales, added_up, levels, sales_of
 from nds_jax.errors import option
 from nds_jax.io import limits
-from nds_jax.io.labels import align, labels
+from nds_jax.io.labels import align, labels, loosely, respelled
 from nds_jax.io.numbers import numbers
 from nds_jax.io.table import Table
 
@@ -52,9 +52,10 @@ def _by_cell(table: Table, lines: Sales, cell: np.ndarray, shape: tuple[int, int
 def long_offers(table: Table, conventions: Conventions) -> Offers:
     """From a table with a row for each good."""
     name, known = str(table.parts.good), conventions.goods(table.parts)
-    found = labels(table, name, "Every row needs a good.", ignore_case=True)
+    found = labels(table, name, "Every row needs a good.", ignore_case=True, is_key=True)
     limits.check_goods(table.source.name, len(found.names))
     keys, budget = keys_of(table, conventions)
+    found = respelled(table, name, found, loosely(found.names), budget)
     limits.check_goods(table.source.name, max(len(found.names), len(known or ())), len(keys.first))
     if not (conventions.adds_up or table.parts.product):
         check_unique(table, budget.astype(np.int64) * len(found.names) + found.codes)
@@ -62,7 +63,7 @@ def long_offers(table: Table, conventions: Conventions) -> Offers:
     known_lines, chosen = ~is_planned[budget], np.zeros(len(table)) if table.parts.choice else None
     if chosen is not None and known_lines.any():
         goods_named = found._replace(codes=found.codes[known_lines])
-        chosen[known_lines] = choices.marked(table.take(known_lines), goods_named, conventions.decimal)
+        chosen[known_lines] = choices.marked(table.take(known_lines), goods_named, conventions)
     if chosen is not None and not conventions.adds_up:
         several = (np.bincount(budget, chosen == 1) > 1)[budget]
         table.refuse(several, "several goods are chosen at once", f"For amounts, give {option('quantity')}.")
@@ -124,7 +125,7 @@ def wide_offers(table: Table, conventions: Conventions) -> Offers:
     if parts.choice:
         chosen = np.full(len(table), -1)
         if not planned.all():
-            goods, chosen[~planned] = choices.chosen(table.take(~planned))
+            goods, chosen[~planned] = choices.chosen(table.take(~planned), conventions)
         amounts = [(chosen == good).astype(float) for good in range(size)]
     if parts.expenditure:
         expenditure = _expenditure(table, parts.expenditure, conventions, planned)

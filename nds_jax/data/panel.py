@@ -41,7 +41,7 @@ class Panel:
         covariate_names: C names.
         instrument_names: K names.
         expenditure_instrument: (N,) in levels, or None.
-        dropped: The table's lines that `bad_rows="drop"` left out, each with its place and cause; or None.
+        dropped: The table's lines that were left out, each with its place and cause; or None.
         is_planned: (N,) rows of a new table that had no sales, whose shares and spending are forecasts; or None.
         costs: (N, G) from a column of costs or margins that was named to `Fit.read`; or None.
         owners: G names from a column that was named to it; or empty.

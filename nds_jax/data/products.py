@@ -1,19 +1,22 @@
 """Lines of products gathered into goods, at a price index whose weights are those of the training rows."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import scipy.sparse.csgraph
 
 from nds_jax.data.conventions import Conventions
 from nds_jax.data.keys import Keys, check_unique, first_rows
 from nds_jax.data.price_index import Basket
 from nds_jax.data.sales import Sales, added_up
-from nds_jax.errors import DemandWarning, listing, option
+from nds_jax.errors import listing, option
 from nds_jax.io import limits
-from nds_jax.io.labels import labels
+from nds_jax.io.labels import labels, loosely, positions_in, respelled
 from nds_jax.io.table import Table, count
+
+_LEAST_LINKED = 0.8  # of a good's revenue
 
 
 def _saved(basket: Basket, goods: tuple[str, ...], names: list[str]) -> dict[str, Any]:
@@ -28,9 +31,44 @@ def _saved(basket: Basket, goods: tuple[str, ...], names: list[str]) -> dict[str
 
 def _restored(saved: dict[str, Any], goods: tuple[str, ...], good: np.ndarray, names: list[str]) -> Basket:
     """The weights that were saved, for this table's products."""
-    products: list[dict[str, list[float]]] = [saved[each]["products"] if each in saved else {} for each in goods]
-    sold = np.array([products[each].get(name.lower(), [0.0, 0.0]) for each, name in zip(good, names, strict=True)])
+    sold = np.zeros((len(names), 2))
+    for at, each in enumerate(goods):
+        products, own = saved.get(each, {}).get("products", {}), np.flatnonzero(good == at)
+        positions = positions_in(pa.array([names[position].lower() for position in own], pa.string()), list(products))
+        sold[own] = np.array([*products.values(), [0, 0]])[positions]
     return Basket(good, sold[:, 0], sold[:, 1])
+
+
+def _check_linked(
+    table: Table,
+    goods: tuple[str, ...],
+    basket: Basket,
+    product: np.ndarray,
+    item: np.ndarray,
+    occasion: np.ndarray,
+    used: np.ndarray,
+) -> None:
+    """An index compares two periods only through products that have a price in both, or through a chain of such.
+
+    `item` gives each row's position in `product`, `occasion` and `used`.
+    """
+    size = len(basket.good)
+    nodes = pd.factorize(occasion[used].astype(np.int64) * len(goods) + basket.good[product[used]])[0] + size
+    links = scipy.sparse.coo_array(
+        (np.ones(len(nodes), bool), (product[used], nodes)), (nodes.max(initial=size) + 1,) * 2
+    )
+    chain = scipy.sparse.csgraph.connected_components(links, directed=False)[1][:size]
+    revenue = pd.Series(basket.revenue).groupby([basket.good, chain]).sum()
+    for good, chains in revenue.groupby(level=0):
+        if chains.max() < _LEAST_LINKED * chains.sum():
+            largest = chains.nlargest(2).index.get_level_values(1)
+            one, other = (table.where(np.argmax(chain[product[item]] == each)) for each in largest)
+            raise table.error(
+                f'no product links two parts of the sales of "{goods[good]}" (one has {one}; the other {other}), so '
+                f"its index cannot tell how the price moved between them. Give an old and a new {table.parts.product} "
+                f"of one product the same name; or leave out {option('product')} and add the lines up with "
+                f"{option('repeats', 'sum')}, at the ratio of takings to units."
+            )
 
 
 def gathered(
@@ -38,7 +76,8 @@ def gathered(
 ) -> tuple[Sales, np.ndarray, dict[str, Any], np.ndarray]:
     """Sales (N, G), each line's weight in its `cell`, the basket as JSON, and the cells (N, G) that had no weights."""
     size, cells = len(goods), len(keys.first) * len(goods)
-    found = labels(table, str(table.parts.product), "Every row needs a product.", ignore_case=True)
+    found = labels(table, str(table.parts.product), "Every row needs a product.", ignore_case=True, is_key=True)
+    found = respelled(table, str(table.parts.product), found, loosely(found.names), cell)
     limits.check(table.source.name, len(found.names), limits.PRODUCTS, "products", f"Check {option('product')}.")
     # Two goods may each have a product of one name.
     product, pairs = pd.factorize(cell % size * len(found.names) + found.codes, sort=True)
@@ -56,14 +95,10 @@ def gathered(
         table.notes.append(
             f"Gathered {count(len(pairs), 'product')} into goods, at a price index with the training rows' weights."
         )
-        seen_once = np.bincount(product, ~np.isnan(lines.price) & ~keys.is_test[cell // size]) == 1
-        if basket.revenue[seen_once].sum() > basket.revenue.sum() / 2:
-            warnings.warn(
-                f"Most spending is on products that have a price in only one row, so the index shows little of how "
-                f"prices move. Does {table.parts.product} name the same product from row to row?",
-                DemandWarning,
-                stacklevel=6,
-            )
+        occasion = keys.time.codes[cell // size] if keys.time else cell // size
+        _check_linked(
+            table, goods, basket, product, item, occasion, ~np.isnan(lines.price) & ~keys.is_test[cell // size]
+        )
     else:
         basket = _restored(saved := conventions.fitted.get("basket") or {}, goods, good, names)
         if not basket.revenue.any():

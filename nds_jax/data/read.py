@@ -2,22 +2,22 @@
 
 import dataclasses
 import os
-import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from nds_jax.data import attributes, plans, sellers
+from nds_jax.data import attributes, meanings, misfits, plans, sellers
 from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing
+from nds_jax.data.calendar import regular_step
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
 from nds_jax.data.dropped import without_bad_rows
 from nds_jax.data.instruments import usual_revenue
 from nds_jax.data.offers import long_offers, wide_offers
 from nds_jax.data.panel import Panel
-from nds_jax.errors import DemandWarning, InputError, option, unknown
+from nds_jax.data.splits import has_repeats
+from nds_jax.errors import InputError, option, unknown
 from nds_jax.io.columns import HAUSMAN, Columns
 from nds_jax.io.files import read_table
 from nds_jax.io.labels import as_key
@@ -28,8 +28,6 @@ __all__ = ["parse_time", "read", "read_like"]
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Names = str | Sequence[str] | None
-
-_LOG_NAME = re.compile(r"^(ln|log(?![gio])|lpri)|[^a-z](ln|log)($|[^a-z]|pr)")
 
 
 def read(
@@ -53,8 +51,8 @@ def read(
     expenditure_instrument: str | None = None,
     cluster: Names = None,
     test_from: object = None,
-    log_prices: bool = False,
-    log_expenditure: bool = False,
+    log_prices: bool | None = None,
+    log_expenditure: bool | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
@@ -73,6 +71,8 @@ def read(
     test_share: float | None = None,
     test_last: int | None = None,
     bad_rows: str | None = None,
+    time_format: str | None = None,
+    no_purchase: str | int | None = None,
 ) -> Panel:
     """A panel from a CSV, TSV, xlsx, Stata, R or Parquet file (also in gz or zip), a Parquet folder, or a DataFrame.
 
@@ -100,8 +100,8 @@ def read(
         expenditure_instrument: A column that moves the total spent but not how it is divided, such as income.
         cluster: Ids of the clusters that the bootstrap resamples.
         test_from: The first period to hold out: a number, a date or a quarter.
-        log_prices: Whether the prices are natural logs.
-        log_expenditure: Whether expenditure is a natural log.
+        log_prices: Whether the prices are natural logs. Names such as `lnp1` are refused until it is given.
+        log_expenditure: The same for expenditure.
         decimal: "point" or "comma", for a file that does not show which 1,234 means.
         date_order: "dmy", "mdy" or "ymd", for a file that does not show which 01/02/2020 means.
         encoding: Of a text file that is not UTF-8, UTF-16 or Windows-1252.
@@ -110,7 +110,8 @@ def read(
         product: Long layout: the products that make up each good, whose price is then a fixed-weight index.
         repeats: "sum" adds up lines with the same keys, net of returns.
         period: "day", "week", "month" or "quarter", to gather dates or timestamps into.
-        unbought: "zero" takes a good with no line or no price as on sale and not bought, at the market's price.
+        unbought: "zero" takes a good with no line or no price as on sale and not bought, at the market's price, and
+            "absent" as not on sale. Frequent gaps are refused until it is given.
         market: Where units meet the same prices, such as a village. By default all units in a period are one market.
         market_prices: Whether buyers too get the market's price, in place of their own unit value.
         available: A column that is 0 where the good was not on sale. In the wide layout, one for each good.
@@ -119,7 +120,10 @@ def read(
         price_scale: A factor on the prices, such as 0.01 for cents beside an income in dollars.
         test_share: The part to hold out: the last periods or, without time, random units or rows.
         test_last: How many of each unit's last periods to hold out.
-        bad_rows: "drop" leaves out the rows that would be refused, and keeps them in `Panel.dropped`.
+        bad_rows: "drop" leaves out the rows that would be refused, and keeps them in `Panel.dropped`. Totals, wild
+            prices and partial periods go there by default, and "keep" keeps them.
+        time_format: A `strptime` pattern, such as "%d%m%y", for times that cannot be told by themselves.
+        no_purchase: The choice that means none of the goods. It becomes the last good.
 
     Returns:
         A `Panel` of N rows and G goods, sorted by unit and then by period.
@@ -135,9 +139,9 @@ def read(
 def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Panel:
     """A new table, read with the columns, goods and dummies of the panel whose `layout` is given.
 
-    Goods that a long table lacks are absent, and the weight and cluster columns are optional. So are the sales: a row
-    without any has NaN for its shares. Nothing is held out, and the file's format is detected anew. `overrides` are
-    keywords of `read`, or `cost`, `margin` and `owner`; those that are None are ignored.
+    Goods that a long table lacks are absent, and the cluster column is optional. So are the sales: a row without any
+    has NaN for its shares. Nothing is held out, and the file's format is detected anew. `overrides` are keywords of
+    `read`; or `cost`, `margin` and `owner`; or `unweighted`, to do without the weights. Any that is None is ignored.
     """
     if "columns" not in layout:
         raise InputError("The fitted data were not read from a table, so their columns are unknown. Use `read`.")
@@ -151,6 +155,10 @@ def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Pane
     for price, quantity, revenue in (("price", "quantity", "revenue"), ("prices", "quantities", "revenues")):
         if options[price] and options[revenue] and not layout["columns"].get(price):
             options[quantity] = None  # it served only to work the price out
+    if layout.get("keeps_misfits") and not options.get("bad_rows"):
+        options["bad_rows"] = "keep"
+    if options.get("unweighted"):
+        options["weight"] = None
     return _read(source, options, layout)
 
 
@@ -161,23 +169,32 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
     conventions = conventions_of(parts, options, fitted)
     file_format = options.get("encoding") or None, options.get("sheet")
     table = read_table(source, parts, _optional(parts, fitted), *file_format, gathers_times=conventions.adds_up)
-    if conventions.bad_rows == "drop":
-        panel = without_bad_rows(table, conventions, _panel)
-    else:
-        panel = _panel(table, conventions)
-    _notice_logs(parts, conventions)
-    return panel
+    if fitted is not None and parts.weight and parts.weight not in table:
+        raise table.error(
+            f"the model was fitted with the weights {parts.weight}, and there is no such column. Add it, or give "
+            f"{option('unweighted', True)} to count each row once."
+        )
+    panel = without_bad_rows(table, conventions, _panel)
+    if fitted is None:
+        unsaid = [meanings.missing_zeros(panel), meanings.stock_outs(panel)]
+        for names, flag in ((parts.price_columns, "log_prices"), ((parts.expenditure or "",), "log_expenditure")):
+            unsaid += [meanings.logs(names, flag)] if options.get(flag) is None else []
+        if any(unsaid):
+            raise table.error(" ".join(filter(None, unsaid)))
+    return dataclasses.replace(panel, layout={**panel.layout, "unweighted": bool(options.get("unweighted"))})
 
 
 def _panel(table: Table, conventions: Conventions) -> Panel:
     table.check_lines()
     table = plans.with_blank_outcomes(table)
     parts = table.parts
+    misfits.check_lines(table, conventions)
     offers = long_offers(table, conventions) if parts.good else wide_offers(table, conventions)
+    misfits.check_budgets(offers, conventions)
     conventions = with_prices_that_tell_nothing(offers, conventions)
     budgets, basket = budgets_of(offers, conventions), offers.basket
     del offers  # its grids are as large as the panel
-    unit, time, _, is_test = budgets.keys
+    unit, time, is_test = budgets.keys.unit, budgets.keys.time, budgets.keys.is_test
     features, feature_names = attributes.features(budgets, conventions)
     covariates, covariate_names, levels = attributes.covariates(budgets, conventions)
     instruments, means = attributes.instruments(budgets, conventions)
@@ -195,6 +212,9 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         "basket": basket,
         "rows_without_choice": budgets.forced,
         "usual_budget": budgets.usual_budget,
+        "usual_quantity": budgets.usual_quantity,
+        "keeps_misfits": conventions.bad_rows == "keep",
+        "weekday": budgets.keys.weekday,
     }
     panel = Panel(
         goods=budgets.goods,
@@ -221,21 +241,10 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         owners=sellers.owners(budgets),
         notes=tuple(table.notes),
     )
-    if not layout["hausman"]:
-        return panel
-    return dataclasses.replace(panel, layout=layout | {"hausman_weights": usual_revenue(panel)})
-
-
-def _notice_logs(parts: Columns, conventions: Conventions) -> None:
-    """Logs that are all positive pass for levels, and only their names give them away."""
-    for names, flag in ((parts.price_columns, "log_prices"), ([parts.expenditure or ""], "log_expenditure")):
-        if names and not getattr(conventions, flag) and all(_LOG_NAME.search(name.lower()) for name in names):
-            warnings.warn(
-                f"The name {names[0]} suggests logs, but it was read as levels. If it holds logs, give "
-                f"{option(flag, True)}.",
-                DemandWarning,
-                stacklevel=4,
-            )
+    layout |= {"time_step": regular_step(panel), "units": list(panel.units) if has_repeats(panel) else []}
+    if layout["hausman"]:
+        layout["hausman_weights"] = usual_revenue(panel)
+    return dataclasses.replace(panel, layout=layout)
 
 
 def _optional(parts: Columns, fitted: Mapping[str, Any] | None) -> list[str]:
@@ -249,7 +258,7 @@ def _optional(parts: Columns, fitted: Mapping[str, Any] | None) -> list[str]:
 
 
 def _keys(budgets: Budgets) -> pd.DataFrame:
-    parts, (unit, time, _, _), keys = budgets.table.parts, budgets.keys, {}
+    parts, unit, time, keys = budgets.table.parts, budgets.keys.unit, budgets.keys.time, {}
     if unit:
         keys[parts.unit] = as_key(unit.names).take(unit.codes).to_pandas()
     if time:

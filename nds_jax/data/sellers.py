@@ -33,7 +33,7 @@ def costs(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
     kind = "percent" if whole == 100 else "fractions"
     for name, values in zip(names, columns, strict=True):
         advice = f"It is price less cost, over price, and most of the column is in {kind}."
-        table.refuse((values < 0) | (values > whole), f"the margin {name} is outside 0–100%", advice, show=name)
+        table.refuse(values > whole, f"the margin {name} is over 100%", advice, show=name)
     table.notes.append(f"Read the margins as {kind} of the price.")
     return budgets.prices * (1 - found / whole)
 

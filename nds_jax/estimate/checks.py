@@ -10,8 +10,8 @@ from nds_jax.estimate.settings import Settings
 from nds_jax.models.base import Model, TrainedModel
 
 
-def check(model: Model, data: Panel) -> list[str]:
-    """Raises `InputError` for training rows that the model cannot use, and returns caveats."""
+def check(model: Model, data: Panel) -> None:
+    """Raises `InputError` for training rows that the model cannot use."""
     goods, available = np.array(data.goods), data.available
     if not data.weight.sum() > 0:
         raise InputError("There are no training rows with a positive weight.")
@@ -20,18 +20,14 @@ def check(model: Model, data: Panel) -> list[str]:
         check_instruments(data)
     check_spending_instrument(data)
     if not isinstance(model, TrainedModel):
-        return []  # a model that solves itself makes its own checks, on its own regressors
+        return  # a model that solves itself makes its own checks, on its own regressors
 
-    caveats = []
     lowest, highest = price_range(data)
-    if (unseen := ~available.any(axis=0)).any():
-        caveats.append(f"Never on sale in the training rows, so its predictions are guesses: {listing(goods[unseen])}.")
     usable = available.all(axis=0) & (highest - lowest > 1e-9 * highest)
     if not model.rational and (at_fault := collinear(np.log(data.prices[:, usable]), goods[usable])):
         why = f" in only {len(data)} rows" if len(data) <= usable.sum() else ""
         problem = f"The prices of {listing(at_fault)} are collinear{why}, so the data cannot tell their effects apart."
         raise InputError(f"{problem} Merge those goods, add rows, or use {option('model', 'rational')}.")
-    return caveats
 
 
 def require_goods(model: Model, data: Panel) -> None:
@@ -57,3 +53,9 @@ def divergence_advice(settings: Settings) -> str:
 def price_range(data: Panel) -> np.ndarray:
     """Each good's lowest and highest price, shape (2, G); NaN for a good that is never on sale."""
     return np.stack([np.fmin.reduce(data.prices), np.fmax.reduce(data.prices)])
+
+
+def input_range(data: Panel) -> np.ndarray:
+    """The same for each feature, each covariate and expenditure, shape (2, F + C + 1)."""
+    parts = data.features[data.available], data.covariates, data.expenditure[:, None]
+    return np.hstack([[part.min(axis=0), part.max(axis=0)] for part in parts])

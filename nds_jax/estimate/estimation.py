@@ -16,7 +16,7 @@ from nds_jax.estimate import checks
 from nds_jax.estimate.methods import Purpose
 from nds_jax.estimate.requests import warn_of_unused
 from nds_jax.estimate.selection import Choice, choose, starting_point
-from nds_jax.estimate.settings import Settings
+from nds_jax.estimate.settings import NAMES, Settings
 from nds_jax.estimate.system import System
 from nds_jax.estimate.trials import Trial, Trials
 from nds_jax.models.base import Labels, Params, SolvedModel, TrainedModel
@@ -41,12 +41,13 @@ class Estimate(System):
     seeds: Params | None  # each seed's parameters, stacked, if there are several
     notes: tuple[str, ...]
     caveats: tuple[str, ...]
+    asked: tuple[str, ...] = ()  # the settings that were given, and not chosen
 
 
 class Prepared(NamedTuple):
     choice: Choice
     notes: Sequence[str]
-    caveats: Sequence[str]
+    asked: tuple[str, ...]
 
 
 def _labels(settings: Settings, data: Panel, trials: Trials) -> Labels:
@@ -91,7 +92,7 @@ def _conclude(
     calibration, calendar = jax.device_get(trials.batch(final[0]).calibration), trials.calendar(settings)
     prices = checks.price_range(data)
     system = System(settings, best.params, calibration, labels, prices, (), calendar, trials.compute, data.layout)
-    system = _pooled(system, ranked, data)
+    system = dataclasses.replace(_pooled(system, ranked, data), input_range=checks.input_range(data))
 
     caveats = []
     if len(finite) < len(outcomes):
@@ -113,20 +114,22 @@ def _conclude(
 def prepare(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Prepared]:
     """Checks each panel of `trials`, and chooses its settings."""
     panels = trials.panels
-    caveats = [checks.check(given.model, data) for data in panels]
+    for data in panels:
+        checks.check(given.model, data)
     notes = [_own_checks(starting_point(given, data), trials, dataset) for dataset, data in enumerate(panels)]
     trials.calendar(starting_point(given, panels[0]))  # what the data cannot support is refused before any fit
     choices = choose(given, trials, seeds)
     for choice in choices:
         warn_of_unused(given, choice.settings)
-    return [Prepared(*parts) for parts in zip(choices, notes, caveats, strict=True)]
+    asked = tuple(name for name in NAMES if getattr(given, name) != getattr(Settings(given.model), name))
+    return [Prepared(*parts, asked) for parts in zip(choices, notes, strict=True)]
 
 
 def estimate(
     prepared: Sequence[Prepared], trials: Trials, seeds: Sequence[int], members: int
 ) -> list[tuple[Estimate, Trial]]:
     """For each panel of `trials`, an estimate that pools `members` networks, and a trial that goes on from the best."""
-    panels, (choices, notes, caveats) = trials.panels, zip(*prepared, strict=True)
+    panels, (choices, notes, asked) = trials.panels, zip(*prepared, strict=True)
     members = members if isinstance(choices[0].settings.model, TrainedModel) else 1
     finals = [
         [
@@ -139,6 +142,6 @@ def estimate(
     estimates = []
     for at, final in enumerate(finals):
         found, onward = _conclude(final, outcomes[at * members : (at + 1) * members], choices[at], trials)
-        whole = dataclasses.replace(found, notes=tuple(notes[at]), caveats=(*caveats[at], *found.caveats))
+        whole = dataclasses.replace(found, notes=tuple(notes[at]), asked=asked[at])
         estimates.append((whole, onward))
     return estimates

@@ -16,6 +16,7 @@ Requests = Generator[tuple[str, list[Settings]], None, None]
 """A search yields what it is choosing and the candidates that it needs scored, so that several can run in step."""
 
 NOISY_KL = 100 * EXACT_KL  # above it, what is left of the error is the data's noise rather than the model's
+_FEWEST_ROWS = 20  # to choose a state on
 
 
 class Search:
@@ -31,7 +32,8 @@ class Search:
     @property
     def is_state_free(self) -> bool:
         given = self.given
-        return given.state is None and self.start.state == "none" and given.is_tuned and has_repeats(self.data)
+        can_tell = has_repeats(self.data) and len(self.data) >= _FEWEST_ROWS
+        return given.state is None and self.start.state == "none" and given.is_tuned and can_tell
 
     def foreseen(self) -> list[Settings]:
         """A candidate for each of the two programs that a search for the state needs on noisy data."""

@@ -15,16 +15,18 @@ from nds_jax.data.alignment import as_fitted
 from nds_jax.data.arrays import to_arrays, with_spare_units
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.context import Calibration, Past, assemble, next_history
-from nds_jax.data.endings import Ending, ending_of, last_rows, resumed
+from nds_jax.data.endings import Ending, ending_of, last_rows, missed_periods, resumed
 from nds_jax.data.instruments import instrument_names, require_positive, spending_instrument_name
 from nds_jax.data.one_unit import answering
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
+from nds_jax.data.within import group_totals
 from nds_jax.errors import DemandWarning, InputError, listing
+from nds_jax.estimate.check import Check
 from nds_jax.estimate.checks import require_goods
 from nds_jax.estimate.row_batches import in_batches
 from nds_jax.estimate.settings import Settings
-from nds_jax.habit.memory import Memory
+from nds_jax.habit.memory import Gaps, Memory
 from nds_jax.models.base import Labels, Model, Params, TrainedModel
 from nds_jax.models.prediction import check_row, row_shares, users_share_fn
 from nds_jax.theory.slutsky import ShareFn
@@ -65,6 +67,9 @@ class System:
     layout: Mapping[str, Any] = field(default_factory=dict)  # of the fitted panel
     carryover: Carryover | None = None  # None where it was not measured
     category: Category | None = None  # the second stage; None where the budget is given, or in an older file
+    failures: tuple[Check, ...] = ()  # the checks that failed on the training rows
+    usual: Ending | None = None  # each unit's mean history over them, which a gap fades towards
+    input_range: np.ndarray | None = None  # (2, F + C + 1) over them: of the features, own covariates and expenditure
     _rows: dict[Panel, Rows] | None = None
     _origin: Origin | None = None  # of a resample
 
@@ -127,6 +132,17 @@ class System:
         start = Past._make([*(np.repeat(part[None], units, axis=0) for part in means), np.zeros(units, np.int32)])
         return resumed(start, self.endings, data)
 
+    def gaps(self, data: Panel) -> Gaps | None:
+        """For each row; None where there are none after the training rows."""
+        if self.usual is None or not self.usual.past.size:
+            return None
+        if not (missed := missed_periods(self.endings, as_fitted(data, self.layout, needs_time=False))).any():
+            return None
+        positions = {label: position for position, label in enumerate(self.usual.units)}
+        lines = np.array([positions.get(label, -1) for label in data.units or [""]])[data.unit]
+        usual = np.concatenate([self.usual.past, self.calibration.history[None]]).astype(self.compute.dtype)
+        return Gaps._make([missed, usual[lines]])
+
     def rows(self, data: Panel) -> Rows:
         """The panel with its context. History comes from observed purchases, so predictions are one step ahead."""
         if self._rows is None:
@@ -152,12 +168,12 @@ class System:
             doubts.append(f"Units not seen in training get the pooled prediction: {names}.")
         for doubt in doubts:
             warnings.warn(doubt, DemandWarning, stacklevel=4)
-        past = self._past(data)
+        past, gaps = self._past(data), self.gaps(data)
         if len(past.age) == len(data):  # as in each period of a forecast, from which units may drop out one by one
             units = _padded_positions(len(data))
-            arrays, past = with_spare_units(arrays, len(units)), entry(past, units)
+            arrays, (past, gaps) = with_spare_units(arrays, len(units)), entry((past, gaps), units)
         with self.compute.scope():
-            rows = _assemble(Memory((self.settings.kernel,)), arrays, self.calibration, past)
+            rows = _assemble(Memory((self.settings.kernel,)), arrays, self.calibration, past, gaps)
         return jax.tree.map(lambda part: np.asarray(part)[: len(data)], rows)
 
     def ending(self, data: Panel) -> Ending:
@@ -169,6 +185,18 @@ class System:
                 padded = _next_histories(self.calibration.delta, entry(rows, _padded_positions(len(history))))
             history = np.asarray(padded)[: len(history)]
         return ending_of(data, Past._make([history, rows.shares, rows.context.age + 1]))
+
+    def going_on_from(self, train: Panel, data: Panel) -> Self:
+        """With where each unit stands after the training rows, and after all the rows of `data`."""
+        if data.period is None or not self.settings.kernel.follows_time:
+            return self
+        remembering = self.remembering_rows()
+        context, unit = remembering.rows(train).context, np.unique(train.unit, return_inverse=True)[1]
+        earned = np.maximum(1 - np.asarray(context.start_weight, float), 1e-9)
+        totals = group_totals(earned[:, None] * context.history.reshape(len(train), -1), unit)
+        means = (totals / np.bincount(unit, earned)[:, None]).reshape(len(totals), *context.history.shape[1:])
+        found = dataclasses.replace(self, endings=(remembering.ending(train),), usual=ending_of(train, means))
+        return found if data is train else dataclasses.replace(found, endings=(*found.endings, found.ending(data)))
 
     def shares(self, rows: Rows) -> np.ndarray:
         """Fitted shares, shape (N, G)."""

@@ -1,11 +1,12 @@
 """Runs a habit kernel through time.
 
-The history moves one step for each row that a unit has. A missing period, or a good that is absent, counts as not
-observed rather than as nothing bought, so the history carries over it unchanged.
+The history moves one step for each row that a unit has. A good that is absent counts as not observed rather than as
+nothing bought, so its history carries over unchanged. So does all of it over a missing period, unless `Gaps` are given.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,13 @@ from jax import Array
 
 from nds_jax.habit.base import HabitKernel
 from nds_jax.trees import with_shape
+
+
+class Gaps(NamedTuple):
+    """The periods that are missing before each row. They count as usual ones for its unit."""
+
+    missed: Array  # () how many
+    usual: Array  # (G, H) the unit's mean history
 
 
 @jax.tree_util.register_dataclass
@@ -54,20 +62,39 @@ class Memory:
         what = f"The result of {type(self.kernels[0]).__name__}.{method}"
         return with_shape(result, shape, what, f"{shape}: goods by channels").astype(like.dtype)
 
+    def across(self, delta: Array, histories: Array, gaps: Gaps | None) -> Array:
+        """The histories (W, G, H) of W units after their gaps."""
+        if gaps is None:
+            return histories
+        advance, everything = jax.vmap(self.advance, (None, 0, 0, None)), jnp.ones(histories.shape[1], bool)
+
+        def step(done: Array, histories: Array) -> Array:
+            moved = advance(delta, histories, gaps.usual, everything)
+            return jnp.where((done < gaps.missed)[:, None, None], moved, histories)
+
+        return jax.lax.fori_loop(0, gaps.missed.max(), step, histories)
+
     def unroll(
-        self, delta: Array, starts: Array, signals: Array, available: Array, is_first: Array, unit: Array
+        self,
+        delta: Array,
+        starts: Array,
+        signals: Array,
+        available: Array,
+        is_first: Array,
+        unit: Array,
+        gaps: Gaps | None = None,
     ) -> Array:
         """The history before each row, shape (T, W, G, H), for W columns in which units follow one another.
 
         At a unit's first row, the history is its line of `starts` (U, G, H).
         """
 
-        def step(history: Array, line: tuple[Array, ...]) -> tuple[Array, Array]:
-            signals, available, is_first, unit = line
-            history = jnp.where(is_first[:, None, None], starts[unit], history)
+        def step(history: Array, line: tuple[Array, Array, Array, Array, Gaps | None]) -> tuple[Array, Array]:
+            signals, available, is_first, unit, gaps = line
+            history = self.across(delta, jnp.where(is_first[:, None, None], starts[unit], history), gaps)
             return jax.vmap(self.advance, (None, 0, 0, 0))(delta, history, signals, available), history
 
-        return jax.lax.scan(step, starts[unit[0]], (signals, available, is_first, unit))[1]
+        return jax.lax.scan(step, starts[unit[0]], (signals, available, is_first, unit, gaps))[1]
 
     def arrange(self, history: Array, shuffle: Array) -> Array:
         return self._chosen(lambda kernel: kernel.arrange(history, shuffle))

@@ -86,7 +86,7 @@ class Columns:
         return self.shares or self.revenues or self.quantities or _names([self.revenue or self.quantity])
 
     @property
-    def _sales(self) -> tuple[str, ...]:
+    def amounts(self) -> tuple[str, ...]:
         return _names([*self.shares, *self.quantities, *self.revenues, self.quantity, self.revenue])
 
     @property
@@ -95,7 +95,7 @@ class Columns:
         context = (self.expenditure, self.weight, *self.features, *self.covariates, *self.instruments)
         context += self.cost + self.margin
         return _names(
-            [*self.price_columns, *self._sales, *context, self.expenditure_instrument, self.income, self.other_price]
+            [*self.price_columns, *self.amounts, *context, self.expenditure_instrument, self.income, self.other_price]
         )
 
     @property
@@ -201,7 +201,7 @@ class Columns:
             )
 
     def _check_repeats(self) -> None:
-        core = _names([self.good, self.product, *self.keys, *self.price_columns, *self._sales, self.expenditure])
+        core = _names([self.good, self.product, *self.keys, *self.price_columns, *self.amounts, self.expenditure])
         core += _names([self.choice, self.income, self.other_price])
         for names in (core, self.covariates, self.instruments, self.features if self.good else ()):
             seen: set[str] = set()
@@ -260,7 +260,7 @@ def _names(value: Any) -> tuple[str, ...]:
 
 def plain(name: str) -> str:
     """A name without what people do not see as a difference: letter case, spacing and invisible marks."""
-    visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", name))
+    visible = re.sub("[\ufeff\u200b]|^'(?=[-=+@])", "", unicodedata.normalize("NFKC", name))
     return re.sub(r"[\s_]+", " ", visible).strip().casefold()
 
 

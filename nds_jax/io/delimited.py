@@ -1,15 +1,14 @@
 """Delimited text: its encoding, its delimiter, its header, and its rows with their line numbers."""
 
-import codecs
 import csv
 import io
 import itertools
-import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import IO
 
+import charset_normalizer
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -24,33 +23,21 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 _CHUNK = 1 << 22
 _LINES_IN_A_CELL = 200
 _MOST_OVERLONG = 10_000  # with more such lines it is the header that is wrong
-# Read as Windows-1252, UTF-8 shows as these pairs, and other alphabets as long runs of accented letters.
-_GARBLED = re.compile(r"[ÂÃ][\xa0-\xbf]|â€|[^\x00-\x7f]{4}")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+# In order of preference. Among all code pages, a short text is often taken for the wrong one.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]
 
 
 def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding: str | None) -> Source:
     """A CSV or TSV file. Its delimiter and header are those that show most of the wanted names."""
-    lines, is_utf8 = _survey(name, opener)
-    with opener() as file:
-        start = file.read(4096)
-    notes = []
-    encoding = encoding or _marked_encoding(start)
-    is_guess = not encoding and not is_utf8
+    lines, sample = _survey(name, opener)
     if not encoding:
-        if b"\0" in start:
-            raise InputError(f"{name}: this is not a table that can be read. Save it as CSV, xlsx, Stata or Parquet.")
-        encoding = "utf-8" if is_utf8 else "cp1252"
-        if is_guess:
-            notes.append(
-                f"The file is not UTF-8 and was read as Windows-1252. If names look wrong, give {option('encoding')}."
+        if not (found := charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS)):
+            raise InputError(
+                f"{name}: this does not look like text in UTF-8, UTF-16 or Windows-1252. Name its encoding, as in "
+                f"{option('encoding', 'cp1251')}, gbk or cp1252; or save it as UTF-8 CSV, xlsx, Stata or Parquet."
             )
+        encoding = min((each.encoding for each in found), key=_ENCODINGS.index).replace("utf_8", "utf_8_sig")
+    notes = [f"Read the text as Windows-1252. If names look wrong, give {option('encoding')}."] * (encoding == "cp1252")
 
     with _decoded(name, opener, encoding) as text:
         top = list(itertools.takewhile(bool, (_line(name, text) for _ in range(HEADER_SEARCH_ROWS))))
@@ -60,6 +47,10 @@ def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding:
     _, delimiter, header, above, through = max(candidates, key=lambda candidate: candidate[0])
     if "".join(top[:above]).strip():
         notes.append(f"Skipped {count(above, 'line')} above the header.")
+    below = [line.split(delimiter) for line in top[through:] if line.strip()]
+    if len({row[0] for row in below if len(row) == len(header) + 1 and row[-1].strip()}) == len(below) > 1:
+        header = ["", *header]
+        notes.append("Took the first field of each line for its row name, which R leaves out of the header.")
     dialect = _Dialect(name, delimiter, len(header))
 
     def batches(positions: list[int], skip: int = 0) -> Iterator[Batch]:
@@ -68,8 +59,6 @@ def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding:
                 text.readline()
             line = through + 1
             for number, chunk in enumerate(_chunks(name, text)):
-                if is_guess:
-                    _check_guess(name, chunk, line)
                 size = chunk.count("\n")
                 if number >= skip:
                     yield dialect.regular(chunk, positions, line, size) or dialect.irregular(chunk, positions, line)
@@ -89,13 +78,15 @@ def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding:
     )
 
 
-def _survey(name: str, opener: Opener) -> tuple[int, bool]:
-    """The number of lines and whether the bytes are UTF-8, stopping at the first limit passed."""
-    size = feeds = returns = 0
-    decoder, is_utf8, last = codecs.getincrementaldecoder("utf-8")(), True, b""
+def _survey(name: str, opener: Opener) -> tuple[int, bytes]:
+    """The number of lines, and the first stretch of them that is not plain ASCII. It stops at any limit passed."""
+    size, feeds, returns, sample, last = 0, 0, 0, b"", b""
     with opener() as file:
         while block := file.read(_CHUNK):
+            rest = file.readline(limits.LINE_CHARACTERS)
+            block += rest + file.read(len(rest) % 2 if b"\0" in rest else 0)  # UTF-16 is cut between its letters
             size, last = size + len(block), block[-2:]
+            sample = block if sample.isascii() else sample
             if b"\n" in block:
                 feeds += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             else:
@@ -103,35 +94,7 @@ def _survey(name: str, opener: Opener) -> tuple[int, bool]:
             limits.check_unpacked(name, size)
             limits.check(name, feeds + returns - 1, limits.ROWS, "rows")
             limits.check(name, size // (feeds + returns + 1), limits.LINE_CHARACTERS, "characters in a line")
-            is_utf8 = is_utf8 and _decodes(decoder, block[:1] if block.isascii() else block)
-    return feeds + returns + (b"\n" not in last), is_utf8 and _decodes(decoder, b"")
-
-
-def _decodes(decoder: codecs.IncrementalDecoder, block: bytes) -> bool:
-    try:
-        decoder.decode(block, final=not block)
-    except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _marked_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _check_guess(name: str, chunk: str, line: int) -> None:
-    if not chunk.isascii() and (found := _GARBLED.search(chunk)):
-        line += chunk.count("\n", 0, found.start())
-        raise InputError(
-            f'{name}: the file is not valid UTF-8, and as Windows-1252 line {line} has the garbled text "{found[0]}". '
-            f"Save it as UTF-8, or name its encoding, as in {option('encoding', 'cp1251')}, gbk or cp1252."
-        )
+    return feeds + returns + (b"\n" not in last), sample
 
 
 @contextmanager

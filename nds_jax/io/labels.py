@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 from nds_jax.errors import unknown
 from nds_jax.io.table import SEPARATOR, Table, cell_text, count, is_text
 
+_NO_KEY = ("N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
+
 
 class Coded(NamedTuple):
     """A column as positions in its distinct names."""
@@ -26,22 +28,24 @@ class Coded(NamedTuple):
         return Coded((np.cumsum(used, dtype=np.int32) - 1)[codes], self.names.filter(pa.array(used)))
 
 
-def labels(table: Table, name: str, advice: str, *, ignore_case: bool = False, as_codes: bool = False) -> Coded:
-    """A column of labels in natural order (2 before 10). A blank one is refused with `advice`.
+def labels(
+    table: Table, name: str, advice: str, *, ignore_case: bool = False, as_codes: bool = False, is_key: bool = False
+) -> Coded:
+    """A column of labels in natural order (2 before 10). A blank one is refused with `advice`, as is a key of NA.
 
     The labels of a key of several columns are joined by `SEPARATOR`. `as_codes` ignores a Stata column's labels.
     """
-    found, *others = (_column(table, piece, advice, as_codes) for piece in table.pieces_of(name))
+    found, *others = (_column(table, piece, advice, as_codes, is_key) for piece in table.pieces_of(name))
     for other in others:
         codes, pairs = pd.factorize(found.codes.astype(np.int64) * len(other.names) + other.codes)
         first, second = np.divmod(pairs, len(other.names))
         found = Coded(codes, pc.binary_join_element_wise(found.names.take(first), other.names.take(second), SEPARATOR))
     order = _natural_order(found.names)
     found = Coded(np.argsort(order).astype(np.int32)[found.codes], found.names.take(order))
-    return _merge_cases(table, name, found) if ignore_case else found
+    return respelled(table, name, found, pc.utf8_lower(found.names)) if ignore_case else found
 
 
-def _column(table: Table, name: str, advice: str, as_codes: bool) -> Coded:
+def _column(table: Table, name: str, advice: str, as_codes: bool, is_key: bool) -> Coded:
     column = table.columns[name]
     if pa.types.is_nested(column.type):
         raise table.error(f"{name} holds values of type {column.type}. It must hold names or numbers.")
@@ -53,7 +57,11 @@ def _column(table: Table, name: str, advice: str, as_codes: bool) -> Coded:
         texts = _tidy(pa.array([named.get(code, code) for code in texts.to_pylist()], pa.string()))
     tidy = texts.dictionary_encode()
     codes, names = tidy.indices.to_numpy()[written.indices.to_numpy()], tidy.dictionary
-    table.refuse(pc.equal(names, "").to_numpy(zero_copy_only=False)[codes], f"{name} is blank", advice)
+    blanks = ["", *(_NO_KEY if is_key else ())]
+    if is_key and pc.mean(pc.match_substring_regex(names, "^[A-Z]{2,5}$").cast(pa.int8())).as_py() <= 0.5:
+        blanks.append("NA")  # among codes in capitals, it is Namibia or North America
+    is_blank = pc.is_in(names, pa.array(blanks)).to_numpy(zero_copy_only=False)
+    table.refuse(is_blank[codes], f"{name} is blank", advice, show=name if is_key else None)
     if is_text(column):
         rounded = pc.match_substring_regex(names, r"^\d[.,]\d+E\+\d\d$").to_numpy(zero_copy_only=False)
         problem = f"{name} was rounded by a spreadsheet"
@@ -61,15 +69,12 @@ def _column(table: Table, name: str, advice: str, as_codes: bool) -> Coded:
     return Coded(codes, names)
 
 
-def notice_cases(table: Table, name: str, found: Coded) -> None:
-    """Ids may well differ only in letter case, so they stay apart; but so may two spellings of one."""
-    lower = pc.utf8_lower(found.names).dictionary_encode().indices.to_numpy()
-    if (is_shared := np.bincount(lower)[lower] > 1).any():
-        one, other = found.names.filter(pa.array(lower == lower[is_shared.argmax()])).to_pylist()[:2]
-        table.notes.append(
-            f'{count(is_shared.sum(), "id")} in {name} differ only in letter case, such as "{one}" and "{other}". '
-            "They were kept apart."
-        )
+def loosely(names: pa.Array) -> pa.Array:
+    """The names without what typing and spreadsheets change: letter case, leading zeros, curly quotes and dashes."""
+    text = pc.utf8_lower(names)
+    for pattern, replacement in ((r"(^| / )0+(\d)", r"\1\2"), ("[‘’ʼ´`]", "'"), ("[“”]", '"'), ("[‐‑–—]", "-")):
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text
 
 
 def as_key(names: pa.Array) -> pa.Array:
@@ -81,6 +86,13 @@ def as_key(names: pa.Array) -> pa.Array:
     return integers if integers.cast(pa.string()).equals(names) else names
 
 
+def positions_in(names: pa.Array, known: Sequence[str]) -> np.ndarray:
+    """Of each name as it is spelled, or else `loosely`; −1 if it is unknown."""
+    own = pa.array([unicodedata.normalize("NFC", each) for each in known], pa.string())
+    exact, loose = pc.index_in(names, own), pc.index_in(loosely(names), loosely(own))
+    return pc.coalesce(exact, loose).fill_null(-1).to_numpy().astype(np.int32)
+
+
 def align(
     table: Table, name: str, found: Coded, known: Sequence[str], kind: str, harmless: np.ndarray | None = None
 ) -> tuple[tuple[str, ...], np.ndarray]:
@@ -88,9 +100,7 @@ def align(
 
     Any other name is refused, unless it is masked as `harmless`. Then it comes after the `known` ones.
     """
-    positions = {unicodedata.normalize("NFC", each).lower(): position for position, each in enumerate(known)}
-    names = found.names.to_pylist()
-    codes = np.array([positions.get(each.lower(), -1) for each in names], np.int32)
+    codes, names = positions_in(found.names, known), found.names.to_pylist()
     added = np.flatnonzero((codes < 0) & (False if harmless is None else harmless))
     codes[added] = len(known) + np.arange(len(added))
     if (is_new := (codes < 0)[found.codes]).any():
@@ -110,8 +120,8 @@ def _tidy(values: pa.Array) -> pa.Array:
         return text
     text = pc.replace_substring_regex(_composed(text), r"[\x{feff}\x{200b}]", "")
     text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\s\x{a0}]+", " "))
-    # Spreadsheets guard leading zeros as ="007" or '007.
-    text = pc.replace_substring_regex(text, r"^=\"(\d+)\"$|^'(\d+)$", r"\1\2")
+    # Spreadsheets guard leading zeros as ="007" or '007, and our own files guard a formula's first sign.
+    text = pc.replace_substring_regex(text, r"^=\"(\d+)\"$|^'(\d+$|[-=+@])", r"\1\2")
     if pc.all(pc.match_substring_regex(text, r"^(-?\d+([.,]0{1,2})?)?$")).as_py():
         return pc.replace_substring_regex(text, r"[.,]0+$", "")
     return text
@@ -133,18 +143,24 @@ def _natural_order(names: pa.Array) -> np.ndarray:
     return pc.sort_indices(pa.table({"key": key, "name": names}), sort_keys=by).to_numpy()
 
 
-def _merge_cases(table: Table, name: str, found: Coded) -> Coded:
-    """Names that differ only in letter case, under their most frequent spelling."""
-    lower = pc.utf8_lower(found.names).dictionary_encode()
-    if len(lower.dictionary) == len(found.names):
+def respelled(table: Table, name: str, found: Coded, alike: pa.Array, occasion: np.ndarray | None = None) -> Coded:
+    """Names that are `alike`, under their most frequent spelling. Those that share a row's `occasion` stay apart."""
+    group, size = alike.dictionary_encode().indices.to_numpy().astype(np.int64), len(found.names)
+    if occasion is not None and group.max() + 1 < size:
+        when, code = np.divmod(pd.unique(occasion.astype(np.int64) * size + found.codes), size)
+        if (is_apart := np.isin(group, group[code][pd.Index(when * size + group[code]).duplicated()])).any():
+            one, other = found.names.filter(pa.array(group == group[is_apart.argmax()])).to_pylist()[:2]
+            names = f'{count(is_apart.sum(), "name")} in {name} are nearly alike, such as "{one}" and "{other}"'
+            table.notes.append(f"{names}. They occur together, so they were kept apart.")
+        group = pd.factorize(np.where(is_apart, size + np.arange(size), group))[0]
+    if group.max() + 1 == size:
         return found
-    group, rows = lower.indices.to_numpy(), np.bincount(found.codes)
-    ranked = np.lexsort((-rows, group))
+    ranked = np.lexsort((-pc.utf8_length(found.names).to_numpy(), -np.bincount(found.codes), group))
     usual = ranked[np.unique(group[ranked], return_index=True)[1]]
-    respelled = usual[group[found.codes]] != found.codes
-    first = respelled.argmax()
+    is_other = usual[group[found.codes]] != found.codes
+    first = is_other.argmax()
     table.notes.append(
-        f"Matched {name} regardless of letter case in {count(respelled.sum(), 'row')} (first: {table.where(first)}, "
-        f'read as "{found.names[int(usual[group[found.codes[first]]])].as_py()}").'
+        f"Matched another spelling of {name} in {count(is_other.sum(), 'row')} (first: {table.where(first)}, where "
+        f'"{table.cell(name, first)}" was read as "{found.names[int(usual[group[found.codes[first]]])].as_py()}").'
     )
-    return Coded(group[found.codes], found.names.take(usual))
+    return Coded(group[found.codes].astype(np.int32), found.names.take(usual))

@@ -1,14 +1,16 @@
 """Numbers as people write them: 1,234.50, 1.234,50, $12, 12%, (3), TRUE."""
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from nds_jax.errors import option
-from nds_jax.io.table import Table, cell_text, is_text
+from nds_jax.io.table import Table, cell_text, count, is_text
 
-_BLANKS = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n")
+_BLANKS = r"^(|\.[a-z]?|na|n/a|n\.a\.|#n/a|#div/0!|#num!|<na>|nan|null|none|\\n)$"
 _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_FLAGS = ({"y": 1.0, "n": 0.0}, {"t": 1.0, "f": 0.0}, {"x": 1.0, "": 0.0})
 _CURRENCY = r"(?:us|[acr]|hk|nz)?\p{Sc}|usd|eur|gbp|chf|cad|aud|jpy|cny|inr|sek|nok|dkk|pln|kr\.?|zł"
 _SAMPLE = 1_000
 _UNCLEAR = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -21,7 +23,7 @@ def _pattern(decimal: str) -> str:
 
 
 def numbers(table: Table, name: str, decimal: str | None) -> np.ndarray:
-    """A column as floats, NaN where it is blank. Text that is no number and infinities are refused."""
+    """A column as floats, NaN where it is blank. Text that is no number is refused."""
     column = table.columns[name]
     if is_text(column):
         values = _parse(table, name, column.cast(pa.string()), decimal)
@@ -30,6 +32,8 @@ def numbers(table: Table, name: str, decimal: str | None) -> np.ndarray:
             values = column.cast(pa.float64(), safe=False).to_numpy()
         except pa.ArrowException:
             raise table.error(f"{name} holds values of type {column.type}. It must hold numbers.") from None
+    if name in table.parts.price_columns:  # what dividing by no units leaves
+        return np.where(np.isinf(values), np.nan, values)
     table.refuse(np.isinf(values), f"{name} is infinite", "Correct or remove those rows.")
     return values
 
@@ -45,8 +49,20 @@ def holds_words(table: Table, name: str) -> bool:
         return False
     counts = pc.value_counts(column.cast(pa.string()))
     text, rows = _bare(counts.field("values")), counts.field("counts").to_numpy()
-    is_number = _matches(text, _pattern(".")) | _matches(text, _pattern(","))
-    return bool(rows[~is_number & ~_mask(text.is_null())].sum() > rows[is_number].sum())
+    is_number = are_numbers(counts.field("values"))
+    return rows[~is_number].sum() > rows[is_number & ~_mask(text.is_null())].sum() and "" not in flags_in(column)
+
+
+def flags_in(column: pa.ChunkedArray) -> dict[str, float]:
+    """What its letters stand for, if it holds only Y and N, T and F, or X and blanks."""
+    letters = set(_bare(column.cast(pa.string()).unique()).drop_null().to_pylist())
+    return next((flags for flags in _FLAGS if letters and letters <= set(flags)), {})
+
+
+def are_numbers(written: pa.Array) -> np.ndarray:
+    """Or blanks."""
+    text = _bare(written)
+    return _matches(text, _pattern(".")) | _matches(text, _pattern(",")) | _mask(text.is_null())
 
 
 def _parse(table: Table, name: str, column: pa.ChunkedArray, decimal: str | None) -> np.ndarray:
@@ -59,7 +75,14 @@ def _parse(table: Table, name: str, column: pa.ChunkedArray, decimal: str | None
 
     encoded = column.fill_null("").combine_chunks().dictionary_encode()
     rows, written = encoded.indices.to_numpy(), encoded.dictionary
-    text = _bare(written)
+    text, parts = _bare(written), table.parts
+    if name in (*parts.features, *parts.covariates, *parts.available, parts.choice) and (flags := flags_in(column)):
+        return np.array([flags.get(letter, np.nan) for letter in text.fill_null("").to_pylist()])[rows]
+    nothing = "0" if name in (*parts.amounts, *parts.features) else None  # accountants write 0 as a dash
+    text = pc.if_else(pc.equal(text, "-"), pa.scalar(nothing, pa.string()), text)
+    if name in parts.covariates and (is_open := _matches(text, r"^\d+\+$")).any():
+        table.notes.append(f"Read {name} without its plus sign in {count(is_open[rows].sum(), 'row')}.")
+        text = pc.utf8_rtrim(text, "+")
     mark = decimal or _decimal_mark(table, name, text, rows)
     bad = ~_matches(text, _pattern(mark)) & ~_mask(text.is_null())
     advice = "Correct the value."
@@ -68,7 +91,7 @@ def _parse(table: Table, name: str, column: pa.ChunkedArray, decimal: str | None
             f'The decimal mark was taken to be "{mark}". Use one mark throughout, and name it with {option("decimal")}.'
         )
     table.refuse(bad[rows], f"{name} is not a number", advice, show=name, droppable=not has_other_mark)
-    _check_currency(table, name, written, rows)
+    _check_unit(table, name, written, rows)
     digits = pc.replace_substring_regex(text, "[, ']" if mark == "." else "[. ']", "")
     values = pc.replace_substring(digits, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
     return np.where(_mask(pc.match_substring(written, "%")), values / 100, values)[rows]
@@ -89,16 +112,16 @@ def _cast(column: pa.ChunkedArray) -> np.ndarray | None:
 def _bare(written: pa.Array) -> pa.Array:
     """Text without currency and percent signs, with one kind of space and minus; null where it is blank."""
     text = pc.utf8_lower(pc.utf8_trim_whitespace(written))
-    text = pc.if_else(pc.is_in(text, pa.array(_BLANKS)), None, text)
+    text = pc.if_else(pc.match_substring_regex(text, _BLANKS), None, text)
     word = pc.index_in(text, pa.array(list(_WORDS)))
     text = pc.coalesce(pa.array(list(_WORDS.values())).take(word), text)
     rewrites = (
         (r"[\x{a0}\x{202f}\x{2009}]", " "),
-        ("[−–]", "-"),
+        ("[−–—]", "-"),
         ("’", "'"),
         (r"^'|^=\"|\"$", ""),
         (rf"^([(+-]?) *(?:{_CURRENCY}) *", r"\1"),
-        (rf"(\d) *(?:{_CURRENCY}|%)(\)?)$", r"\1\2"),
+        (rf"(\d|^-) *(?:{_CURRENCY}|%)(\)?)$", r"\1\2"),
         (r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2"),
     )
     if pc.any(pc.match_substring_regex(text, r"[^\d.,]")).as_py():
@@ -143,13 +166,20 @@ def _decimal_mark(table: Table, name: str, text: pa.Array, rows: np.ndarray) -> 
     return "."
 
 
-def _check_currency(table: Table, name: str, written: pa.Array, rows: np.ndarray) -> None:
-    signs = pc.struct_field(pc.extract_regex(written, r"(?P<sign>\p{Sc}|[A-Z]{3}\b)"), "sign")
-    signs = pc.if_else(pc.match_substring_regex(written, r"\d"), signs, None)
-    found = signs.drop_null().unique()
-    if len(found) > 1:
-        problem = f"{name} is in another currency than {found[0].as_py()}"
-        table.refuse(_mask(pc.not_equal(signs, found[0]))[rows], problem, "Convert all to one currency.", show=name)
+def _check_unit(table: Table, name: str, written: pa.Array, rows: np.ndarray) -> None:
+    """A column's cells share one unit, and it suits the column. Only a main currency's sign may be left off some."""
+    signs = pc.struct_field(pc.extract_regex(written, r"(?P<sign>\p{Sc}|%|[A-Z]{3}\b)"), "sign").fill_null("")
+    is_counted, parts = _matches(written, "[1-9]"), table.parts
+    signs = np.where(is_counted, signs.to_numpy(zero_copy_only=False), "")
+    if not (found := pd.unique(signs[signs != ""]).tolist()):
+        return
+    is_other = is_counted & (signs != found[0]) & ((signs != "") | (found[0] in "%¢"))
+    advice = f'Other rows have "{found[0]}". Write the whole column in one unit.'
+    table.refuse(is_other[rows], f"{name} is in another currency or unit", advice, show=name, droppable=False)
+    if found[0] == "%" and name in (*parts.price_columns, *parts.cost, parts.expenditure, parts.income):
+        raise table.error(f"{name} is in percent, and must be money. A margin in percent goes in {option('margin')}.")
+    if found[0] != "%" and name in parts.margin:
+        raise table.error(f"{name} is in money, and a margin is a part of the price. Give it so, or {option('cost')}.")
 
 
 def _matches(text: pa.Array, pattern: str) -> np.ndarray:

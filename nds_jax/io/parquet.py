@@ -50,17 +50,25 @@ def _learn_pandas_types() -> None:
 def open_parquet(name: str, opener: Opener) -> Source:
     _learn_pandas_types()
 
-    def read(names: list[str]) -> Iterator[pa.RecordBatch]:
-        with opener() as file:
-            parquet = pyarrow.parquet.ParquetFile(file, pre_buffer=False)
-            yield from parquet.iter_batches(BATCH_ROWS, columns=names, use_threads=False)
-
     with opener() as file:
         file.seek(-4, os.SEEK_END)
         if file.read() not in (b"PAR1", b"PARE"):
             raise EOFError("its end is missing")
-        parquet = pyarrow.parquet.ParquetFile(file)
-        return _source(name, parquet.schema_arrow.names, [parquet.metadata], read)
+        about = pyarrow.parquet.read_metadata(file)
+    schema = about.schema.to_arrow_schema()
+    # pandas keeps an evenly spaced index as its start and step alone.
+    indices = (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = {each["name"]: each for each in indices if isinstance(each, dict) and each["name"]}
+
+    def read(names: list[str]) -> Iterator[pa.RecordBatch]:
+        with opener() as file:
+            parquet, done = pyarrow.parquet.ParquetFile(file, pre_buffer=False), 0
+            for batch in parquet.iter_batches(BATCH_ROWS, columns=names, use_threads=False):
+                rows, done = np.arange(done, done + len(batch)), done + len(batch)
+                keys = {key: each["start"] + each["step"] * rows for key, each in ranges.items()}
+                yield pa.record_batch(keys | dict(zip(batch.schema.names, batch.columns, strict=True)))
+
+    return _source(name, [*schema.names, *(key for key in ranges if key not in schema.names)], [about], read)
 
 
 def _is_parquet(path: Path) -> bool:

@@ -1,6 +1,7 @@
 """R's .rds and .rda files, through the optional package rdata."""
 
 import bz2
+import dataclasses
 import gzip
 import io
 import lzma
@@ -16,6 +17,7 @@ from nds_jax.io import limits
 from nds_jax.io.columns import choose_table
 from nds_jax.io.delimited import Opener
 from nds_jax.io.frames import open_frame
+from nds_jax.io.stata import value_names
 from nds_jax.io.table import Source
 
 SUFFIXES = (".rds", ".rda", ".rdata")
@@ -40,8 +42,18 @@ def _dates(days: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
 
 
 def _timestamps(seconds: Any, attributes: Mapping[str, Any]) -> pd.DatetimeIndex:
-    zone = str(attributes.get("tzone", [""])[0]) or "UTC"
-    return pd.to_datetime(_floats(seconds), unit="s", utc=True).tz_convert(zone).tz_localize(None)
+    """Midnights that were stored with no zone all fall within an hour of one time of day, 13 hours early at most."""
+    found, zone = pd.to_datetime(_floats(seconds), unit="s"), str(attributes.get("tzone", [""])[0])
+    shifted = found + pd.Timedelta(hours=13)
+    if not zone and (clock := shifted - shifted.floor("D")).max() - clock.min() <= pd.Timedelta(hours=1):
+        return shifted.floor("D")
+    return found.tz_localize("UTC").tz_convert(zone or "UTC").tz_localize(None)
+
+
+def _integers(values: Any, attributes: Mapping[str, Any]) -> Any:
+    """bit64 keeps an integer's bits in a double, and the lowest one for NA."""
+    bits = np.ascontiguousarray(np.ma.getdata(values), float).view(np.int64)
+    return pd.arrays.IntegerArray(bits, bits == np.iinfo(np.int64).min)
 
 
 def open_r(name: str, opener: Opener, wanted: Collection[str], chosen: str | int | None) -> Source:
@@ -50,7 +62,20 @@ def open_r(name: str, opener: Opener, wanted: Collection[str], chosen: str | int
     except ImportError:
         raise InputError(f'{name}: R files need the package rdata. Install it with: pip install "nds_jax[r]"') from None
 
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates, "POSIXct": _timestamps}
+    labels: dict[int, dict[str, str]] = {}  # by the identity of a labelled column's codes
+
+    def labelled(codes: Any, attributes: Mapping[str, Any]) -> Any:
+        if hasattr(named := attributes.get("labels", ()), "coords"):
+            labels[id(codes)] = value_names(dict(zip(named.to_numpy().tolist(), named.to_series().index, strict=True)))
+        return codes
+
+    def data_frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
+        frame = rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](columns, attributes)
+        frame.attrs = {at: labels.pop(id(each)) for at, each in enumerate(columns.values()) if id(each) in labels}
+        return frame
+
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates, "POSIXct": _timestamps, "integer64": _integers}
+    classes |= {"haven_labelled": labelled, "data.frame": data_frame}
     # rdata warns of each class that it does not know, such as a tibble's, and goes on to the next.
     with opener() as file, warnings.catch_warnings(action="ignore"):
         parsed = rdata.parser.parse_data(_unpacked(name, file))
@@ -67,4 +92,4 @@ def open_r(name: str, opener: Opener, wanted: Collection[str], chosen: str | int
         raise InputError(f"{name}: it holds no data frame. Convert the table with as.data.frame, and save it again.")
     tops = {title: [[str(column) for column in frame.columns]] for title, frame in frames.items()}
     title = choose_table(name, tops, list(tops), wanted, chosen, "data frame")
-    return open_frame(frames[title], name, from_one=True)
+    return dataclasses.replace(open_frame(frames[title], name, from_one=True), value_names=frames[title].attrs)

@@ -12,20 +12,21 @@ import pyarrow as pa
 
 from nds_jax.io.delimited import Opener
 from nds_jax.io.frames import BATCH_ROWS, to_arrow
-from nds_jax.io.table import Batch, Source
+from nds_jax.io.numbers import are_numbers
+from nds_jax.io.table import Batch, Source, cell_text
 
 
-def _distinct(labels: Mapping[Any, str]) -> dict[str, str]:
+def value_names(labels: Mapping[Any, str]) -> dict[str, str]:
     """Each code's name. A label that several codes share gets the code after it."""
-    names = {str(code): " ".join(label.split()) for code, label in labels.items() if label.strip()}
+    names = {cell_text(code): " ".join(label.split()) for code, label in labels.items() if label.strip()}
     uses = Counter(name.casefold() for name in names.values())
     return {code: name if uses[name.casefold()] == 1 else f"{name} ({code})" for code, name in names.items()}
 
 
 def _are_encoded_numbers(names: Mapping[str, str]) -> bool:
     """Stata's `encode` turns the texts 2.50, 3.10 into the codes 1, 2, which are only their ranks."""
-    ranks = {str(rank) for rank in range(1, len(names) + 1)}
-    return len(names) > 1 and set(names) == ranks and all(re.fullmatch(r"-?\d*\.?\d+", each) for each in names.values())
+    ranks, texts = {str(rank) for rank in range(1, len(names) + 1)}, list(names.values())
+    return set(names) == ranks and bool(re.search(r"\d", "".join(texts)) and are_numbers(pa.array(texts)).all())
 
 
 def open_stata(name: str, opener: Opener) -> Source:
@@ -33,7 +34,7 @@ def open_stata(name: str, opener: Opener) -> Source:
         header, label_sets = list(reader.variable_labels()), reader.value_labels()
         # pandas has no public way to these, short of reading every row.
         rows, formats, set_names = reader._nobs, reader._fmtlist, reader._lbllist
-    names = {at: _distinct(label_sets[each]) for at, each in enumerate(set_names) if each in label_sets}
+    names = {at: value_names(label_sets[each]) for at, each in enumerate(set_names) if each in label_sets}
     encoded = {at: names.pop(at) for at in list(names) if _are_encoded_numbers(names[at])}
 
     def column(values: pd.Series, position: int) -> pa.Array:
@@ -49,6 +50,8 @@ def open_stata(name: str, opener: Opener) -> Source:
             opener() as file,
             pd.read_stata(file, columns=wanted, chunksize=BATCH_ROWS, convert_categoricals=False) as reader,
         ):
+            reader.variable_labels()  # reads the header, whose left-aligned formats pandas does not take for dates
+            reader._fmtlist = [each.replace("%-", "%") for each in formats]
             while True:
                 with warnings.catch_warnings(action="ignore"):
                     frame = next(reader, None)

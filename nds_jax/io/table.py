@@ -40,7 +40,7 @@ class Source:
     rows: int  # may overcount
     batches: Callable[[list[int]], Iterator[Batch]]  # of the columns at these positions
     place: str  # what a row's number is called in messages
-    is_sheet: bool = False  # laid out by people, so it may have totals and footnotes
+    is_sheet: bool = False  # laid out by people, so it may have footnotes
     delimiter: str | None = None
     notes: Sequence[str] = ()
     resume: Callable[[list[int], int], Iterator[Batch]] | None = None  # `batches`, skipping some without parsing them
@@ -189,7 +189,7 @@ def load(source: Source, parts: Columns, optional: Sequence[str] = (), *, gather
     needed = table.pieces_of(*(name for name in parts.flags if name not in optional))
     positions = locate(source.name, source.header, flags, set(flags) - set(needed))
     limits.check(source.name, source.rows, limits.ROWS, "rows")
-    # Totals and footnotes announce themselves in the first column, wanted or not.
+    # Footnotes announce themselves in the first column, wanted or not.
     wanted = sorted({*positions.values(), *([0] if source.is_sheet else [])})
     if parts.good:
         keys = table.pieces_of(parts.good), table.pieces_of(parts.unit, None if gathers_times else parts.time)
@@ -235,7 +235,7 @@ def _tidy(table: Table, loaded: dict[int, pa.ChunkedArray]) -> Table:
     header = table.source.header
     repeats = _everywhere(len(table), loaded, lambda at, column: pc.equal(pc.utf8_ltrim(column, "\ufeff"), header[at]))
     footer = _footer(loaded, empty)
-    for rows, what in ((empty, "empty"), (repeats, "repeating the header"), (footer, "totals or notes at the end")):
+    for rows, what in ((empty, "empty"), (repeats, "repeating the header"), (footer, "notes at the end")):
         if rows.any():
             first = f"{table.source.place} {table.lines[rows.argmax()]}"
             table.notes.append(f"Skipped {count(rows.sum(), table.source.place)}: {what} (first: {first}).")
@@ -260,17 +260,13 @@ def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _footer(loaded: dict[int, pa.ChunkedArray], empty: np.ndarray) -> np.ndarray:
-    """The last rows, while they are a grand total or words with no data beside them."""
+    """The last rows, while they are words with no data beside them."""
     footer = np.zeros(len(empty), bool)
     for row in np.flatnonzero(~empty)[: -_FOOTER_ROWS - 1 : -1]:
         first, *others = ((column[int(row)].as_py() or "").strip() for column in loaded.values())
-        # "Total" is also a brand, but a brand is in more rows than one.
-        is_total = re.fullmatch(r"(grand )?totals?:?|sum(me)?|gesamt", first, re.IGNORECASE) and (
-            pc.sum(pc.equal(loaded[0], loaded[0][int(row)])).as_py() == 1
-        )
         is_remark = re.search(r"[^\W\d]{2}|^[-=*_#]+$", first) and not any(others)
         is_note = re.match(r"#\s|\*+\s|(sources?|notes?)\s*:", first, re.IGNORECASE)
-        if not (is_total or is_remark or is_note):
+        if not (is_remark or is_note):
             break
         footer[row] = True
     return footer

@@ -1,49 +1,34 @@
 """Time as integers, dates, months or quarters, and the integer periods that order it."""
 
-import calendar
 import re
-from collections.abc import Mapping, Sequence
-from datetime import date, datetime, timedelta
+from collections.abc import Mapping
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-from dateutil import parser
 
-from nds_jax.errors import InputError, option
+from nds_jax.errors import InputError, listing, option
 from nds_jax.io import limits
+from nds_jax.io import time_readings as spelled
 from nds_jax.io.labels import labels
 from nds_jax.io.table import Table, cell_text, count
-from nds_jax.io.time_columns import CLOCK, put_together, without_clock
+from nds_jax.io.time_columns import by_pattern, put_together, without_clock
+from nds_jax.io.time_readings import Moment, likeliest, readings
 
-ORDERS = ("dmy", "mdy", "ymd")
 SPANS = ("day", "week", "month", "quarter")
 
-_SPELLINGS = "Use whole numbers, dates (2020-01-31), months (2020-01), weeks (2020-W05) or quarters (2020Q1)."
-_CLOCK = re.compile(CLOCK)
-_THREE_NUMBERS = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
-_YEAR = r"(?P<year>\d{4}|\d\d)"
-_PARTS_OF_A_YEAR = [
-    re.compile(pattern)
-    for pattern in (
-        rf"{_YEAR}[-/.: ]?q(?P<quarter>[1-4])",
-        rf"q(?P<quarter>[1-4])[-/.' ]*{_YEAR}",
-        rf"(?P<quarter>[1-4])q[-/.' ]*{_YEAR}",
-        r"(?P<year>\d{4})[- ]?w(?P<week>\d{1,2})",
-        r"(?P<year>\d{4})(?:[-/]|[- ]?m)(?P<month>\d{1,2})",
-        r"(?P<month>\d{1,2})[-/](?P<year>\d{4})",
-        rf"(?P<name>[a-z]{{3,9}})[-/.,' ]*{_YEAR}",
-    )
-]
+_COUNT = re.compile(r"([^\W\d][^\d]*)?(-?\d{1,18})")  # 7, or "week 7"
 
 
-class Moment(NamedTuple):
-    """The first day of a date, week, month or quarter, and its standard spelling."""
+class Spelling(NamedTuple):
+    """What is known of a time column beforehand."""
 
-    day: date
-    span: str
-    label: str
+    order: str | None = None  # of day, month and year, as given
+    pattern: str | None = None  # for `strptime`
+    kind: str | None = None  # that of the file that a model was fitted to, so that periods compare
+    usual_order: str | None = None  # the same
 
 
 class Times(NamedTuple):
@@ -54,52 +39,42 @@ class Times(NamedTuple):
     labels: pa.Array
     starts: np.ndarray  # the integers themselves, or the ordinals of the first days
     kind: str  # what a period counts: integer, day, month, quarter, or week, of which Stata has 52 in every year
-    order: str | None  # of day, month and year, where the file shows one
+    order: str | None  # in which its numbers were read
+    days: np.ndarray | None = None  # where dates were gathered, the ordinal of each row's own
 
 
-def times(table: Table, name: str, order: str | None, kind: str | None, span: str | None = None) -> Times:
-    """The time column, gathered into periods of one of `SPANS` if that is given.
-
-    `kind` is that of the file that a model was fitted to, so that periods compare.
-    """
-    days, has_clock = without_clock(table, name)
+def times(table: Table, name: str, spelling: Spelling, span: str | None = None) -> Times:
+    """The time column, gathered into periods of one of `SPANS` if that is given."""
+    kind, (days, has_clock) = spelling.kind, without_clock(table, name, spelling.pattern)
     # Stata's codes give the order, unless their labels are times themselves.
-    named = [label.lower() for label in table.value_names(name).values()]
-    are_times = bool(named) and all(any(_moment(label, each) for each in ORDERS) for label in named)
-    as_codes = kind == "integer" or (kind is None and not are_times)
-    codes, names = labels(days, name, "Every row needs a period.", as_codes=as_codes)
-    if name in table.pieces:
-        names = put_together(table, name, names)
-    whole = pc.match_substring_regex(names, r"^-?\d{1,18}$").to_numpy(zero_copy_only=False)
-    if whole.all() and (kind == "integer" or not _are_compact_dates(names)):
-        if kind not in (None, "integer"):
-            raise table.error(f"{name} holds whole numbers, but the model was fitted to dates. Use dates.")
+    named = [label.lower() for label in days.value_names(name).values()]
+    as_codes = kind == "integer" or (kind is None and not likeliest(readings(named)))
+    codes, names = labels(days, name, "Every row needs a period.", as_codes=as_codes, is_key=True)
+    texts = put_together(table, name, names) if name in days.pieces else [each.lower() for each in names.to_pylist()]
+    if (numbers := _counts(table, name, texts, codes, spelling)) is not None:
         if span:
             raise table.error(f"{option('period')} gathers dates, and {name} holds whole numbers, not dates.")
-        periods, position = np.unique(names.cast(pa.int64()).to_numpy(), return_inverse=True)
+        periods, position = np.unique(numbers, return_inverse=True)
         return Times(position[codes], periods, pa.array(periods), periods, "integer", None)
-    if kind == "integer" or (whole[codes].mean() > 0.5 and not _are_compact_dates(names.filter(pa.array(whole)))):
-        advice = "Number the periods throughout" + (
-            ", as in the fitted data." if kind else ", or use dates throughout."
-        )
-        table.refuse(~whole[codes], f"{name} is not a whole number", advice, show=name)
 
     limits.check(table.source.name, len(names), limits.DATES, "distinct dates", f"Check {option('time')}.")
-    texts = [text.lower() for text in names.to_pylist()]
-    moments, order = _moments(table, name, texts, codes, order)
-    spans = np.array([moment.span for moment in moments])
+    order, moments = _moments(table, name, texts, codes, spelling)
+    spans, own_days = np.array([moment.span for moment in moments]), None
     table.refuse((spans != spans[codes[0]])[codes], f"{name} is not a {spans[codes[0]]}", "Use one kind.", show=name)
     if span:
-        if moments[0].span not in ("date", span) and (moments[0].span, span) != ("month", "quarter"):
-            raise table.error(f"{name} holds {moments[0].span}s, which cannot be gathered into {span}s.")
+        if spans[0] not in ("date", span) and (spans[0], span) != ("month", "quarter"):
+            raise table.error(f"{name} holds {spans[0]}s, which cannot be gathered into {span}s.")
+        own_days = np.array([moment.day.toordinal() for moment in moments], np.int32)[codes]
         moments = [_gathered(moment.day, span) for moment in moments]
+    elif kind and spans[0] not in ("date", kind) and (spans[0], kind) != ("week", "day"):
+        raise table.error(f"{name} holds {spans[0]}s, and the model was fitted to another step of time. Use its own.")
     elif kind is None and table.positions.get(name) in table.source.stata_weeks:
         kind = "week"
     if kind == "week":
         moments = [_as_stata_counts(moment) for moment in moments]
     starts, first, position = np.unique([m.day.toordinal() for m in moments], return_index=True, return_inverse=True)
     distinct = [moments[i] for i in first]
-    kind = kind or _kind(distinct)
+    kind = kind or spelled.kind_of(distinct)
     periods = np.array([_period(moment.day, kind) for moment in distinct])
     crowded = np.append(False, np.diff(periods) == 0)[position[codes]]
     table.refuse(
@@ -109,23 +84,82 @@ def times(table: Table, name: str, order: str | None, kind: str | None, span: st
         table.notes.append(f"Gathered {name} into {count(len(distinct), span)}{', from Monday' * (span == 'week')}.")
     elif has_clock:
         table.notes.append(f"Ignored the time of day in {name}.")
-    if not all(re.search(r"\d{4}", text) for text in texts):
-        if distinct[-1].day.year - distinct[0].day.year > 60:
-            raise table.error(f"{name} has two-digit years whose century is unclear. Write them with four digits.")
-        table.notes.append(f"Read the two-digit years in {name} as {distinct[0].day.year} to {distinct[-1].day.year}.")
-    return Times(position[codes], periods, pa.array([moment.label for moment in distinct]), starts, kind, order)
+    shown = pa.array([moment.label for moment in distinct])
+    return Times(position[codes], periods, shown, starts, kind, order, own_days)
 
 
-def start_of(value: object, kind: str, order: str | None, flag: str) -> int:
+def _counts(table: Table, name: str, texts: list[str], codes: np.ndarray, spelling: Spelling) -> np.ndarray | None:
+    """The periods' numbers; or None if they are dates, as digits such as 050124 may be."""
+    found = [_COUNT.fullmatch(text) for text in texts]
+    word = found[codes[0]] and found[codes[0]][1]
+    is_count = np.array([bool(each and each[1] == word) for each in found])
+    is_dated = np.mean([bool(readings([text])) for text in texts[:100]]) > 0.5
+    if spelling.kind != "integer" and (is_count[codes].mean() <= 0.5 or (is_dated and (word or not is_count.all()))):
+        return None
+    advice = "Number the periods throughout" + (", as in the fitted data." if spelling.kind else ", or use dates.")
+    table.refuse(~is_count[codes], f"{name} is not a whole number", advice, show=name)
+    numbers = np.array([int(each[2]) for each in found if each])
+    if spelling.kind == "integer" or (is_dated and _are_counts(texts, numbers, spelling)) or not is_dated:
+        if spelling.kind not in (None, "integer"):
+            raise table.error(f"{name} holds whole numbers, but the model was fitted to dates. Use dates.")
+        return numbers
+    return None
+
+
+def _are_counts(texts: list[str], numbers: np.ndarray, spelling: Spelling) -> bool:
+    """For digits that are as long as a date. They stay numbers unless they are more evenly spaced as dates."""
+    found, width = readings(texts, spelling.order), max(map(len, texts))
+    if not (dates := likeliest(found, spelling.usual_order)):
+        # One slip among dates that end in the year must not leave them in the order of their numbers.
+        return not any(np.mean(list(map(bool, each))) > 0.8 for order, each in found.items() if order[0] != "y")
+    if width > 6 or spelling.kind or spelling.order:
+        return False
+    best = max(spelled.evenness(order, moments) for order, moments in dates.items())
+    is_unsettled = len(dates) > 1 and all(order[0] == "y" for order in dates)
+    return is_unsettled or spelled.fullness(numbers) >= spelled.CLOSE * best or (width <= 4 and best < 1)
+
+
+def _moments(
+    table: Table, name: str, texts: list[str], codes: np.ndarray, spelling: Spelling
+) -> tuple[str, list[Moment]]:
+    """Every text, read in one order."""
+    found, pattern = readings(texts, spelling.order), option("time_format", "%d%m%y")
+    if not (left := likeliest(found, spelling.usual_order)):
+        failures = (np.array([moment is None for moment in each])[codes] for each in found.values())
+        advice = f"Write it as 7, 2020-01-31, 2020-01, 2020-W05 or 2020Q1, or give its pattern, as in {pattern}."
+        failed = min(failures, key=np.count_nonzero, default=codes >= 0)
+        table.refuse(failed, f"{name} is not a valid time", advice, show=name)
+    (order, moments), *rivals = left.items()
+    if rivals:
+        differs = np.array([one != other for one, other in zip(moments, rivals[0][1], strict=True)])[codes]
+        meanings = listing(
+            f"{each[codes[differs.argmax()]].label} with {option('date_order', key) if key in spelled.ORDERS else key}"
+            for key, each in left.items()
+        )
+        advice = f"It could be {meanings}. Any order can be given as a pattern, as in {pattern}."
+        table.refuse(differs, f"{name} is ambiguous", advice, show=name, droppable=False)
+    first, last = min(moments), max(moments)
+    if order in spelled.YEARLESS and (spelled.evenness(order, moments) < 1 or (last.day - first.day).days > 360):
+        raise table.error(f"{name} has dates with no year, which may run into the next one. Add the year.")
+    if last.day.year - first.day.year > 60 and not all(re.search(r"\d{4}", text) for text in texts):
+        raise table.error(f"{name} has two-digit years whose century is unclear. Write them with four digits.")
+    if (text := texts[moments.index(last)]) != last.label.lower():
+        table.notes.append(f'Read {name} as {first.label} to {last.label}, which is written "{text}".')
+    return order, moments
+
+
+def start_of(value: object, spelling: Spelling, flag: str) -> int:
     """One time given by the user, on the scale of `Times.starts`. Beside dates, a bare year is its first day."""
-    text = cell_text(value).strip().lower()
-    if kind == "integer":
-        if not re.fullmatch(r"-?\d{1,18}", text):
+    text = cell_text(value).strip()
+    if spelling.kind == "integer":
+        if not (found := _COUNT.fullmatch(text)):
             raise InputError(f'{flag} is "{value}", but the periods are whole numbers. Give a whole number.')
-        return int(text)
-    text = f"{text}-01-01" if re.fullmatch(r"\d{4}", text) else text
-    moments = [moment for each in ([order] if order else _orders([text])) if (moment := _moment(text, each))]
-    days = {(_as_stata_counts(moment) if kind == "week" else moment).day for moment in moments}
+        return int(found[2])
+    if spelling.pattern and pd.notna(day := by_pattern([text], spelling.pattern)[0]):
+        text = cell_text(day)
+    text = f"{text}-01-01" if re.fullmatch(r"(19|20)\d\d", text) else text.lower()
+    moments = [each[0] for each in likeliest(readings([text], spelling.order)).values()]
+    days = {(_as_stata_counts(moment) if spelling.kind == "week" else moment).day for moment in moments}
     if not days:
         raise InputError(f'{flag} is "{value}", which is not a date or a quarter. Write it as 2020-01-31 or 2020Q1.')
     if len(days) > 1:
@@ -140,93 +174,14 @@ def parse_time(value: object, layout: Mapping[str, Any]) -> int:
     kind = layout.get("time_kind")
     if not kind:
         raise InputError(f"These data have no periods. Read them with {option('time')}.")
-    start = start_of(value, kind, layout.get("time_order"), "The time")
+    start = start_of(value, Spelling(layout.get("time_order"), kind=kind), "The time")
     return start if kind == "integer" else _period(date.fromordinal(start), kind)
 
 
-def _are_compact_dates(names: pa.Array) -> bool:
-    compact = pc.all(pc.match_substring_regex(names, r"^(19|20)\d{6}$")).as_py()
-    return bool(compact) and all(_moment(text, "ymd") for text in names.to_pylist())
-
-
-def _orders(texts: Sequence[str]) -> Sequence[str]:
-    """The orders to try. A two-digit year comes first only between dashes."""
-    return ORDERS if any(re.match(r"\d\d-\d\d-\d\d\b", text) for text in texts) else ORDERS[:2]
-
-
-def _moments(
-    table: Table, name: str, texts: list[str], codes: np.ndarray, given: str | None
-) -> tuple[list[Moment], str | None]:
-    """Every text read in the one order of day, month and year that fits them all."""
-    depends = any(re.match(r"\d{1,2}[-/.] ?\d{1,2}[-/.]", text) for text in texts)
-    orders = [given] if given else _orders(texts) if depends else ORDERS[:1]
-    readings = {order: [_moment(text, order) for text in texts] for order in orders}
-    failed = {order: np.array([moment is None for moment in reading])[codes] for order, reading in readings.items()}
-    best = min(orders, key=lambda order: failed[order].sum())
-    advice = f"The other dates are in the order {best}; {option('date_order')} sets it. " if depends else ""
-    table.refuse(failed[best], f"{name} is not a valid time", advice + _SPELLINGS, show=name)
-    rivals = [order for order in orders if order != best and not failed[order].any()]
-    for rival in rivals:
-        differs = np.array([one != other for one, other in zip(readings[best], readings[rival], strict=True)])
-        advice = (
-            f"Give {option('date_order', 'dmy')} if the day comes first, "
-            f"{option('date_order', 'mdy')} if the month does, or ymd."
-        )
-        table.refuse(
-            differs[codes], f"{name} is ambiguous in the order of day and month", advice, show=name, droppable=False
-        )
-    return [moment for moment in readings[best] if moment], given or (best if depends and not rivals else None)
-
-
-def _moment(text: str, order: str) -> Moment | None:
-    text = _CLOCK.sub("", text)
-    try:
-        for pattern in _PARTS_OF_A_YEAR:
-            if found := pattern.fullmatch(text):
-                return _part_of_year(found.groupdict())
-        day = _day(text, order)
-    except (ValueError, OverflowError):
-        return None
-    return Moment(day, "date", day.isoformat())
-
-
-def _part_of_year(parts: dict[str, str]) -> Moment:
-    year = _year(parts["year"])
-    if "quarter" in parts:
-        return Moment(date(year, 3 * int(parts["quarter"]) - 2, 1), "quarter", f"{year}Q{parts['quarter']}")
-    if "week" in parts:
-        return Moment(date.fromisocalendar(year, int(parts["week"]), 1), "week", f"{year}-W{parts['week']:0>2}")
-    month = int(parts["month"]) if "month" in parts else parser.parserinfo().month(parts["name"]) or 0
-    return Moment(date(year, month, 1), "month", f"{year}-{month:02}")
-
-
-def _day(text: str, order: str) -> date:
-    if re.fullmatch(r"\d{8}", text):
-        return date.fromisoformat(text)
-    if found := _THREE_NUMBERS.fullmatch(text):
-        parts = dict(zip("ymd" if len(found[1]) == 4 else order, found.group(1, 3, 4), strict=True))
-        return date(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
-    if found := re.fullmatch(rf"(\d{{1,2}})[-/ ]?([a-z]{{3,9}})[-/ ]?{_YEAR}", text):
-        return date(_year(found[3]), parser.parserinfo().month(found[2]) or 0, int(found[1]))
-    # dateutil fills in what is missing, so a full date is one that reads the same from two defaults.
-    days = {parser.parse(text, default=datetime(year, month, month), ignoretz=True) for year, month in ((4, 1), (8, 3))}
-    if len(days) > 1 or not re.search("[a-z]{3}", text):
-        raise ValueError(text)
-    return days.pop().date()
-
-
-def _year(digits: str) -> int:
-    if len(digits) not in (2, 4):
-        raise ValueError(digits)
-    return int(digits) + (0 if len(digits) == 4 else 1900 if int(digits) >= 69 else 2000)
-
-
 def _gathered(day: date, span: str) -> Moment:
-    if span == "day":
-        return Moment(day, "date", day.isoformat())
-    year = day.isocalendar().year if span == "week" else day.year
-    number = {"week": day.isocalendar().week, "month": day.month, "quarter": (day.month + 2) // 3}[span]
-    return _part_of_year({"year": f"{year:04}", span: str(number)})
+    year, week, _ = day.isocalendar()
+    fields = {"day": {"m": day.month, "d": day.day}, "week": {"y": year, "w": week}, "month": {"m": day.month}}
+    return spelled.moment_of({"y": day.year} | fields.get(span, {"q": (day.month + 2) // 3}))
 
 
 def _as_stata_counts(moment: Moment) -> Moment:
@@ -236,18 +191,6 @@ def _as_stata_counts(moment: Moment) -> Moment:
     year, week, _ = moment.day.isocalendar()
     day = date(year, 1, 1) + timedelta(weeks=week - 1)
     return Moment(day, "date", day.isoformat())
-
-
-def _kind(moments: Sequence[Moment]) -> str:
-    """What to count. Monthly and quarterly dates are unevenly many days apart, so their months are counted."""
-    if moments[0].span in ("month", "quarter"):
-        return moments[0].span
-    days = [moment.day for moment in moments]
-    month_ends = all(day.day == calendar.monthrange(day.year, day.month)[1] for day in days)
-    weekly = len({day.weekday() for day in days}) == 1
-    if weekly or not (month_ends or len({day.day for day in days}) == 1):
-        return "day"
-    return "quarter" if len({day.month % 3 for day in days}) == 1 else "month"
 
 
 def _period(day: date, kind: str) -> int:

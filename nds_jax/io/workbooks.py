@@ -1,8 +1,10 @@
 """An xlsx workbook, read cell by cell as text."""
 
 import itertools
+import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -54,6 +56,16 @@ def _text(cell: Any) -> str:
     return text
 
 
+def _merged(page: Any) -> dict[int, set[int]]:
+    """For each column, the rows that repeat the cell above. openpyxl's fast reader passes over merged cells."""
+    found = defaultdict[int, set[int]](set)
+    with page._get_source() as xml:
+        for cells in re.findall(rb'mergeCell ref="([A-Z\d:]+)"', xml.read()):
+            column, top, _, bottom = openpyxl.utils.range_boundaries(cells.decode())
+            found[column - 1].update(range(top + 1, bottom + 1))
+    return found
+
+
 def _refuse_unsaved_formulas(name: str, opener: Opener, title: str, valueless: set[str], last_row: int) -> None:
     with _workbook(name, opener, formulas=True) as book:
         for cell in itertools.chain.from_iterable(book[title].iter_rows(max_row=last_row)):
@@ -87,10 +99,14 @@ def open_workbook(name: str, opener: Opener, wanted: Collection[str], sheet: str
                 valueless.add(cell.coordinate)
             return _text(cell)
 
+        def lines(page: Any) -> Iterator[list[str]]:
+            merged, last = _merged(page), dict.fromkeys(positions, "")
+            for number, row in enumerate(page.iter_rows(min_row=above + 2, max_col=max(positions) + 1), above + 2):
+                last = {at: last[at] if number in merged.get(at, ()) else text(row[at]) for at in positions}
+                yield list(last.values())
+
         with _workbook(name, opener) as book:
-            line = above + 2
-            rows = book[title].iter_rows(min_row=line, max_col=max(positions) + 1)
-            texts = ([text(row[position]) for position in positions] for row in rows)
+            line, texts = above + 2, lines(book[title])
             while batch := list(itertools.islice(texts, _BATCH_ROWS)):
                 columns = [pa.array(column, pa.string()) for column in zip(*batch, strict=True)]
                 yield columns, np.arange(line, line + len(batch), dtype=np.int32)

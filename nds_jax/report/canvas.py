@@ -39,7 +39,7 @@ def literal(name: object) -> str:
 
 
 def decimals(value: float) -> str:
-    return f"{value:z.2f}".replace("-", "−")
+    return "" if np.isnan(value) else f"{value:z.2f}".replace("-", "−")
 
 
 def legend(ax: Axes, entries: Iterable[tuple[Artist, str]], columns: int = 3) -> None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import dynamics, elasticities, sales, welfare
+from nds_jax.analysis import dynamics, elasticities, sales, welfare, withheld
 from nds_jax.analysis.bounded import (
     aggregate,
     bounded,
@@ -33,8 +33,6 @@ Part = TypeVar("Part")
 
 # Past these sizes a part would take minutes.
 _MOST_WELFARE_CELLS = 4_000_000  # rows × goods
-_MOST_HISTORY = 1500  # goods × the numbers remembered about each
-_MOST_RESAMPLED_HISTORY = 15_000  # that × resamples
 _MOST_TESTED_GOODS = 40
 
 
@@ -49,6 +47,7 @@ class Findings:
     diagnostics: pd.DataFrame
     aggregate: Interval  # of `ElasticityTables`
     elasticities: Interval  # the same, at the means
+    joint: Interval | None  # aggregate, for goods whose prices only move together
     comparison: pd.DataFrame | None
     welfare: pd.DataFrame | None
     regularity: pd.Series | None
@@ -70,6 +69,7 @@ class Findings:
             "aggregate_elasticities": elasticity_lines(self.aggregate),
             "elasticities": elasticity_lines(self.elasticities),
             "free_elasticities": None if self.free is None else cell_lines(self.free._asdict()),
+            "joint_elasticities": None if self.joint is None else cell_lines(self.joint._asdict()),
             "benchmarks": self.comparison,
             "unit_errors": self.unit_errors,
             "welfare": self.welfare,
@@ -186,8 +186,8 @@ def _units(fit: Fit, data: Panel) -> tuple[pd.DataFrame | None, Interval | None,
         return elasticities.elasticities(fit, data, "aggregate", None, None, most, "free").marshallian
 
     def of_category(fit: Fit) -> dict[str, float]:
-        assert fit.category is not None
-        return {"short_run": fit.category.elasticity, "long_run": float(fit.category.coefficients.long_run) - 1}
+        short, long = sales.category_elasticities(fit)
+        return {"short_run": short, "long_run": long}
 
     slow = is_slow_to_resample(fit, data)
     return (
@@ -198,14 +198,7 @@ def _units(fit: Fit, data: Panel) -> tuple[pd.DataFrame | None, Interval | None,
 
 
 def _dynamics(fit: Fit, data: Panel) -> Interval:
-    if fit.carryover is not None:
-        return over_rows(fit, data, lambda fit, most: dynamics.dynamics(fit, data, most))
-    size = len(data.goods) * len(fit.settings.kernel.channels)
-    if size > _MOST_HISTORY:
-        raise InputError("It would take minutes with this many goods. `fit.dynamics` gives it.")
-
-    slow = fit.resamples and size * len(fit.resamples.grouping) > _MOST_RESAMPLED_HISTORY
-    return bounded(fit, lambda fit: fit.dynamics(data), "Intervals for the long run" if slow else None)
+    return over_rows(fit, data, lambda fit, most: dynamics.dynamics(fit, data, most))
 
 
 def _restriction_tests(fit: Fit, data: Panel) -> pd.DataFrame:
@@ -232,7 +225,7 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
     check_question(data, shock, by, focus)
     fit = fit.remembering_rows()
     shares = ranked_shares(data)
-    focus = largest_good(data) if focus is None else str(focus)
+    focus = largest_good(data, ~withheld.prices(fit)) if focus is None else str(focus)
     change = shock or {focus: welfare.STANDARD_RISE}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
@@ -245,6 +238,7 @@ def gather(fit: Fit, data: Panel, *, shock: Shock | None = None, by: Any = None,
         parts: tuple[Any, ...] = (
             aggregate(fit, data),
             bounded(fit, lambda fit: fit.elasticities(data)),
+            bounded(fit, lambda fit: fit.joint_elasticities(data)) if any(c.together for c in fit.failures) else None,
             _optional("the comparison with benchmarks", lambda: fit.compare(data)),
             _optional("welfare", lambda: welfare_table(fit, data, shock, by)),
             _optional("regularity", lambda: fit.regularity(data)),

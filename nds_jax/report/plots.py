@@ -12,7 +12,7 @@ from nds_jax.errors import InputError, option
 from nds_jax.report import canvas
 
 if TYPE_CHECKING:
-    from nds_jax.analysis.feedback import Dynamics
+    from nds_jax.analysis.dynamics import Dynamics
     from nds_jax.analysis.fitted import Fit
     from nds_jax.data.panel import Panel
     from nds_jax.estimate.profile import Profile
@@ -103,6 +103,7 @@ def elasticities(
     limit = max(1.5 * np.quantile(np.abs(np.nan_to_num(values))[~np.eye(size, dtype=bool)], 0.98), 0.01)
     shown = values if numbered else np.where(unsure, 0, values)
     image = ax.imshow(shown, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto", interpolation="none")
+    ax.set_facecolor("#DDDDDD")  # shows through the cells that are withheld
     ax.figure.colorbar(image, ax=ax, extend="both", shrink=0.7, aspect=30, pad=0.02)
     if size <= _MOST_NAMED:
         columns = [canvas.literal(name) for name in table.columns]
@@ -117,7 +118,7 @@ def elasticities(
         ax.text(
             column,
             line,
-            canvas.decimals(values.item(cell)),
+            canvas.decimals(values.item(cell)) or "withheld",
             va="bottom" if bounded else "center",
             weight=weight,
             size=9,

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import pandas as pd
 
+from nds_jax.analysis.elasticities import are_chances
 from nds_jax.analysis.shocks import describe_shock, price_factors
 from nds_jax.errors import InputError
 from nds_jax.report import plots, words
@@ -72,11 +73,25 @@ def elasticities(found: Findings) -> list[Html]:
     def heatmap(kind: str, names: list[str], about: str) -> Html:
         return figure(plots.elasticities(*(getattr(part, kind).loc[names, names] for part in found.aggregate)), about)
 
+    joint = []
+    if found.joint is not None:
+        columns = {line: with_bounds((part[line] for part in found.joint), decimals) for line in found.joint.estimate}
+        about = "The prices of these goods only move together. Each column is for 1% on all of them."
+        joint = [tag("p", about), table(pd.DataFrame(columns).rename_axis("Good"))]
+    if estimate.marshallian.isna().all(axis=None):
+        return [tag("p", words.prices(found)), *joint]
+
     intervals = f"95% intervals come from {resamples.describe()}." if resamples else "This fit has no intervals."
     bold = " Under each is its interval; bold means that it excludes 0." if resamples else ""
+    is_choice = are_chances(found.fit)
+    kind, fixed = (
+        ("Elasticities of the chances", "")
+        if is_choice
+        else ("Marshallian elasticities", ", with total spending fixed")
+    )
     parts = [
         tag("p", f"These are elasticities {estimate.marshallian.attrs['at']}, over the training rows. {intervals}"),
-        heatmap("marshallian", goods, f"Marshallian elasticities{which}, with total spending fixed.{bold}"),
+        heatmap("marshallian", goods, f"{kind}{which}{fixed}.{bold}"),
     ]
     if which:
         white = " A cell whose interval includes 0 is white." if resamples else ""
@@ -88,17 +103,19 @@ def elasticities(found: Findings) -> list[Html]:
         "Expenditure": [part.expenditure for part in found.aggregate],
     }
     lines = {"Share (%)": 100 * found.shares}
-    lines |= {name: with_bounds(parts, decimals) for name, parts in columns.items()}
+    lines |= {name: with_bounds(parts, decimals) for name, parts in columns.items() if parts[0].notna().any()}
+    parts += [table(pd.DataFrame(lines).loc[order].rename_axis("Good")), *joint]
+    if is_choice:
+        return parts
     compensated = heatmap("hicksian", goods, f"Hicksian elasticities{which}, with utility fixed.{bold}")
-    return [
-        *parts,
-        table(pd.DataFrame(lines).loc[order].rename_axis("Good")),
-        folded("Compensated heatmap", compensated),
-    ]
+    return [*parts, folded("Compensated heatmap", compensated)]
 
 
 def curves(found: Findings) -> list[Html]:
     goods, which = _largest(found, _MOST_CURVES if found.data.prices.size <= _MOST_CURVE_CELLS else 3)
+    unknown = found.aggregate.estimate.marshallian.isna().all()
+    if not (goods := [good for good in goods if not unknown[good]]):
+        return []
     figures = [
         figure(plots.demand_curve(found.fit, found.data, good), f"Share of {good} against its price", caption=False)
         for good in goods
@@ -111,7 +128,7 @@ def curves(found: Findings) -> list[Html]:
 
 
 def engel_curves(found: Findings) -> list[Html]:
-    if (lines := found.engel_curves) is None:
+    if (lines := found.engel_curves) is None or lines.estimate.isna().all(axis=None):
         return []
     goods, which = _largest(found, _MOST_CURVES)
     figures = [
@@ -135,10 +152,9 @@ def habit(found: Findings) -> list[Html]:
     parts = [tag("p", words.habit(found))]
     if found.habit is not None:
         parts.append(tag("p", _ABOUT_HABIT))
-    if found.dynamics is not None and found.dynamics.estimate.stable:
+    if found.dynamics is not None and found.dynamics.estimate.long_run.notna().any(axis=None):
         goods, which = _largest(found, MOST_LINES)
-        where = "of total demand" if found.fit.carryover else "at the steady state of mean prices"
-        about = f"Own-price elasticities{which} in the short run and the long, {where}."
+        about = f"Own-price elasticities{which} in the short run and the long, of total demand."
         runs = {
             title: with_bounds((words.own(getattr(part, run)) for part in found.dynamics), show=decimals)
             for title, run in (("Short run", "short_run"), ("Long run", "long_run"))
@@ -147,7 +163,7 @@ def habit(found: Findings) -> list[Html]:
             figure(plots.long_run(found.dynamics.estimate, goods=goods), about),
             table(pd.DataFrame(runs).loc[found.shares.index].rename_axis("Good")),
         ]
-    if found.response is not None:
+    if found.response is not None and found.response.notna().all(axis=None):
         shock = describe_shock(found.data.goods, price_factors(found.data, found.shock))
         about = f"The goods that move most after a price change of {words.changes(shock)}, lasting from period 1 on."
         parts.append(figure(plots.response(found.response), about))
@@ -172,7 +188,7 @@ def welfare(found: Findings) -> list[Html]:
     )
     about += " Habits are held where they were, so this is a short-run cost." * bool(found.fit.settings.kernel.channels)
     parts = [tag("p", words.loss(found)), tag("p", about)]
-    if len(bars := lines if each_good else lines.iloc[1:]):
+    if len(bars := (lines if each_good else lines.iloc[1:]).dropna(subset="cv")):
         some = f" The {MOST_LINES} largest of {len(bars):,} are shown." if len(bars) > MOST_LINES else ""
         bars = bars.nlargest(MOST_LINES, "cv") if some else bars
         what = "a rise in each price alone, on the mean budget" if each_good else "each group"

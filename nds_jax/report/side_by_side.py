@@ -49,6 +49,8 @@ def headlines(found: "Comparison") -> dict[str, str]:
         )
 
     def span(values: pd.Series, show: Callable[[float], str]) -> str:
+        if values.isna().all():
+            return "is withheld"
         return f"runs from {show(values.min())} ({values.idxmin()}) to {show(values.max())} ({values.idxmax()})"
 
     lines = {"Accuracy": accuracy}
@@ -157,7 +159,7 @@ def _panel(
         ax.hlines(places, *(each.reindex(labels) for each in bounds), color=canvas.GREY, linewidth=1)
     ax.scatter(values, places, s=18, color=canvas.BLUE, zorder=3)
     for place, value in enumerate(values):
-        text = "failed" if pd.isna(value) else show(value)
+        text = show(value) if pd.notna(value) else "withheld" if labels[place] in found.fits else "failed"
         ax.text(1.02, place, text, va="center", size="x-small", transform=ax.get_yaxis_transform())
     ax.set_title(title, fontsize="small")
     ax.tick_params(labelsize="small")

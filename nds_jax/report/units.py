@@ -41,11 +41,12 @@ def headline(found: "Findings") -> str:
         return text.strip()
     estimate, lower, upper = (own(part)[found.focus] for part in found.free)
     whole, least, most = (part["short_run"] for part in found.category)
+    if np.isnan(whole) or np.isnan(estimate):
+        return f"{text}{found.fit.category.doubt or 'The elasticities with spending free are withheld.'}"
     return (
         f"{text}With spending free, the own-price elasticity of “{found.focus}” is {decimals(estimate)}"
         f"{within(lower, upper, decimals)}, and 1% on all prices changes the category's volume by {decimals(whole)}%"
-        f"{within(least, most, decimals)}. {found.fit.category.doubt}".strip()
-        + doubt(found)
+        f"{within(least, most, decimals)}.{doubt(found)}"
     )
 
 
@@ -58,7 +59,7 @@ def section(found: "Findings") -> list[Html]:
         parts.append(table(errors.rename(columns={"train": "Training rows", "test": "Held-out rows"})))
     if has_income(found.data.layout):
         return [*parts, tag("p", "The goods share the budget with all else, so their spending is free throughout.")]
-    if found.free is None or found.category is None:
+    if found.free is None or found.category is None or found.free.estimate.isna().all(axis=None):
         return parts
     lasting, least, most = (part["long_run"] for part in found.category)
     about = PROMOTIONS_OVERSTATE

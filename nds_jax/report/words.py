@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis.elasticities import are_chances
 from nds_jax.analysis.sales import has_income
 from nds_jax.analysis.summary import ONE_STEP
 from nds_jax.errors import listing, option
@@ -69,11 +70,12 @@ def verdict(found: "Findings") -> str:
 
 
 def doubt(found: "Findings") -> str:
-    """What to add to a finding that rests on the checks, if some failed."""
-    failed = found.diagnostics.query("~passed")["check"]
-    if failed.empty:
+    """What to add to a finding, where a form that was asked for fails its check. Other failures withhold."""
+    failed = found.diagnostics.query("~passed")["check"].tolist()
+    settled = {"budgets", *(check.check for check in found.fit.failures if check.prices)}
+    if not (failed := [check for check in failed if check not in settled]):
         return ""
-    return f" Do not rely on this: it rests on the failed check{'s' * (len(failed) > 1)} {listing(failed)}."
+    return f" Do not rely on this: it is as asked for, but fails the check{'s' * (len(failed) > 1)} {listing(failed)}."
 
 
 def checklist(diagnostics: pd.DataFrame) -> list[str]:
@@ -83,27 +85,43 @@ def checklist(diagnostics: pd.DataFrame) -> list[str]:
 
 
 def _held_fixed(found: "Findings") -> str:
-    return "" if has_income(found.data.layout) else ", with the total spent on these goods held fixed"
+    is_free = has_income(found.data.layout) or are_chances(found.fit)
+    return "" if is_free else ", with the total spent on these goods held fixed"
+
+
+def _withheld(found: "Findings") -> list[str]:
+    sentences = [check.message for check in found.fit.failures if check.prices]
+    for line in () if found.joint is None else found.joint.estimate:
+        estimate, lower, upper = (part.loc[line, line] for part in found.joint or ())
+        if np.isfinite(estimate):
+            sentences.append(
+                f"The joint elasticity of “{line}” is {decimals(estimate)}{within(lower, upper, decimals)}."
+            )
+    return sentences
 
 
 def prices(found: "Findings") -> str:
     estimate, lower, upper = (own(part.marshallian) for part in found.aggregate)
-    focus, sold = found.focus, estimate[found.shares.index[found.shares > 0]]
+    focus, sold = found.focus, estimate[found.shares.index[found.shares > 0]].dropna()
+    if focus not in sold:
+        return " ".join(_withheld(found)) or f"“{focus}” has no elasticity."
     which = "the largest good with" if focus == found.shares.index[0] else "which has"
-    text = (
-        f"A 1% rise in the price of “{focus}”, {which} {found.shares[focus]:.0%} of spending, changes its total "
-        f"quantity by {decimals(estimate[focus])}%{within(lower[focus], upper[focus], decimals)}{_held_fixed(found)}. "
-        f"{_substitutes(found)} Own-price elasticities run from {decimals(sold.min())} for “{sold.idxmin()}” to "
-        f"{decimals(sold.max())} for “{sold.idxmax()}”."
+    whole, what = (
+        ("choices", "the chance of choosing it") if are_chances(found.fit) else ("spending", "its total quantity")
     )
-    if found.data.layout.get("usual_budget"):
-        text += (
-            " These hold the sum spent fixed. For one pack an occasion, the chance of choosing "
-            f"“{focus}” changes by {decimals(estimate[focus] + 1)}%."
+    sentences = [
+        f"A 1% rise in the price of “{focus}”, {which} {found.shares[focus]:.0%} of {whole}, changes {what} by "
+        f"{decimals(estimate[focus])}%{within(lower[focus], upper[focus], decimals)}{_held_fixed(found)}.",
+        _substitutes(found),
+    ]
+    if len(sold) > 1:
+        sentences.append(
+            f"Own-price elasticities run from {decimals(sold.min())} for “{sold.idxmin()}” to {decimals(sold.max())} "
+            f"for “{sold.idxmax()}”."
         )
     if (rising := sold.index[sold > 0]).size:
-        text += f" Demand rises with its own price for {listing(rising)}, which is implausible."
-    return text
+        sentences.append(f"Demand rises with its own price for {listing(rising)}, which is implausible.")
+    return " ".join([*sentences, *_withheld(found)])
 
 
 def _substitutes(found: "Findings") -> str:
@@ -120,17 +138,16 @@ def _substitutes(found: "Findings") -> str:
 def _runs(found: "Findings") -> str:
     if found.dynamics is None:
         return "" if found.fit.settings.kernel.channels else " The model is static, so it has only a short run."
-    carryover, focus = found.fit.carryover, found.focus
-    if not found.dynamics.estimate.stable or not found.dynamics.estimate.unique:
-        why = "Purchases do not settle in one place." if carryover is None else carryover.doubt
-        return " The long run is withheld." + f" {why}" * (found.habit is None or why != found.habit.reason)
-    if carryover is None and not (found.habit and found.habit.has_effect):
-        return " The model's own long run below is not borne out by past prices."
+    focus, short = found.focus, own(found.dynamics.estimate.short_run)[found.focus]
+    if not found.dynamics.estimate.stable or np.isnan(short):
+        why = found.fit.carryover.doubt if found.fit.carryover else ""
+        return " The long run is withheld." + f" {why}" * (
+            bool(why) and (found.habit is None or why != found.habit.reason)
+        )
     estimate, lower, upper = (own(part.long_run)[focus] for part in found.dynamics)
-    where = " At the steady state of mean prices, the" if carryover is None else " The"
     return (
-        f"{where} own-price elasticity of “{focus}” is {decimals(own(found.dynamics.estimate.short_run)[focus])} at "
-        f"once and {decimals(estimate)} in the long run{within(lower, upper, decimals)}."
+        f" The own-price elasticity of “{focus}” is {decimals(short)} at once and {decimals(estimate)} in the long "
+        f"run{within(lower, upper, decimals)}."
     )
 
 
@@ -147,7 +164,7 @@ def cost(welfare: pd.DataFrame, position: int = 0) -> str:
     line = welfare.iloc[position if welfare["shock"].nunique() > 1 else 0]
     change = f"A price change of {changes(line['shock'])}"
     if not np.isfinite(line["cv"]):
-        return f"{change} has no finite cost in this model."
+        return f"The cost of a price change of {changes(line['shock'])} is withheld, or is not finite in this model."
     size, bounds = abs(line["cv"]), sorted(np.copysign(1, line["cv"]) * line[["cv_lower", "cv_upper"]])
     return (
         f"{change} {'costs' if line['cv'] >= 0 else 'saves'} consumers {number(size)}"

@@ -23,6 +23,7 @@ from nds_jax.data.endings import Ending
 from nds_jax.data.first_stage import FirstStage
 from nds_jax.errors import InputError
 from nds_jax.estimate.bootstrap import Resamples
+from nds_jax.estimate.check import Check
 from nds_jax.estimate.requests import compute_for
 from nds_jax.estimate.settings import NAMES, Settings, Unsaved, is_plain
 from nds_jax.habit.base import HabitKernel
@@ -35,7 +36,7 @@ from nds_jax.storage.migrations import MIGRATIONS, Fields
 from nds_jax.training.compute import Compute
 from nds_jax.trees import as_type
 
-FORMAT = 3
+FORMAT = 4
 _MOST_BYTES = 8 * 2**30
 _NOT_SAVED = ("compute", "_rows", "_origin")
 
@@ -173,6 +174,8 @@ def _as_fit(fields: Fields, compute: Compute) -> Fit:
         "calendar": Calendar(**fields["calendar"]),
         "seeds": as_type(fields["seeds"], compute.dtype),
         "labels": Labels(**fields["labels"]),
+        "failures": tuple(Check(**check) for check in fields["failures"]),
+        "usual": fields["usual"] and Ending(**fields["usual"]),
         "endings": tuple(Ending(**ending | {"past": Past(**ending["past"])}) for ending in fields["endings"]),
     }
     return Fit(**fields | typed, compute=compute)

@@ -34,6 +34,11 @@ def check(fit: Fit) -> None:
     chex.assert_shape(fit.calibration.history, (goods, channels))
     chex.assert_tree_all_finite((fit.calibration, fit.calendar))
     _check_endings(fit.endings, (goods, channels), (goods,), ())
+    _check_endings([fit.usual] if fit.usual else [], (goods, channels))
+    for failure in fit.failures:
+        _check_fields(failure._replace(remedy=()))
+    if fit.input_range is not None:
+        chex.assert_shape(fit.input_range, (2, len(fit.labels.features) + len(fit.own_covariates) + 1))
     _require(np.isfinite(fit.price_range).any(), "range of prices")  # NaN for a good that was never on sale
     stacks = [each for each in (fit.seeds, fit.resamples and fit.resamples.params) if each]
     own = own_parts(fit.settings)

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from nds_jax.analysis.diagnostics.check import Check
 from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.data.splits import period_blocks
 from nds_jax.data.within import group_totals, left_by, within
 from nds_jax.errors import listing
+from nds_jax.estimate.check import Check
 from nds_jax.estimate.system import System
 
 _WEAK = 10  # Staiger and Stock's rule of thumb
@@ -105,18 +105,17 @@ def strength(system: System, data: Panel) -> pd.DataFrame | None:
     return pd.DataFrame(lines, pd.Index(names, name="good"), ["F", "r2", "partial_r2", "conditional_F"])
 
 
-def instruments(table: pd.DataFrame | None) -> Check | None:
+def instruments(table: pd.DataFrame | None, goods: tuple[str, ...]) -> Check | None:
     """From `strength`."""
     if table is None:
         return None
     found = table["conditional_F"]
     if weak := [f"{name} (F = {value:.1f})" for name, value in found.items() if value < _WEAK]:
-        return Check(
-            "instruments",
-            False,
+        reason = (
             f"The instruments are weak for {listing(weak)}: each needs a conditional, clustered F of {_WEAK}, which "
-            "counts only what moves it apart from the rest. The correction is unreliable.",
+            "counts only what moves it apart from the rest. Find stronger ones, or leave them out."
         )
+        return Check.withholding_all("instruments", reason, goods)
     return Check(
         "instruments", True, f"The instruments are strong: each conditional, clustered F is {found.min():,.0f} or more."
     )

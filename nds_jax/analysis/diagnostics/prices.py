@@ -1,75 +1,129 @@
-"""Checks on the prices themselves."""
+"""Checks that each good's price and sales can show an elasticity."""
 
 import numpy as np
+import scipy.sparse.csgraph
 
-from nds_jax.analysis.diagnostics.check import Check
+from nds_jax.data import misfits
+from nds_jax.data.budgets import has_outside_good
 from nds_jax.data.panel import Panel
 from nds_jax.data.rows import Rows
 from nds_jax.data.splits import has_repeats
 from nds_jax.data.within import left_by, within
-from nds_jax.errors import in_command, listing
+from nds_jax.errors import in_command, listing, option
+from nds_jax.estimate.check import Check
+from nds_jax.io.table import count
 from nds_jax.models.base import Model
 from nds_jax.models.classic.identification import UNLIKE_UNITS
 from nds_jax.models.classic.laaids import INDICES, LAAIDS
 
 _LEAST_VARIATION = 0.01  # in log price; rounding to the cent can give half of that
-_MOST_RIVALS = 40  # with more goods than this, a price need not move apart from all the others
-# A wild price is both this many times above or below its good's median, and this many standard deviations off.
-_WILD_FACTOR, _WILD_SPREADS = 5, 10
+_MOST_RIVALS = 40  # with more goods than this, a price is set against each other one, and not against all at once
+_MOST_PAIRED = 4000  # rows, evenly spaced
+FEWEST_ROWS = 10  # with a sale of the good; and beyond one for each unit and control
 
 
-def _own_variation(data: Panel, rows: Rows) -> np.ndarray:
-    """Each log price's standard deviation, net of units, covariates, the good's features, and the other prices."""
-    context, goods = rows.context, len(data.goods)
+def _net_logs(data: Panel, rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Log prices (N, G) and each good's features (N, F), net of units and covariates; 0 where the good is absent."""
+    context, available = rows.context, data.available
     unit = data.unit if has_repeats(data) else 0 * data.unit
     covariates = np.asarray(context.covariates, float)[:, : context.covariates.shape[1] - context.added.spending]
-    logs, left = np.nan_to_num(np.log(data.prices)), np.zeros(data.prices.shape)
-    available = data.available
-    for good in np.flatnonzero(data.weight @ available):
-        weight = data.weight * available[:, good]
-        columns = within(np.column_stack([logs[:, good], covariates, data.features[:, good]]), weight, unit)
-        left[:, good] = np.sqrt(weight / weight.sum()) * left_by(columns[:, 1:], columns[:, :1], weight)[0][:, 0]
-    if goods > _MOST_RIVALS:
-        return np.linalg.norm(left, axis=0)
-    return np.diag(np.linalg.inv(left.T @ left + 1e-14 * np.eye(goods))) ** -0.5
+    logs, features, size = np.nan_to_num(np.log(data.prices)), [], covariates.shape[1]
+    for good in range(len(data.goods)):
+        weight = data.weight * available[:, good] + 1e-300
+        columns = within(np.column_stack([covariates, logs[:, good], data.features[:, good]]), weight, unit)
+        net = left_by(columns[:, :size], columns[:, size:], weight)[0] * available[:, [good]]
+        logs[:, good] = net[:, 0]
+        features.append(net[:, 1:].astype(np.float32))
+    return logs, features
+
+
+def _gaps(logs: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """(G, G) the standard deviation of the difference of two columns; infinite unless they are mostly seen together."""
+    logs, seen = (each[:: -(-len(logs) // _MOST_PAIRED)] for each in (logs * available, available.astype(float)))
+    both, sums, squares = seen.T @ seen, logs.T @ seen, (logs**2).T @ seen
+    rows = np.maximum(both, 1)
+    variance = (squares + squares.T - 2 * logs.T @ logs) / rows - ((sums - sums.T) / rows) ** 2
+    is_together = both > 0.9 * np.maximum.outer(np.diag(both), np.diag(both))
+    return np.where(is_together, np.sqrt(np.maximum(variance, 0)), np.inf)
+
+
+def own_variation(data: Panel, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each good's price line (G,), and the standard deviation of its log price net of all outside that line.
+
+    A line is a set of goods whose prices keep their ratios. Most goods are lines of their own.
+    """
+    (logs, features), available = _net_logs(data, rows), data.available
+    weights = data.weight[:, None] * available
+    weights /= np.maximum(weights.sum(axis=0), 1e-300)
+    moves = np.sqrt(np.sum(weights * logs**2, axis=0))
+    gaps = np.minimum(_gaps(logs, available), _gaps(np.nan_to_num(np.log(data.prices)), available))
+    is_tied = (gaps < _LEAST_VARIATION) & (gaps < np.minimum.outer(moves, moves) / 2)
+    lines, spreads = scipy.sparse.csgraph.connected_components(is_tied, directed=False)[1], np.zeros(len(moves))
+    for good in np.flatnonzero(moves):
+        rivals = logs[:, (lines != lines[good]) & (len(lines) <= _MOST_RIVALS)]
+        left = left_by(np.hstack([features[good], rivals]), logs[:, [good]], weights[:, good])[0][:, 0]
+        spreads[good] = np.sqrt(weights[:, good] @ left**2)
+    return lines, spreads
 
 
 def price_variation(data: Panel, rows: Rows) -> Check:
-    """`data` and `rows` are the training rows."""
-    spread, goods = _own_variation(data, rows), np.array(data.goods)
+    """`data` and `rows` are the training rows. Homogeneity settles the price of what lies outside the goods."""
+    (lines, spreads), goods = own_variation(data, rows), np.array(data.goods)
+    is_listed = np.arange(len(goods)) < len(goods) - has_outside_good(data.layout)
+    is_flat = is_listed & (spreads < _LEAST_VARIATION)
+    shared = [line for line in np.flatnonzero(np.bincount(lines[is_listed]) > 1) if not is_flat[lines == line].any()]
+    together = tuple(tuple(goods[(lines == line) & is_listed].tolist()) for line in shared)
     net = "Net of " + "units, " * has_repeats(data) + "controls and other prices"
-    if (flat := ~(spread >= _LEAST_VARIATION)).any():
-        return Check(
-            "price_variation",
-            False,
-            f"{net}, the price of {listing(goods[flat])} varies by less than {_LEAST_VARIATION:.0%}. "
-            "These data cannot tell its elasticities.",
+    sentences = [
+        f"The prices of {listing(line)} only move together, so they have a joint elasticity and none of their own."
+        for line in together
+    ]
+    if is_flat.any():
+        sentences.append(
+            f"{net}, the price of {listing(goods[is_flat])} varies by less than {_LEAST_VARIATION:.0%}. These data "
+            "cannot tell its elasticities, so they are withheld."
         )
-    return Check("price_variation", True, f"{net}, each price still varies by {spread.min():.1%} or more.")
+    if not sentences:
+        return Check(
+            "price_variation", True, f"{net}, each price still varies by {spreads[is_listed].min():.1%} or more."
+        )
+    unknown = goods[is_listed & (is_flat | np.isin(lines, shared))]
+    return Check("price_variation", False, " ".join(sentences), prices=tuple(unknown.tolist()), together=together)
+
+
+def sales(data: Panel) -> Check:
+    counts, goods = np.sum((data.shares > 0) & (data.weight > 0)[:, None], axis=0), np.array(data.goods)
+    if not (is_rare := counts < min(FEWEST_ROWS, len(data) / 2)).any():
+        return Check("sales", True, f"Each good sold in {count(counts.min(), 'training row')} or more.")
+    rare = tuple(goods[is_rare].tolist())
+    named = listing(f"{good} ({size})" for good, size in zip(rare, counts[is_rare], strict=True))
+    message = f"These goods sold in under {FEWEST_ROWS} training rows, so their elasticities are withheld: {named}."
+    return Check("sales", False, message, prices=rare, quantities=rare)
+
+
+def enough_rows(data: Panel) -> Check | None:
+    """Only where it fails. A flexible model fits so few rows exactly, whatever their elasticities."""
+    rows, units = np.count_nonzero(data.weight), len(np.unique(data.unit)) if has_repeats(data) else 1
+    if rows >= (needed := FEWEST_ROWS + units + len(data.feature_names) + len(data.covariate_names)):
+        return None
+    message = f"There are only {count(rows, 'training row')}, and it takes {needed} to tell a slope from noise."
+    return Check.withholding_all("rows", message, data.goods)
 
 
 def price_outliers(data: Panel) -> Check:
-    distance = np.zeros(data.prices.shape)  # of the wild prices
-    for good in np.flatnonzero(np.fmax.reduce(data.prices) > _WILD_FACTOR * np.fmin.reduce(data.prices)):
-        logs = np.log(data.prices[:, good])
-        away = np.abs(logs - np.nanmedian(logs))
-        spread = 1.4826 * np.nanmedian(away)  # the standard deviation, were the logs normal
-        distance[:, good] = np.where(away > max(np.log(_WILD_FACTOR), _WILD_SPREADS * spread), away, 0)
-    wild = (distance > 0) & (data.weight > 0)[:, None]
-    if not wild.any():
-        return Check("price_outliers", True, "No price is wildly far from its good's usual price.")
-    cells = np.argwhere(wild)
-    cells = cells[np.argsort(-distance[wild], kind="stable")]
-    named = [
-        f"{data.prices[row, good]:g} for {data.goods[good]} at {data.describe_row(row)}" for row, good in cells[:3]
-    ]
-    more = f"; and {len(cells) - 3:,} more" if len(cells) > 3 else ""
-    return Check(
-        "price_outliers",
-        False,
-        f"Some prices are over {_WILD_FACTOR} times from their good's usual price: {'; '.join(named)}{more}. "
-        "A few such prices can set an elasticity. If they are codes or slips, correct them or remove those rows.",
+    """`read` leaves them out, so this fails only where they were kept."""
+    if not (wild := misfits.wild_prices(data.prices, data.weight > 0) & (data.weight > 0)[:, None]).any():
+        lines = 0 if data.dropped is None else np.sum(data.dropped.iloc[:, 1] == misfits.WILD)
+        mended = f" Reading left out {count(lines, 'line')} where {misfits.WILD}." * bool(lines)
+        return Check("price_outliers", True, f"No price is wildly far from its good's usual price.{mended}")
+    row, good = np.argwhere(wild)[0]
+    message = (
+        f"In {count(wild.sum(), 'case')} {misfits.WILD} (first: {data.prices[row, good]:g} for {data.goods[good]} at "
+        f"{data.describe_row(row)}). A few such prices can set an elasticity."
     )
+    if data.layout.get("keeps_misfits"):
+        return Check("price_outliers", False, f"{message} They were kept, as {option('bad_rows', 'keep')} asks.")
+    return Check.withholding_all("price_outliers", f"{message} Correct or remove them.", data.goods)
 
 
 def price_index(model: Model, data: Panel) -> Check | None:
@@ -84,6 +138,5 @@ def price_index(model: Model, data: Panel) -> Check | None:
         "price_index",
         False,
         f"The Stone index depends on the goods' units, and {data.goods[usual.argmax()]} costs {ratio:,.0f} times as "
-        f"much a unit as {data.goods[usual.argmin()]}. The Laspeyres index does not: use "
-        f"{other}.",
+        f"much a unit as {data.goods[usual.argmin()]}. The default index does not: use {other}.",
     )

@@ -5,17 +5,18 @@ own-price elasticity? A pattern that prices do not share does no harm.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
 
-from nds_jax.analysis.diagnostics.check import Check
 from nds_jax.analysis.elasticities import own_in_aggregate
 from nds_jax.data import calendar
 from nds_jax.data.panel import Panel
 from nds_jax.data.within import group_totals, left_by, within
 from nds_jax.errors import option
+from nds_jax.estimate.check import Check
+from nds_jax.estimate.estimation import Estimate
 from nds_jax.estimate.system import System
 
 _FEWEST_PERIODS, _FEWEST_CYCLES, _LONGEST_CYCLE = 16, 2, 400
@@ -111,34 +112,41 @@ class _Unexplained:
         return None
 
 
-def _trend(found: _Finding | None) -> Check:
+def _outcome(name: str, seen: str, found: _Finding, fit: Estimate, setting: str, value: Any) -> Check:
+    """`value` of the `setting` would fit the pattern; None if none would."""
+    seen += f", and allowing for that would move its elasticity by about {found.shift:+.2f}."
+    if {setting, "recipe"} & set(fit.asked) and not getattr(fit.settings, setting):
+        return Check(name, False, f"{seen} The model was asked for without it. {option(setting, value)} fits it.")
+    remedy = () if value is None or setting in fit.asked else ((setting, value),)
+    advice = f"Give {option(setting, value)}." if remedy else f"Give that pattern as {option('covariates')}."
+    message = f"{seen} The effects of that price are withheld. {advice}"
+    return Check(name, False, message, prices=(found.good,), remedy=remedy)
+
+
+def _trend(found: _Finding | None, fit: Estimate, data: Panel) -> Check:
     if found is None:
-        return Check("trend", True, "No trend was found that would move an elasticity.")
-    return Check(
-        "trend",
-        False,
-        f"The price of {found.good} and its sales both drift, and allowing for that would move its elasticity by "
-        f"about {found.shift:+.2f}. Fit with {option('trend', True)}.",
+        start = "The model has a trend, and no other" if fit.calendar.span else "No trend"
+        return Check("trend", True, f"{start} was found that would move an elasticity.")
+    can_fit = not (fit.calendar.span or fit.calendar.periods or calendar.is_coded(data))
+    return _outcome(
+        "trend", f"The price of {found.good} and its sales both drift", found, fit, "trend", can_fit or None
     )
 
 
-def _season(found: _Finding | None, fit: System, data: Panel) -> Check:
+def _season(found: _Finding | None, fit: Estimate, data: Panel) -> Check:
     if found is None:
-        return Check("seasons", True, "No season was found that would move an elasticity.")
+        start = "The model has a season, and no other" if fit.calendar.waves else "No season"
+        return Check("seasons", True, f"{start} was found that would move an elasticity.")
     length = found.cycle * calendar.usual_step(data)
     is_year = calendar.is_dated(data) and abs(length / calendar.periods_in_a_year(data) - 1) < 0.1
-    advice = f"Fit with {option('season', calendar.YEAR if is_year else found.cycle)}."
-    if fit.calendar.waves and not is_year:
-        advice = f"The fit has a season already, so give this one as {option('covariates')}."
-    return Check(
-        "seasons",
-        False,
-        f"The price of {found.good} and its sales both repeat about every {found.cycle} periods, and allowing for "
-        f"that would move its elasticity by about {found.shift:+.2f}. {advice}",
+    can_fit = not (fit.calendar.waves or fit.calendar.periods or calendar.is_coded(data))
+    seen = f"The price of {found.good} and its sales both repeat about every {found.cycle} periods"
+    return _outcome(
+        "seasons", seen, found, fit, "season", (calendar.YEAR if is_year else found.cycle) if can_fit else None
     )
 
 
-def time_patterns(fit: System, data: Panel, fitted: np.ndarray) -> list[Check]:
+def time_patterns(fit: Estimate, data: Panel, fitted: np.ndarray) -> list[Check]:
     """`data` are the training rows, and `fitted` their shares. Short data have no such checks."""
     if data.period is None or len(distinct := np.unique(data.period)) < _FEWEST_PERIODS:
         return []
@@ -147,6 +155,6 @@ def time_patterns(fit: System, data: Panel, fitted: np.ndarray) -> list[Check]:
         time = np.arange(len(distinct), dtype=float)
     level, line, left = np.ones((len(time), 1)), time[:, None] / time[-1], _Unexplained(fit, data, fitted)
     return [
-        _trend(left.harmful(level, [_Pattern(0, line)])),
+        _trend(left.harmful(level, [_Pattern(0, line)]), fit, data),
         _season(left.harmful(np.hstack([level, line]), list(_seasons(time))), fit, data),
     ]

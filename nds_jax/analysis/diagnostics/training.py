@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import numpy as np
 
-from nds_jax.analysis.diagnostics.check import Check
 from nds_jax.analysis.elasticities import own_in_aggregate
 from nds_jax.analysis.faults import describe_faults, faults
 from nds_jax.data.panel import Panel
-from nds_jax.errors import option
+from nds_jax.errors import listing, option
+from nds_jax.estimate.check import Check
 from nds_jax.estimate.estimation import Estimate
 from nds_jax.models.base import TrainedModel
 from nds_jax.trees import entry
@@ -23,9 +23,10 @@ def convergence(fit: Estimate) -> Check:
     advice = f" Allow more {option('steps')}." if isinstance(fit.model, TrainedModel) else ""
     if not advice and fit.compute.dtype.name == "float32":
         advice = f" Try {option('precision', 'float64')}."
-    return Check(
-        "convergence", False, f"The {fit.model.name} fit did not converge, so it may be far from its best.{advice}"
-    )
+    reason = f"The {fit.model.name} fit did not converge, so it may be far from its best.{advice}"
+    if {"steps", "recipe"} & set(fit.asked):  # it stopped where it was told to
+        return Check("convergence", False, reason)
+    return Check.withholding_all("convergence", reason, fit.goods)
 
 
 def budgets(fit: Estimate, data: Panel) -> Check | None:
@@ -37,22 +38,24 @@ def budgets(fit: Estimate, data: Panel) -> Check | None:
     return Check("budgets", True, f"There is no training row in which {', or '.join(found)}.")
 
 
-def seeds_agree(fit: Estimate, data: Panel) -> Check | None:
-    """Only for a fit of two seeds or more."""
-    if fit.seeds is None:
+def seeds_agree(fit: Estimate, data: Panel, unknown: set[str]) -> Check | None:
+    """Only for a fit of two seeds or more, and for the goods whose elasticities are not `unknown` already."""
+    if fit.seeds is None or unknown >= set(data.goods):
         return None
     count = len(jax.tree.leaves(fit.seeds)[0])
     own = np.array(
         [own_in_aggregate(dataclasses.replace(fit, params=entry(fit.seeds, at)), data) for at in range(count)]
     )
     doubt = own.std(axis=0, ddof=1) / np.sqrt(count) / np.maximum(np.abs(own.mean(axis=0)), 1)
-    worst = int(np.argmax(np.nan_to_num(doubt, nan=np.inf)))
+    doubt = np.where(np.isin(data.goods, list(unknown)), -1, np.nan_to_num(doubt, nan=np.inf))
+    worst = int(np.argmax(doubt))
     lowest, highest = own[:, worst].min(), own[:, worst].max()
     span = f"the own-price elasticity of {data.goods[worst]} runs from {lowest:.2f} to {highest:.2f}"
     if doubt[worst] <= _LEEWAY:
         return Check("seeds_agree", True, f"The {count} seeds agree. Where they differ most, {span}.")
-    return Check(
-        "seeds_agree",
-        False,
-        f"The {count} seeds disagree: {span}. The data may not settle it; more {option('seeds')} may help.",
+    unsettled = tuple(np.array(data.goods)[doubt > _LEEWAY].tolist())
+    message = (
+        f"The {count} seeds disagree: {span}. The effects of the price of {listing(unsettled)} are withheld. The data "
+        f"may not settle them; more {option('seeds')} may."
     )
+    return Check("seeds_agree", False, message, prices=unsettled)

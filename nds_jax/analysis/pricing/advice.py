@@ -140,7 +140,7 @@ def advise(fit: Inference, data: Panel, terms: Terms, costs: np.ndarray) -> Pric
         without = outcomes.changes(calm, unshocked)
         changes["unshocked"] = without["after"].fillna(without["change"]).reindex(changes.index, fill_value=0)
 
-    caveats = [f"The fit warned: {caveat}" for caveat in fit.caveats]
+    caveats = list(fit.caveats)
     caveats += [str(each.message) for each in raised if each.category is DemandWarning]
     caveats += cautions.cautions(whole, found, implied, changes, has_resamples=bool(fit.resamples))
     caveats = list(dict.fromkeys(caveats))

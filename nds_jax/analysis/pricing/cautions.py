@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis import withheld
 from nds_jax.analysis.pricing import rivalry
 from nds_jax.analysis.pricing.problem import Decision, Problem
 from nds_jax.data.splits import places_from_last
@@ -24,7 +25,8 @@ def limits(problem: Problem, decision: Decision) -> np.ndarray:
     markets, (cut, rise) = problem.markets, problem.terms.bounds or (0, np.inf)
     is_low, is_high = (np.isclose(decision.factors, each, rtol=1e-5) for each in (markets.lower, markets.upper))
     stopped = is_low & (markets.lower <= cut), is_high & (markets.upper >= rise), is_low, is_high
-    return np.where(problem.is_free, np.select(stopped, AT_A_LIMIT, "")[:, None], "held")
+    held = np.where(withheld.prices(problem.system), "withheld", "held")
+    return np.where(problem.is_free, np.select(stopped, AT_A_LIMIT, "")[:, None], held)
 
 
 def _goods(problem: Problem, cells: np.ndarray) -> str:
@@ -131,7 +133,7 @@ def _of_intervals(problem: Problem, changes: pd.DataFrame, has_resamples: bool) 
     if not has_resamples:
         yield f"The fit has no resamples, so these figures have no intervals. Fit it with {option('bootstrap', 200)}."
     elif np.isnan(profit["change_lower"]):
-        yield "Some resamples have no equilibrium, so these figures have no intervals. Do not rely on them."
+        yield "Some resamples have no equilibrium, so these figures have no intervals."
     elif not problem.terms.owners and profit["change_lower"] < 0 < profit["change_upper"]:
         yield "The interval for the change in profit includes 0, so the new prices may earn no more than today's."
 
@@ -140,10 +142,7 @@ def cautions(
     problem: Problem, decision: Decision, implied: np.ndarray, changes: pd.DataFrame, *, has_resamples: bool
 ) -> list[str]:
     """`implied` (M, G) are costs, as parts of the base prices."""
-    category = problem.system.category
-    doubts = [category.doubt] if category and category.doubt and problem.terms.category_elasticity is None else []
     return [
-        *(f"{doubt} Give your own with {option('category_elasticity')}." for doubt in doubts),
         *_of_equilibria(problem, decision),
         *_of_complements(problem),
         *_of_bounds(problem, decision),

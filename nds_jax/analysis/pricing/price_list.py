@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nds_jax.analysis import withheld
 from nds_jax.analysis.pricing import cautions, outcomes, rivalry
 from nds_jax.analysis.pricing.problem import Decision, Problem
 from nds_jax.analysis.pricing.terms import price_scale
@@ -30,6 +31,9 @@ def price_list(
         money |= {"upward_pressure": rivalry.upward_pressure(problem)[:, None] * problem.prices} if terms.merged else {}
         others |= {"pass_through": rivalry.pass_through(problem, implied)[:, None], "owner": np.array(terms.owners)}
     others["limit"] = cautions.limits(problem, decision)
+
+    for name in money.keys() - {"price", "cost", "new_cost"}:
+        money[name] = np.where(withheld.prices(problem.system), np.nan, money[name])
 
     market, row, good = np.nonzero(problem.is_on_sale)
     order = np.lexsort([good, problem.positions[market, row]])

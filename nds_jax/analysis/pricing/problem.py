@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis import dynamics, sales
+from nds_jax.analysis import dynamics, sales, withheld
 from nds_jax.analysis.groups import Groups, mean_rows
 from nds_jax.analysis.pricing.demand import Market, Outlet, Shoppers, all_tastes, all_units
 from nds_jax.analysis.pricing.terms import Terms
@@ -153,13 +153,14 @@ def _grid(rows: np.ndarray, market: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return positions, is_real
 
 
-def _require_long_run(system: System, terms: Terms) -> None:
-    what, carryover = option("run", "long"), system.carryover
-    if carryover is None:
+def _with_long_run(system: System, data: Panel, terms: Terms) -> System:
+    what = option("run", "long")
+    if not dynamics.has_dynamics(system):
         raise InputError(
             f"{what} needs the effect of past prices, which this fit did not measure. "
             f"Fit it with {option('state', 'habit')}."
         )
+    carryover = dynamics.carryover_of(system, data)
     if carryover.doubt:
         raise InputError(f"The long run is withheld, so {what} has no prices. {carryover.doubt}")
     if terms.category_elasticity is None and system.category and not system.category.coefficients.long_run <= 1:
@@ -167,6 +168,21 @@ def _require_long_run(system: System, terms: Terms) -> None:
             f"These data do not show the category's volume falling after a lasting price rise, so {what} needs a "
             f"{option('category_elasticity')}."
         )
+    return dataclasses.replace(system, carryover=carryover)
+
+
+def _with_withheld_prices(system: System, terms: Terms) -> Terms:
+    """A price whose effects are unknown stays as it is. Rivals' prices rest on it, so there the user must hold it."""
+    reasons = " ".join(check.message for check in system.failures if check.prices)
+    unknown = withheld.prices(system) & ~terms.is_held
+    if unknown.any() and (terms.is_held | unknown).all():
+        raise InputError(f"No price can be advised. {reasons}")
+    if unknown.any() and terms.owners:
+        held = option("hold", ",".join(np.array(system.goods)[unknown]))
+        raise InputError(f"{reasons} An equilibrium needs them, unless {held} keeps those prices as they are.")
+    if terms.category_elasticity is None and system.category and system.category.doubt:
+        raise InputError(f"{system.category.doubt} To set prices, give your own with {option('category_elasticity')}.")
+    return dataclasses.replace(terms, is_held=terms.is_held | unknown)
 
 
 def _with_bounds(problem: Problem) -> Problem:
@@ -221,8 +237,9 @@ def _at_means(data: Panel, outlets: Outlet, costs: np.ndarray) -> tuple[Panel, O
 
 
 def problem_of(system: System, data: Panel, terms: Terms, costs: np.ndarray) -> Problem:
+    terms = _with_withheld_prices(system, terms)
     if terms.long_run:
-        _require_long_run(system, terms)
+        system = _with_long_run(system, data, terms)
     rows, leanings = sales.expected_rows(system, data)
     usual = (rows.prices, rows.expenditure) if system.category is None else system.category.usual_budget(data)
     outlets = Outlet(rows, usual[0], usual[1], leanings, delayed=np.zeros((*data.prices.shape, 0)))

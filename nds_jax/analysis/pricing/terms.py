@@ -245,9 +245,9 @@ def stated_costs(data: Panel, cost: Any, margin: Any) -> np.ndarray:
     found = np.full(data.prices.shape, np.nan) if data.costs is None else data.costs
     if margin is not None:
         margins = amounts(margin, "margin", data, otherwise=np.nan)
-        if (bad := (margins < 0) | (margins > 1)).any():
+        if (bad := margins > 1).any():
             good = int(bad.argmax())
-            raise InputError(f'The margin of "{data.goods[good]}" is {margins[good]:.0%}, which is outside 0–100%.')
+            raise InputError(f'The margin of "{data.goods[good]}" is {margins[good]:.0%}, which is over 100%.')
         found = np.where(np.isnan(margins), found, data.prices * (1 - margins))
     if cost is not None:
         costs = amounts(cost, "cost", data, is_part=False, otherwise=np.nan) * price_scale(data)

@@ -186,6 +186,9 @@ class AIDSFamily(Parametric):
         notes = censoring.check(data, labels) if self.censored else []
         real = jnp.log(rows.expenditure) - jnp.log(rows.prices) @ data.mean(rows.shares)
         leading = jnp.column_stack([self._price_columns(rows.prices), real])
+        if not np.ptp(rows.expenditure) and not np.ptp(rows.prices[:, -1]):
+            # As for choices that include none: real expenditure then follows from the prices, and gets no slope.
+            leading, names = leading[:, :-1], names[:-1]
         notes += self._check_regressors(data, labels, leading, names, skip=self._skipped(rows.context))
         if self.symmetry and not self.homogeneity:
             notes.append("Symmetry is not imposed either, since with adding-up it would imply homogeneity.")
@@ -234,10 +237,12 @@ class AIDSFamily(Parametric):
             _likelihood_fit(dataclasses.replace(self._by_likelihood(), homogeneity=first, symmetry=second), data)
             for first, second in ((False, False), (True, False), (True, True))
         )
+        table = restriction_table(data, free, homogeneous, symmetric, by_likelihood=not self.censored)
         if not (free.converged and homogeneous.converged and symmetric.converged):
-            message = f"A {self.name} fit behind the restriction tests did not converge, so they are unreliable."
+            message = f"A {self.name} fit behind the restriction tests did not converge, so they are withheld."
             warnings.warn(message, DemandWarning, stacklevel=2)
-        return restriction_table(data, free, homogeneous, symmetric, by_likelihood=not self.censored)
+            table[table.select_dtypes("float").columns] = np.nan
+        return table
 
 
 @partial(jax.jit, static_argnums=0)

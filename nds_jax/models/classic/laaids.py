@@ -42,7 +42,8 @@ class LAAIDS(AIDSFamily):
     Args:
         homogeneity: Impose it. Symmetry implies it, so False lifts both.
         symmetry: Impose it.
-        index: "stone", "lagged_stone", "paasche", "laspeyres", "simplified_laspeyres" or "tornqvist".
+        index: "laspeyres", which depends neither on the goods' units nor on the row's own shares (Moschini, 1995);
+            or "stone", "lagged_stone", "paasche", "simplified_laspeyres" or "tornqvist".
         estimator: "iterated_sur", "one_step_sur" or "ols".
         base: Base prices and shares are the sample's "mean", or those of its "first" row.
         censored: Correct for zero purchases, in Shonkwiler and Yen's two steps. That gives up adding-up.
@@ -51,7 +52,7 @@ class LAAIDS(AIDSFamily):
         >>> model = nds.LAAIDS(index="paasche", symmetry=False)
     """
 
-    index: str = "stone"
+    index: str = "laspeyres"
     estimator: str = "iterated_sur"
     base: str = "mean"
 
@@ -67,7 +68,8 @@ class LAAIDS(AIDSFamily):
         )
 
     def as_in_paper(self) -> Self:
-        return dataclasses.replace(self, estimator="ols", homogeneity=False, symmetry=False)
+        index = "stone" if self.index == "laspeyres" else self.index
+        return dataclasses.replace(self, index=index, estimator="ols", homogeneity=False, symmetry=False)
 
     def _latent(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         return self._equation(params, prices, self._real(params, prices, expenditure, context.basket), context)

@@ -1,0 +1,81 @@
+"""Which figures a fit's failed checks withhold. Each function warns with the reasons that apply."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from nds_jax.data.panel import Panel
+from nds_jax.errors import DemandWarning
+from nds_jax.estimate.check import Check
+from nds_jax.estimate.system import System
+
+_ROUNDING = 0.01  # of a log price
+_OFF_LINE = 0.05  # between the log prices of goods that have only moved together
+
+
+def _tell(reasons: Iterable[str]) -> None:
+    for reason in reasons:
+        warnings.warn(reason, DemandWarning, stacklevel=5)
+
+
+def _checks(system: System) -> list[Check]:
+    return [check for check in system.failures if check.prices]
+
+
+def prices(system: System) -> np.ndarray:
+    """(G,) the goods whose prices' effects are unknown. It alone gives no warning."""
+    return np.isin(system.goods, [good for check in system.failures for good in check.prices])
+
+
+def everything(system: System) -> str:
+    """Why no figure that rests on a slope is given, if none is."""
+    return " ".join(check.message for check in system.failures if len(check.quantities) == len(system.goods))
+
+
+def quantities(system: System) -> np.ndarray:
+    """(G,) the goods whose responses are unknown."""
+    _tell(check.message for check in _checks(system))
+    return np.isin(system.goods, [good for check in system.failures for good in check.quantities])
+
+
+def cells(system: System) -> np.ndarray:
+    """(G, G) of a matrix of quantities by prices. Not buying has no price."""
+    columns = prices(system) | np.equal(system.goods, system.layout.get("no_purchase") or "")
+    return quantities(system)[:, None] | columns
+
+
+def _is_unknown(system: System, check: Check, moves: np.ndarray, tolerance: float) -> np.ndarray:
+    """For changes (..., G) in log prices."""
+    alone = np.isin(system.goods, check.prices) & ~np.isin(system.goods, [*sum(check.together, ())])
+    apart = [np.ptp(moves[..., np.isin(system.goods, line)], axis=-1) > tolerance for line in check.together]
+    return np.any([(np.abs(moves[..., alone]) > tolerance).any(axis=-1), *apart], axis=0)
+
+
+def changes(system: System, factors: np.ndarray) -> np.ndarray:
+    """(...,) whether the effect of multiplying prices by `factors` (..., G) is unknown."""
+    found = [(check, _is_unknown(system, check, np.log(factors), 1e-9)) for check in _checks(system)]
+    _tell(check.message for check, is_unknown in found if is_unknown.any())
+    return np.any([np.zeros(factors.shape[:-1], bool), *(is_unknown for _, is_unknown in found)], axis=0)
+
+
+def rows(system: System, data: Panel, factors: np.ndarray) -> np.ndarray:
+    """(N,) whether a prediction rests on an unknown effect: of `factors` (G,), or of the row's own prices."""
+    _tell(check.message for check in _checks(system))
+    found = data.planned & bool(everything(system))
+    for check in _checks(system):
+        logs, (lowest, highest) = np.log(data.prices), np.log(system.price_range)
+        beyond = np.nan_to_num(logs - np.clip(logs, lowest, highest))
+        found = found | _is_unknown(system, check, np.log(factors), 1e-9)
+        if not check.quantities:
+            found = found | _is_unknown(system, check, beyond, _OFF_LINE if check.together else _ROUNDING)
+            for line in (np.isin(system.goods, each) for each in check.together):
+                found = found | (np.ptp((logs - (lowest + highest) / 2)[:, line], axis=1) > _OFF_LINE)
+    return found
+
+
+def category(system: System) -> str:
+    """Why the response of the total spent to prices is unknown, if it is."""
+    reason = everything(system) or (system.category.doubt if system.category else "")
+    _tell([reason] if reason else [])
+    return reason
