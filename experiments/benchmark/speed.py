@@ -229,7 +229,7 @@ class Speed:
         """Each read is a new process, so its time includes the imports."""
         read = (
             "import sys, nds_jax as nds; nds.read(sys.argv[1], good='good', quantity='units', revenue='takings', "
-            "unit='store', time='time', period='week', repeats='sum', product=sys.argv[2])"
+            "unit='store', time='time', period='week', repeats='sum', unbought='absent', product=sys.argv[2])"
         )
         with tempfile.TemporaryDirectory() as folder:
             for rows in (10**3, 10**6, 10**7)[: self._size(3, 1)]:

@@ -16,6 +16,7 @@ from nds_jax.errors import InputError
 
 PAPER_TEST_FROM = 351
 _COLUMNS = {"unit": "store", "time": "week", "good": "good", "price": "price", "revenue": "revenue"}
+_COLUMNS["unbought"] = "absent"  # a good has no line where a store has no price for it
 
 
 def first_test_week(weeks: np.ndarray) -> int:

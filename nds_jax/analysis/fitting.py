@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from nds_jax.analysis import accuracy
 from nds_jax.analysis.diagnostics.checklist import checklist
 from nds_jax.analysis.diagnostics.instruments import strength
+from nds_jax.analysis.diagnostics.prices import without_bursts
 from nds_jax.analysis.fitted import Fit
 from nds_jax.analysis.second_stage import with_category
 from nds_jax.carryover.inquiry import Inquiry, Redrawable
@@ -156,7 +157,8 @@ def fit_many(
     """
     given, panels = to_settings(model, settings), check_panels(panels, seed, seeds)
     given = _for_data(given, panels[0])
-    trials = Trials([panel.train for panel in panels], compute_for(given, compute))
+    trains = [panel.train for panel in panels]
+    trials = Trials([without_bursts(train) for train in trains], compute_for(given, compute))
     if bootstrap:
         # A bad request is refused before the fit, not after.
         resampling.check_request(trials.panels[0], resample, bootstrap)
@@ -167,7 +169,7 @@ def fit_many(
     with threadpool_limits(1, "blas"):  # its threads would spin against ours
         carryovers = _carryovers(given, prepared, trials, resample if bootstrap else None)
         for at, (found, onward) in enumerate(estimate(prepared, trials, seed_of_each, seeds)):
-            measured, (found, first_stage) = carryovers.result()[at], _checked(found, trials.panels[at])
+            measured, (found, first_stage) = carryovers.result()[at], _checked(found, trains[at])
             if remedy := _remedy(found):
                 again: dict[str, Any] = {
                     "seeds": seeds,
@@ -179,8 +181,8 @@ def fit_many(
                 fits.append(_as_mended(fit(model, panels[at], seed=seed + at, compute=compute, **again), remedy))
                 continue
             with warnings.catch_warnings(action="ignore", category=DemandWarning):  # `_finish` gives them
-                found = found.going_on_from(trials.panels[at], panels[at])
-            found, redraws = with_category(found, panels[at], trials.panels[at], given)
+                found = found.going_on_from(trains[at], panels[at])
+            found, redraws = with_category(found, panels[at], trains[at], given)
             if measured is not None:
                 found = dataclasses.replace(found, carryover=measured.carryover)
                 redraws["carryovers"] = measured.redraw

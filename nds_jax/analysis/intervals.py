@@ -184,11 +184,12 @@ def confidence(function: Callable[[Any], Any], refits: Refits, level: float) -> 
             "and metrics are not estimated again."
         )
     if fit.labels.units and (whole := [data for data in single_units if keeps_units_whole(resamples, data)]):
-        margin = np.where(_is_by_unit(estimate, whole[0]), np.nan, margin)
+        margin = np.where(
+            _is_by_unit(estimate, whole[0]) | any(not np.ptp(data.unit) for data in whole), np.nan, margin
+        )
         warnings.warn(
-            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect. A table of "
-            f"units or rows gets no bounds, and other bounds hold only over many units. Fit with "
-            f"{option('resample', 'both')}.",
+            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect. One unit or "
+            f"row gets no interval, and other bounds hold only over many units. Fit with {option('resample', 'both')}.",
             DemandWarning,
             3,
         )

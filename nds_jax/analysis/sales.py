@@ -85,8 +85,8 @@ def _on_its_terms(system: System, data: Panel) -> Panel:
         doubts.append(f"Units not seen in training are given the average unit's spending: {names}.")
     if data.period is not None and (late := starting_inside(category.spans, data)):
         doubts.append(
-            f"The table starts partway through the fitted periods in {count(len(late), 'unit')}, so those start from their "
-            "usual sales, not their recent ones. Give the whole table, or only the periods after it."
+            f"The table starts partway through the fitted periods in {count(len(late), 'unit')}, so those start from "
+            "their usual sales, not their recent ones. Give the whole table, or only the periods after it."
         )
     for doubt in doubts:
         warnings.warn(doubt, DemandWarning, stacklevel=5)

@@ -52,6 +52,17 @@ def _is_unknown(system: System, check: Check, moves: np.ndarray, tolerance: floa
     return np.any([(np.abs(moves[..., alone]) > tolerance).any(axis=-1), *apart], axis=0)
 
 
+def _own_prices_are_unknown(system: System, check: Check, data: Panel) -> np.ndarray:
+    """(N,) a price that never moved has moved, or a line has split. A fit with no slope at all can judge no plan."""
+    if check.quantities:
+        return data.planned & (len(check.quantities) == len(system.goods))
+    logs, (lowest, highest) = np.log(data.prices), np.log(system.price_range)
+    beyond = np.nan_to_num(logs - np.clip(logs, lowest, highest))
+    lines = ((logs - (lowest + highest) / 2)[:, np.isin(system.goods, line)] for line in check.together)
+    is_split = [np.ptp(line, axis=1) > _OFF_LINE for line in lines]
+    return np.any([_is_unknown(system, check, beyond, _OFF_LINE if is_split else _ROUNDING), *is_split], axis=0)
+
+
 def changes(system: System, factors: np.ndarray) -> np.ndarray:
     """(...,) whether the effect of multiplying prices by `factors` (..., G) is unknown."""
     found = [(check, _is_unknown(system, check, np.log(factors), 1e-9)) for check in _checks(system)]
@@ -61,16 +72,11 @@ def changes(system: System, factors: np.ndarray) -> np.ndarray:
 
 def rows(system: System, data: Panel, factors: np.ndarray) -> np.ndarray:
     """(N,) whether a prediction rests on an unknown effect: of `factors` (G,), or of the row's own prices."""
-    _tell(check.message for check in _checks(system))
-    found = data.planned & bool(everything(system))
+    found = np.zeros(len(data), bool)
     for check in _checks(system):
-        logs, (lowest, highest) = np.log(data.prices), np.log(system.price_range)
-        beyond = np.nan_to_num(logs - np.clip(logs, lowest, highest))
-        found = found | _is_unknown(system, check, np.log(factors), 1e-9)
-        if not check.quantities:
-            found = found | _is_unknown(system, check, beyond, _OFF_LINE if check.together else _ROUNDING)
-            for line in (np.isin(system.goods, each) for each in check.together):
-                found = found | (np.ptp((logs - (lowest + highest) / 2)[:, line], axis=1) > _OFF_LINE)
+        is_unknown = _own_prices_are_unknown(system, check, data) | _is_unknown(system, check, np.log(factors), 1e-9)
+        _tell([check.message] if is_unknown.any() else [])
+        found |= is_unknown
     return found
 
 

@@ -42,7 +42,7 @@ def wild_prices(prices: np.ndarray, usual: np.ndarray) -> np.ndarray:
 
 
 def _partial_periods(offers: Offers, span: str) -> np.ndarray:
-    """(N,) the first or last period, if its dates stop further from its edge than nine in ten of the others' do."""
+    """(N,) the first or last period, if it has room for another date at its edge, as nine in ten others have not."""
     time, has_sales = offers.keys.time, ~offers.is_planned[offers.budget]
     assert time is not None and time.days is not None
     codes, days = time.codes[offers.budget[has_sales]], time.days[has_sales]
@@ -54,8 +54,9 @@ def _partial_periods(offers: Offers, span: str) -> np.ndarray:
     starts = np.datetime64("0000-12-31") + time.starts
     ends = starts + 7 if span == "week" else starts.astype("M8[M]") + (3 if span == "quarter" else 1)
     lengths = (ends.astype("M8[D]") - starts).astype(int)
-    late, early = (first - time.starts)[seen], (time.starts + lengths - last)[seen]
-    is_partial = late[0] > np.quantile(late[1:], 0.9), early[-1] > np.quantile(early[:-1], 0.9)
+    late, early = (first - time.starts + 1)[seen], (time.starts + lengths - last)[seen]
+    step = 1.1 * np.median(np.diff(np.unique(days)))  # months are of uneven length
+    is_partial = late[0] > max(np.quantile(late[1:], 0.9), step), early[-1] > max(np.quantile(early[:-1], 0.9), step)
     return np.isin(time.codes, seen[[0, -1]][list(is_partial)]) & (len(seen) > sum(is_partial))
 
 

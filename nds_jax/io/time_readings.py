@@ -79,7 +79,7 @@ def _read(splits: Mapping[str, list[str]], order: str) -> Moment | None:
         fields = dict(zip(order, map(int, splits[order]), strict=True))
         if "y" in order and len(splits[order][order.index("y")]) == 2:
             fields["y"] += 1900 if fields["y"] >= 69 else 2000
-        return moment_of(fields) if 1000 <= fields.get("y", _LEAP_DAY.year) < 2200 else None
+        return moment_of(fields) if 1000 <= fields.get("y", _LEAP_DAY.year) <= 2100 else None
     except (KeyError, ValueError):
         return None
 

@@ -89,21 +89,21 @@ def times(table: Table, name: str, spelling: Spelling, span: str | None = None) 
 
 
 def _counts(table: Table, name: str, texts: list[str], codes: np.ndarray, spelling: Spelling) -> np.ndarray | None:
-    """The periods' numbers; or None if they are dates, as digits such as 050124 may be."""
+    """The periods' numbers; or None if they are dates, as "Jan 05" and 050124 are."""
     found = [_COUNT.fullmatch(text) for text in texts]
-    word = found[codes[0]] and found[codes[0]][1]
+    word = (first := found[codes[0]]) and first[1]
     is_count = np.array([bool(each and each[1] == word) for each in found])
-    is_dated = np.mean([bool(readings([text])) for text in texts[:100]]) > 0.5
-    if spelling.kind != "integer" and (is_count[codes].mean() <= 0.5 or (is_dated and (word or not is_count.all()))):
+    numbers, is_numbered = np.array([int(each[2]) for each in found if each]), spelling.kind == "integer"
+    if not is_numbered and is_count[codes].mean() <= 0.5:
         return None
-    advice = "Number the periods throughout" + (", as in the fitted data." if spelling.kind else ", or use dates.")
+    may_be_dates = not is_numbered and readings([texts[codes[0]]])
+    if may_be_dates and (word or not is_count.all() or not _are_counts(texts, numbers, spelling)):
+        return None
+    advice = "Number the periods throughout" + (", as in the fitted data." if is_numbered else ", or use dates.")
     table.refuse(~is_count[codes], f"{name} is not a whole number", advice, show=name)
-    numbers = np.array([int(each[2]) for each in found if each])
-    if spelling.kind == "integer" or (is_dated and _are_counts(texts, numbers, spelling)) or not is_dated:
-        if spelling.kind not in (None, "integer"):
-            raise table.error(f"{name} holds whole numbers, but the model was fitted to dates. Use dates.")
-        return numbers
-    return None
+    if spelling.kind and not is_numbered:
+        raise table.error(f"{name} holds whole numbers, but the model was fitted to dates. Use dates.")
+    return numbers
 
 
 def _are_counts(texts: list[str], numbers: np.ndarray, spelling: Spelling) -> bool:
@@ -111,7 +111,7 @@ def _are_counts(texts: list[str], numbers: np.ndarray, spelling: Spelling) -> bo
     found, width = readings(texts, spelling.order), max(map(len, texts))
     if not (dates := likeliest(found, spelling.usual_order)):
         # One slip among dates that end in the year must not leave them in the order of their numbers.
-        return not any(np.mean(list(map(bool, each))) > 0.8 for order, each in found.items() if order[0] != "y")
+        return not any(np.mean(list(map(bool, each))) > 0.8 for order, each in found.items() if order[0] in "dm")
     if width > 6 or spelling.kind or spelling.order:
         return False
     best = max(spelled.evenness(order, moments) for order, moments in dates.items())

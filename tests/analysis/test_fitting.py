@@ -117,9 +117,9 @@ def test_a_price_that_never_varies_or_follows_another_fails_its_check():
     from nds_jax.analysis.diagnostics.prices import price_variation
 
     data = nds.sample("ces", rows=30).data
-    for prices, goods in ((np.full(30, 2.0), "fuel"), (2 * data.prices[:, 0], "food, fuel")):
+    for prices, goods in ((np.full(30, 2.0), ("fuel",)), (np.sqrt(data.prices[:, ::2].prod(axis=1)), data.goods)):
         data.prices[:, 1] = prices
-        assert f"the price of {goods} varies by less" in price_variation(data, nds.to_batch(data).rows).message
+        assert price_variation(data, nds.to_batch(data).rows).prices == goods
 
 
 def repeated(values):

@@ -32,7 +32,7 @@ def test_a_function_that_cannot_vary_is_refused(fit, data, question):
 def test_a_question_about_one_unit_warns_while_units_are_resampled(fit, data):
     one = data.take(data.unit == 3)
     for question in (lambda fit: fit.predict(one).mean(), lambda fit: fit.elasticities(data, by="unit").expenditure):
-        with pytest.warns(nds.DemandWarning, match="far too narrow"):
-            fit.interval(question)
+        with pytest.warns(nds.DemandWarning, match="gets no interval"):
+            assert fit.interval(question).lower.isna().all()
     whole = fit.interval(lambda fit: fit.elasticities(data).expenditure)
     assert (whole.lower < whole.upper).all()

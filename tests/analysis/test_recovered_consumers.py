@@ -171,20 +171,9 @@ def test_long_run_elasticities_are_the_consumers_own(habit):
     assert passing["fuel"][3] < passing["fuel"][0] - 1e-3  # the lost habit outlasts the price rise
 
 
-def test_a_fit_without_carryover_runs_on_its_own_output_with_a_warning(habit):
-    fit, data, sample = habit
-    prices, money = data.train.prices.mean(axis=0), data.train.expenditure.mean()
-
-    def steady_shares(prices, money):
-        def step(_, stock):
-            return sample.consumer(prices, money, stock) * money / prices
-
-        return jax.lax.fori_loop(0, 100, step, 0 * prices) * prices / money
-
-    with pytest.warns(nds.DemandWarning, match="take all that the past predicts for habit"):
-        found = dataclasses.replace(fit, carryover=None).dynamics(data)
-    assert_allclose(found.steady_state, steady_shares(prices, money), atol=1e-3)
-    assert_allclose(found.long_run, nds.elasticities(steady_shares, prices, money).marshallian, atol=0.01)
+def test_a_fit_saved_without_carryover_gets_it_from_the_data(habit):
+    fit, data, _ = habit
+    assert_allclose(dataclasses.replace(fit, carryover=None).dynamics(data).long_run, fit.dynamics(data).long_run)
 
 
 def test_forecast_never_looks_at_held_out_purchases(habit):

@@ -1,6 +1,5 @@
 """Small made-up tables that invite a wrong answer. The consumer is CES, and fish has an elasticity of −1.80."""
 
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.analysis.diagnostics import records
+from nds_jax.analysis.diagnostics.checklist import single_choice
+from nds_jax.data import meanings
 
 HERE = Path(__file__).parent
 WIDE = {"prices": "p_beef,p_fish,p_pork", "revenues": "beef,fish,pork"}
@@ -60,18 +60,17 @@ def test_prices_that_hardly_move_within_a_store_fail_their_check(name):
     assert "fish" in failures(fit, data)["price_variation"]
 
 
-def test_a_season_is_named_and_then_mended():
+def test_a_season_in_numbered_periods_is_found_and_fitted():
     data = nds.read(HERE / "season.csv", **LONG)
-    with pytest.warns(nds.DemandWarning, match="season=12"):
-        assert fish(nds.fit("laaids", data), data) > -1.2
-    assert abs(fish(nds.fit("rational", data, state="none", season=12, seeds=1), data) + 1.8) < 0.15
+    fit = nds.fit("laaids", data)
+    assert fit.settings.season == 12
+    assert abs(fish(fit, data) + 1.8) < 0.15
 
 
-def test_a_code_for_missing_is_named():
+def test_a_code_for_missing_is_left_out():
     data = nds.read(HERE / "price_9999.csv", **WIDE)
-    with pytest.warns(nds.DemandWarning):
-        fit = nds.fit("laaids", data)
-    assert failures(fit, data)["price_outliers"].count("9999 for fish") == 2
+    assert data.dropped["p_fish"].astype(float).tolist() == [9999] * 2
+    assert abs(fish(nds.fit("laaids", data), data) + 1.8) < 0.25
 
 
 def test_wide_columns_in_another_order_are_refused():
@@ -79,44 +78,34 @@ def test_wide_columns_in_another_order_are_refused():
         nds.read(HERE / "small_survey.csv", **WIDE | {"prices": "p_beef,p_pork,p_fish"})
 
 
-def test_names_that_suggest_logs_get_a_notice():
+def test_names_that_suggest_logs_are_refused_until_it_is_said():
     columns = WIDE | {"prices": "lnp_beef,lnp_fish,lnp_pork"}
-    with pytest.warns(nds.DemandWarning, match="log_prices"):
+    with pytest.raises(nds.InputError, match=r"log_prices=True.*log_prices=False"):
         nds.read(HERE / "logs.csv", **columns)
+    assert nds.read(HERE / "logs.csv", log_prices=False, **columns).notes == ()
     data = nds.read(HERE / "logs.csv", log_prices=True, **columns)
     assert abs(fish(nds.fit("laaids", data), data) + 1.8) < 0.2
 
 
-def test_the_stone_index_warns_of_unlike_units_and_names_one_that_is_free_of_them():
-    table = pd.read_csv(HERE / "fish_per_tonne.csv")
-    tonnes, kilos = (nds.read(each, **WIDE) for each in (table, table.assign(p_fish=table["p_fish"] / 1000)))
-    with pytest.warns(nds.DemandWarning, match='index="laspeyres"'):
-        nds.fit("laaids", tonnes)
-    assert_allclose(*(fish(nds.fit(nds.LAAIDS(index="laspeyres"), data), data) for data in (tonnes, kilos)))
-
-
-def test_the_cost_of_living_says_that_it_leaves_out_a_new_good():
+def test_the_cost_of_living_is_withheld_once_a_new_good_is_on_sale():
     data = nds.read(HERE / "entry.csv", **LONG)
     fit = nds.fit(nds.Rational(1, 1), data, state="none", fixed_effects=False, shrinkage=10, smoothing=0, seeds=1)
-    with pytest.warns(nds.DemandWarning, match="leaves out the gain from new goods.*fish"):
-        assert np.isfinite(fit.cost_of_living(data)).all(axis=None)
+    with pytest.warns(nds.DemandWarning, match="withheld in 30 periods.*fish"):
+        assert fit.cost_of_living(data).isna().sum().tolist() == [30, 0, 0, 0]
 
 
-def test_non_buyers_fail_a_check_until_they_get_their_villages_price():
-    data = nds.read(HERE / "nonbuyers.csv", **WIDE, cluster="village")
-    assert not records.missing_zeros(data).passed
-    two = nds.read(HERE / "nonbuyers.csv", prices="p_beef,p_fish", revenues="beef,fish")
-    assert not records.missing_zeros(two).passed
-    assert not records.missing_zeros(dataclasses.replace(data, cluster=np.arange(len(data)))).passed
+def test_non_buyers_are_refused_until_they_get_their_villages_price():
+    for columns in (WIDE, WIDE | {"cluster": "village"}, {"prices": "p_beef,p_fish", "revenues": "beef,fish"}):
+        with pytest.raises(nds.InputError, match="Say what such a gap means"):
+            nds.read(HERE / "nonbuyers.csv", **columns)
+    assert not meanings.missing_zeros(nds.read(HERE / "nonbuyers.csv", **WIDE, unbought="absent"))
     filled = nds.read(HERE / "nonbuyers.csv", **WIDE, unbought="zero", market="village")
     table = pd.read_csv(HERE / "nonbuyers.csv")
     assert_allclose(filled.prices, table.groupby("village")[["p_beef", "p_fish", "p_pork"]].transform("max"))
     assert abs(fish(nds.fit("laaids", filled), filled) + 1.87) < 0.15
 
 
-def test_stock_outs_fail_a_check_until_they_are_marked():
-    with pytest.warns(nds.DemandWarning, match="fish often fall to zero"):
-        nds.fit("laaids", nds.read(HERE / "stockouts.csv", **LONG))
+def test_stock_outs_that_are_marked_leave_the_true_elasticity():
     data = nds.read(HERE / "stockouts.csv", **LONG, available="units")
     fit = nds.fit(nds.Rational(1, 1), data, state="none", fixed_effects=False, shrinkage=10, smoothing=0, seeds=1)
     assert abs(fish(fit, data) + 1.8) < 0.15
@@ -126,6 +115,6 @@ def test_the_check_on_single_purchases_says_what_was_done():
     rng = np.random.default_rng(0)
     prices, packs = rng.uniform(1, 2, (200, 2)), np.eye(2)[rng.integers(2, size=200)]
     table = pd.DataFrame(np.hstack([prices, packs]), columns=["p_a", "p_b", "a", "b"])
-    assert "same budget" in records.single_choice(nds.read(table, prices="p_a,p_b", quantities="a,b")).message
+    assert "same budget" in single_choice(nds.read(table, prices="p_a,p_b", quantities="a,b")).message
     table.loc[:60, ["a", "b"]] = 1
-    assert not records.single_choice(nds.read(table, prices="p_a,p_b", quantities="a,b")).passed
+    assert not single_choice(nds.read(table, prices="p_a,p_b", quantities="a,b")).passed

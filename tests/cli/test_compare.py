@@ -99,7 +99,7 @@ def test_systems_stands_for_the_default_statas_eight_and_easi_and_a_censored_one
     statas = {"cobb_douglas", "les"} | {
         name + end for name in ("translog", "aids", "quaids") for end in ("", ":committed")
     }
-    assert set(lineup("systems", data)) == statas | {"rational", "laaids:index=laspeyres", "easi"}
+    assert set(lineup("systems", data)) == statas | {"rational", "laaids", "easi"}
     assert lineup("systems", zeros.survey(zeros.tobit, 0, 50))["quaids:censored"].censored
     named = lineup(["aids", "les", "easi"], data, committed=True)
     assert named == {"aids:committed": nds.AIDS(committed=True), "les": nds.LES(), "easi": nds.EASI()}

@@ -88,20 +88,21 @@ def test_quaids_adds_the_calendar_to_its_intercepts():
 
 
 @pytest.mark.parametrize(
-    ("pattern", "same_prices", "check", "remedy"),
+    ("pattern", "same_prices", "remedy"),
     [
-        (np.arange(40) / 13, False, "trend", {"trend": True}),
-        (3.0 * (np.arange(40) % 12 == 11), False, "seasons", {"season": 12}),
-        (2 * np.sin(np.arange(40) * np.pi / 6), True, "seasons", {"season": 12}),
+        (np.arange(40) / 13, False, {"trend": True}),
+        (3.0 * (np.arange(40) % 12 == 11), False, {"season": 12}),
+        (2 * np.sin(np.arange(40) * np.pi / 6), True, {"season": 12}),
     ],
     ids=["drift", "spike", "chain-wide wave"],
 )
-def test_a_pattern_that_passes_for_price_fails_a_check_that_names_its_remedy(pattern, same_prices, check, remedy):
+def test_a_pattern_that_passes_for_price_is_fitted(pattern, same_prices, remedy):
     data, ((name, value),) = stores(range(40), pattern, same_prices=same_prices), remedy.items()
-    with pytest.warns(nds.DemandWarning, match=f"`{name}={value}`"):
-        fit = nds.fit("laaids", data)
-    assert fit.diagnostics(data).query("~passed")["check"].tolist() == [check]
-    assert nds.fit("laaids", data, **remedy).diagnostics(data)["passed"].all()
+    fit = nds.fit("laaids", data)
+    assert getattr(fit.settings, name) == value
+    assert f"`{name}={value}`" in fit.notes[-1]
+    assert fit.diagnostics(data)["passed"].all()
+    assert slope(fit, data) == pytest.approx(-0.1, abs=1e-3)
 
 
 def test_dates_offer_what_they_are_long_enough_for():
@@ -124,7 +125,7 @@ def test_selection_keeps_a_season_that_it_was_not_told_of():
         (range(20), {"time_effects": True}, "absorb the price of a, b, which moves alike in all units"),
         (range(20), {"season": "year"}, "needs dates"),
         (range(20), {"season": 52}, "past one whole cycle"),
-        ([202001 + at // 12 * 100 + at % 12 for at in range(30)], {"season": 12}, "jump at each year's end"),
+        ([202101 + at // 53 * 100 + at % 53 for at in range(60)], {"season": 12}, "jump at each year's end"),
         (range(20), {"season": 1}, "2 or more"),
         (range(20), {"season": 4, "time_effects": True}, "Leave out `season`"),
         (pd.date_range("2000", periods=9, freq="YS"), {"season": "year"}, "two periods or more in a year"),

@@ -98,7 +98,7 @@ def test_rows_without_a_choice_are_dropped_and_counted(long):
         ("price", 0, {}, r'price is 0 despite sales in 1 row \(first: line 5, store 2, week 3, "b10"\)'),
         ("price", -1, {}, "price is negative.*line 5.*`log_prices=True`"),
         ("price", np.nan, {}, "price is blank despite sales.*line 5"),
-        ("price", np.inf, {}, "price is infinite.*line 5"),
+        ("units", np.inf, {}, "units is infinite.*line 5"),
         ("price", "abc", {}, 'price is not a number.*line 5.*"abc"'),
         ("price", 500, {"log_prices": True}, "too large for a log.*line 5"),
         ("units", -1, {}, "units is negative.*line 5"),
@@ -186,8 +186,8 @@ def test_long_instruments_are_by_good_only_where_they_vary(long):
 def test_new_table_is_read_in_the_fitted_order(long):
     options = {"covariates": "region", "weight": "size", "instruments": "deal", "test_from": 3}
     layout = json.loads(json.dumps(read(long, **LONG, **options).layout))
-    new = long.iloc[:2].drop(columns="size")
-    panel = read_like(new.rename(columns={"price": "tag"}), layout, price="tag")
+    new = long.iloc[:2]
+    panel = read_like(new.drop(columns="size").rename(columns={"price": "tag"}), layout, price="tag", unweighted=True)
     assert panel.goods == ("a", "b2", "b10")
     assert_array_equal(panel.prices, [[np.nan, 2, 1]])
     assert_array_equal(panel.covariates, [[1]])

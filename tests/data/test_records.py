@@ -72,8 +72,9 @@ def test_timestamps_are_gathered_by_their_local_day(spelling, period, code):
     lines = till()
     lines["span"] = lines["when"].dt.to_period(code)
     when = lines["when"].dt.strftime(spelling) if spelling else lines["when"].dt.tz_localize("Asia/Tokyo")
-    found = read(lines.assign(when=when), **TAKINGS | {"time": "when"}, repeats="sum", period=period)
-    same(found, read(added(lines, "span"), **PRICED | {"time": "span"}))
+    options = {"repeats": "sum", "period": period, "unbought": "absent", "bad_rows": "keep"}
+    found = read(lines.assign(when=when), **TAKINGS | {"time": "when"}, **options)
+    same(found, read(added(lines, "span"), **PRICED | {"time": "span"}, unbought="absent"))
 
 
 def test_wide_lines_add_up_too_and_prices_are_unit_values():
@@ -373,7 +374,7 @@ def test_ids_that_differ_only_in_case_get_a_notice():
     with warnings.catch_warnings(action="error"):
         found = read(table, **PRICED)
     assert len(found.units) == 3
-    noted(found, 'only in letter case, such as "North" and "north"')
+    noted(found, 'nearly alike, such as "North" and "north"')
 
 
 def test_the_account_gives_each_goods_price_range():
@@ -393,6 +394,8 @@ def test_public_records_are_read_as_they_come(outside_data):
     options = {"good": "product_category", "product": "product_id", "quantity": "quantity", "revenue": "sales_value"}
     options |= {"unit": "household_id", "time": "transaction_timestamp", "period": "week", "repeats": "sum"}
     receipts = read(outside_data / "receipts.csv.gz", **options, unbought="zero", market_prices=True)
+    assert receipts.dropped["transaction_timestamp"].str.startswith(("2017-01-01", "2018-01-01")).all()  # part weeks
+    lines = lines.drop(receipts.dropped["line"] - 2)
     assert_allclose(receipts.expenditure @ receipts.shares, lines.groupby("product_category")["sales_value"].sum())
     assert receipts.available.mean() > 0.99
 

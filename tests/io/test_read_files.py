@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nds_jax.data.read import read
+from nds_jax.data.read import read, read_like
 from nds_jax.errors import InputError
 from nds_jax.io import delimited, frames, limits, table
+from nds_jax.report.tables import write_csv
 
 OPTIONS = {"good": "good", "price": "price", "quantity": "units", "unit": "store", "time": "week"}
 CLEAN = """store,week,good,price,units
@@ -66,6 +67,7 @@ VARIANTS = {
     "trailing delimiters": CLEAN.replace("000\n", "000,\n"),
     "footer": CLEAN + "Total,,,,11000\n\nSource: shop, 2020\n",
     "repeated header": CLEAN.replace("012", "store,week,good,price,units\n012", 1),
+    "R's row names": "".join(f"{at}," * bool(at) + line for at, line in enumerate(CLEAN.splitlines(True))),
     "gz": gzip.compress(CLEAN.encode()),
     "zip": zipped(sales=CLEAN),
 }
@@ -111,11 +113,50 @@ def test_ambiguous_number_needs_the_flag(load, mark, thousands, decimals):
     assert load(text, decimal=decimals).prices[0, 0] == 1.234
 
 
+def test_an_accent_far_into_a_large_file_is_seen(load, monkeypatch):
+    monkeypatch.setattr(delimited, "_CHUNK", 16)
+    for encoding in ("cp1252", "utf-8", "utf-16"):
+        assert_clean(load(CLEAN.encode(encoding)))
+
+
+@pytest.mark.parametrize("flags", [("Y", "N"), ("t", "f"), ("X", ""), ("1", " - ")])
+def test_flags_and_dashes(flags):
+    found = read(FRAME.assign(deal=[*flags, *flags[::-1]]), **OPTIONS, features="deal")
+    assert found.features.ravel().tolist() == [1, 0, 0, 1]
+
+
+@pytest.mark.parametrize("price", ["-", "inf", ".a", "#DIV/0!"])
+def test_what_stands_for_a_non_buyers_price_is_blank(load, price):
+    found = load(CLEAN.replace("0.5,1000", f"{price},$ -"), unbought="zero", market_prices=True)
+    assert (found.prices[1, 0], found.shares[1, 0]) == (1.5, 0)
+
+
+def test_a_top_coded_covariate_is_its_number_and_letters_stay_levels():
+    found = read(FRAME.assign(size=["2", "2", "5+", "5+"], sex=list("FFMM")), **OPTIONS, covariates="size,sex")
+    assert found.covariates.tolist() == [[2, 0], [5, 1]]
+
+
+@pytest.mark.parametrize(("part", "written", "unit"), [("margin", "$0.20", "money"), ("cost", "20%", "percent")])
+def test_a_column_in_the_wrong_unit_is_refused(part, written, unit):
+    with pytest.raises(InputError, match=f"extra is in {unit}"):
+        read_like(FRAME.assign(extra=written), read(FRAME, **OPTIONS).layout, **{part: "extra"})
+
+
+def test_a_loss_leader_has_a_negative_margin():
+    found = read_like(FRAME.assign(margin=[-20, 40, 30, 20]), read(FRAME, **OPTIONS).layout, margin="margin")
+    assert found.costs[0, 0] == pytest.approx(1.8)
+
+
+def test_a_name_that_our_own_files_guard_reads_back(tmp_path):
+    write_csv(FRAME.replace("Tea", "+Tea"), tmp_path / "a.csv")
+    assert read(tmp_path / "a.csv", **OPTIONS).goods == ("+Tea", "Café")
+
+
 def test_other_encoding_needs_the_flag(load):
-    content = CLEAN.replace("Café", "Кофе").encode("cp1251")
-    with pytest.raises(InputError, match=r"line 2.*`encoding="):
+    content = CLEAN.replace("Café", "Кофе").replace("Tea", "Чай зелёный").encode("cp1251")
+    with pytest.raises(InputError, match=r"`encoding="):
         load(content)
-    assert load(content, encoding="cp1251").goods == ("Tea", "Кофе")
+    assert load(content, encoding="cp1251").goods == ("Кофе", "Чай зелёный")
 
 
 @pytest.mark.parametrize(
@@ -131,7 +172,8 @@ def test_other_encoding_needs_the_flag(load):
         (CLEAN.replace("2000", "(2000)"), "units is negative"),
         (CLEAN.replace("units", "units,price"), 'both named "price"'),
         (CLEAN.replace("007", "1.23E+11"), "rounded by a spreadsheet"),
-        (CLEAN.encode().replace(b"Tea", b"T\xe9a", 1), "not valid UTF-8"),
+        (CLEAN.replace("0.5", "50¢"), "another currency or unit.*line 2"),
+        (CLEAN.replace("2000", "20%"), "another currency or unit.*line 3"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "damaged or cut short"),
         (zipped(one=CLEAN, two=CLEAN), "one.csv, two.csv"),
     ],

@@ -3,6 +3,7 @@
 import decimal
 import unicodedata
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -61,8 +62,9 @@ def test_stata_labels_are_only_names(tmp_path):
     assert (found.covariate_names, found.covariates[0].tolist()) == (("age", "region=South"), [95, 0])
 
 
-def test_numbers_that_stata_encoded_are_their_labels(tmp_path):
-    labels = {"price": {code + 1: f"{price:.2f}" for code, price in enumerate(TABLE["price"])}}
+@pytest.mark.parametrize("sign", ["", "$"])
+def test_numbers_that_stata_encoded_are_their_labels(tmp_path, sign):
+    labels = {"price": {code + 1: f"{sign}{price:.2f}" for code, price in enumerate(TABLE["price"])}}
     check(read(stata(tmp_path, TABLE.assign(price=np.arange(16) + 1), value_labels=labels), **COLUMNS))
 
 
@@ -134,6 +136,30 @@ def test_tabs_are_those_that_excel_shows(tmp_path):
         read(path, **COLUMNS, sheet=1)
     with pytest.raises(InputError, match='Unknown column "price"'):
         read(workbook(path, sheets[0], ("Data", TABLE.drop(columns="price"), "visible")), **COLUMNS)
+
+
+def test_a_merged_cell_holds_for_all_of_its_rows(tmp_path):
+    TABLE.set_index(["store", "week", "good"]).to_excel(tmp_path / "a.xlsx")
+    check(read(tmp_path / "a.xlsx", **COLUMNS))
+
+
+def test_a_key_that_pandas_kept_as_a_range(tmp_path):
+    pd.DataFrame({"p": [1, 2], "q": 1, "r": 2, "s": 1}, pd.RangeIndex(5, 9, 2, name="t")).to_parquet(tmp_path / "a")
+    assert read(tmp_path / "a", prices="p,r", quantities="q,s", time="t").period.tolist() == [5, 7]
+
+
+def test_a_left_aligned_stata_date_is_a_date(tmp_path):
+    path = stata(tmp_path, TABLE.assign(week=MONDAYS), convert_dates={"week": "td"})
+    path.write_bytes(path.read_bytes().replace(b"%td\0", b"%-td"))
+    assert check(read(path, **COLUMNS)).keys["week"][0] == "2020-01-06"
+
+
+def test_rs_large_integers_local_times_and_labels():
+    folder, columns = Path(__file__).parents[1] / "cases", COLUMNS | {"unit": None}
+    assert read(folder / "integer64.rds", **columns).goods == ("1200000129", "4900002890")
+    assert read(folder / "local_time.rds", **columns).keys["week"].tolist()[:2] == ["2020-01-01", "2020-02-01"]
+    labelled = read(folder / "haven_labels.rds", **columns, covariates="region")
+    assert (labelled.goods, labelled.covariate_names) == (("cola", "tea"), ("region=S", "region=W"))
 
 
 def test_a_formula_without_its_value_is_named(tmp_path):

@@ -23,7 +23,9 @@ def frame(times):
     "spelling",
     [
         "%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%m/%d/%y", "%d%b%Y", "%d-%b-%y",
-        "%B %d, %Y", "%a, %d %b %Y", "%Y-%m-%dT00:00:00Z", "%m/%d/%Y 12:00 AM",
+        "%B %d, %Y", "%a, %d %b %Y", "%Y-%m-%dT00:00:00Z", "%m/%d/%Y 12:00 AM", "%y/%m/%d", "%d%m%y", "%m%d%Y",
+        "%d%b%Y:00:00:00", "%Y-%m-%d 00:00:00 EST", "%G-W%V-%u", "%Y年%m月%d日", "Week Ending %m-%d-%y",
+        "1 w/e %m/%d/%y", "%a %b %d 00:00:00 %Y",
     ],
 )  # fmt: skip
 def test_dates(spelling):
@@ -47,6 +49,12 @@ def test_dates(spelling):
         (["Dec-19", "2020-01", "2020m2"], "January 2020", 1),
         (["2019-12-31", "2020-01-31", "2020-02-29"], "2020-01", 1),
         ([-1.0, 0.0, 1.0], 0, 1),
+        (["Week 9", "Week 10", "Week 11"], "week 10", 1),
+        (["FY19 W52", "FY20 W01", "FY20 W02"], "FY20 W01", 7),
+        ([201912, 202001, 202002], 202001, 1),
+        ([1219, 120, 220], "2020-01", 1),
+        ([45292, 45299, 45306], 45299, 7),
+        (["Jan 26", "Feb 02", "Feb 09"], "Feb 02", 7),
     ],
 )
 def test_periods_are_evenly_spaced(times, test_from, step):
@@ -77,7 +85,9 @@ def test_ambiguous_dates_need_the_flag():
     [
         (["2020-02-28", "2020-02-30"], "not a valid time.*2020-02-30"),
         (["13/01/2020", "01/14/2020"], "not a valid time"),
-        (["March 5", "March 6"], "not a valid time"),
+        (["Dec 22", "Dec 29", "Jan 05", "Jan 12"], "no year"),
+        (["H1 2020", "H2 2020"], "not a valid time"),
+        (["012023", "022023", "032023"], "ambiguous"),
         (["2020Q1", "2020-04-01"], "Use one kind"),
         (["31/12/47", "31/12/78"], "century"),
     ],
@@ -85,6 +95,33 @@ def test_ambiguous_dates_need_the_flag():
 def test_bad_times_are_refused(times, message):
     with pytest.raises(InputError, match=message):
         read(frame(times), **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%d/%m/%y", "%m/%d/%y", "%y/%m/%d", "%d%m%y", "%y%m%d", "%d%m%Y", "%b %d", "%d %b"]
+)
+def test_no_spelling_is_put_out_of_order_in_silence(spelling):
+    rng, accepted = np.random.default_rng(0), 0
+    for step in ["D", "B", "7D", "14D", "MS", "ME"] * 5:
+        start = pd.Timestamp("2015-01-01") + pd.Timedelta(days=rng.integers(3000))
+        days = pd.date_range(start, periods=rng.choice([8, 30, 150]), freq=step)
+        days = days[rng.random(len(days)) >= rng.choice([0, 0.1])]
+        try:
+            panel = read(frame(days.strftime(spelling)).assign(p1=lambda each: 1 + each.index / 1e3), **OPTIONS)
+        except InputError:
+            continue
+        accepted += 1
+        assert (np.diff(panel.prices[:, 0]) > 0).all(), days
+    assert accepted >= (25 if "y" in spelling.lower() else 3)
+
+
+@pytest.mark.parametrize("pattern", ["%d%m%y", "%j of %Y", "%G.%V"])
+def test_a_pattern_reads_any_time(pattern):
+    written = [text.lstrip("0") for text in DAYS.strftime(pattern)]
+    panel = read(frame(written), **OPTIONS, time_format=pattern, test_from=written[1])
+    assert (panel.keys.t[0], panel.is_test.sum()) == ("2019-12-30", 2)
+    with pytest.raises(InputError, match=r"does not match `time_format.*soon"):
+        read(frame([*written, "soon"]), **OPTIONS, time_format=pattern)
 
 
 def test_periods_compare_across_files():

@@ -91,8 +91,10 @@ def test_committed_spending_above_the_budget_is_named_and_counted(les, survey):
     passed, message = les.diagnostics(poor).set_index("check").loc["budgets"]
     assert not passed
     assert message.startswith("In 2 of 300 training rows (first: row 7), committed spending is above the budget.")
-    with pytest.warns(nds.DemandWarning, match=r"2 of 300 budgets asked about \(first: row 7\)"):
-        les.predict(poor)
+    with pytest.warns(nds.DemandWarning) as caught:
+        rows, total = (les.welfare(poor, "meat:+20%", at=at)["cv"] for at in ("rows", "total"))
+    assert "2 of 300 budgets asked about (first: row 7)" in str(caught[0].message)
+    assert (np.flatnonzero(rows.isna()).tolist(), total.item()) == ([7, 9], pytest.approx(rows.sum()))
 
 
 @pytest.mark.parametrize("name", ["generalised_translog", "generalised_quaids"])

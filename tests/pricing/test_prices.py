@@ -245,8 +245,8 @@ def test_the_margin_for_each_run_follows_its_elasticity():
         ({"cost": {"beans": 5}}, 'no cost for "blend" at store 1, week 40'),
         ({"cost": 20}, 'cost of "beans" at store 1, week 40 .* is 20, at or above every allowed price'),
         ({"cost": "size"}, "at or above every allowed price"),
-        ({"margin": "size"}, "margin size is outside 0–100% in"),
-        ({"margin": {"pods": "130%"}}, '"pods" is 130%, which is outside'),
+        ({"margin": "size"}, "margin size is over 100% in"),
+        ({"margin": {"pods": "130%"}}, '"pods" is 130%, which is over 100%'),
         ({"margin": 30}, "write it with %"),
         ({"cost": "cost", "margin": "30%"}, "either"),
         ({"cost": "bean:3,blend:3"}, 'Did you mean "beans"'),
@@ -302,4 +302,4 @@ def test_the_commands_forecast_and_price_a_plan(fit, table, tmp_path, monkeypatc
     assert pd.read_csv(tmp_path / "changes.csv").query("measure == 'cv'")["change_lower"].notna().all()
     page = (tmp_path / "prices.html").read_text(encoding="utf-8")
     assert page.count("<img") == 4 and "Training &lt;b&gt;did not" in page and "&lt;span" not in page
-    assert "The fit warned: Training" in capsys.readouterr().err
+    assert capsys.readouterr().err.count("Warning: Training") == 2  # by both commands

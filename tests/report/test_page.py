@@ -77,7 +77,7 @@ def test_a_sentence_that_rests_on_a_failed_check_says_so(found):
     failed = dataclasses.replace(found, diagnostics=found.diagnostics.assign(passed=lambda table: table.index > 0))
     for findings_, doubted in ((found, []), (failed, ["Prices", "Units", "Habit", "Welfare"])):
         headlines = page.headlines(findings_)
-        assert [topic for topic, text in headlines.items() if "failed check price_variation" in text] == doubted
+        assert [topic for topic, text in headlines.items() if "fails the check price_variation" in text] == doubted
 
 
 def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):
@@ -85,12 +85,11 @@ def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):
         raise nds.InputError("Not here.")
 
     monkeypatch.setattr(nds.Fit, "compare", refuse)
-    monkeypatch.setattr(findings, "_MOST_HISTORY", 1)
     with pytest.warns(nds.DemandWarning, match="Left out"):
         partial = page.write_report(
             dataclasses.replace(found.fit, resamples=None, carryover=None), found.data, tmp_path / "a.html"
         )
-    assert partial.comparison is None and partial.dynamics is None
+    assert partial.comparison is None
     assert partial.tables()["elasticities"][["lower", "upper"]].isna().all(axis=None)
     assert "Not here." in (tmp_path / "a.html").read_text(encoding="utf-8")
 

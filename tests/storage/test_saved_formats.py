@@ -32,6 +32,19 @@ def test_a_file_answers_as_it_did_and_again_once_saved_anew(path, tmp_path):
             assert_allclose(fit.interval(lambda fit, plan=plan: fit.sales(plan)), expected["sales"], rtol=1e-9)
 
 
+def test_what_an_older_file_only_warned_of_is_withheld():
+    path = SAVED[0].with_name("format_3_pooled_instruments.nds")
+    fit = nds.load(path)
+    data = fit.read(pd.DataFrame(json.loads(path.with_suffix(".json").read_text())["table"]))
+    with pytest.warns(nds.DemandWarning, match="instruments are weak"):
+        assert fit.elasticities(data).marshallian.isna().all(axis=None)
+
+
+def test_an_older_file_keeps_its_index_and_learns_its_step_of_time():
+    fit = nds.load(SAVED[0].with_name("format_3_units.nds"))
+    assert (fit.model.index, fit.layout["time_step"]) == ("stone", 1)
+
+
 def test_truncated_and_newer_files_are_refused(tmp_path):
     (tmp_path / "cut.nds").write_bytes(SAVED[0].read_bytes()[:2000])
     with pytest.raises(nds.InputError, match="cut short"):
@@ -80,6 +93,8 @@ def rewritten(tmp_path, keys, change):
         (("price_range",), lambda array: array * np.nan),
         (("labels", "goods"), lambda _: 4),
         (("settings", "model"), lambda _: {"dict": {"index": "none such"}}),
+        (("usual", "past"), lambda array: array[1:]),
+        (("failures",), lambda _: {"tuple": [{"dict": {"check": 1, "passed": 0, "message": ""}}]}),
         (("metrics",), lambda _: "table"),
         (("notes",), lambda _: [{"array": 0}] * 400),
     ],

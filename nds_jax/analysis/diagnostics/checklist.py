@@ -56,7 +56,7 @@ def checklist(fit: Estimate, train: Panel, strength: pd.DataFrame | None = None)
     ]
     unknown = {good for check in of_data if check for good in check.prices}
     of_fit = [
-        *time_patterns(fit, train, fit.shares(rows)),
+        *time_patterns(fit, prices.without_bursts(train), fit.shares(rows)),
         instruments.instruments(instruments.strength(fit, train) if strength is None else strength, train.goods),
         training.convergence(fit),
         training.budgets(fit, train),

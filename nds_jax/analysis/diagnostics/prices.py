@@ -1,5 +1,7 @@
 """Checks that each good's price and sales can show an elasticity."""
 
+import dataclasses
+
 import numpy as np
 import scipy.sparse.csgraph
 
@@ -20,6 +22,9 @@ _LEAST_VARIATION = 0.01  # in log price; rounding to the cent can give half of t
 _MOST_RIVALS = 40  # with more goods than this, a price is set against each other one, and not against all at once
 _MOST_PAIRED = 4000  # rows, evenly spaced
 FEWEST_ROWS = 10  # with a sale of the good; and beyond one for each unit and control
+_FEWEST_PERIODS = 5  # with a sale of the good
+_SELDOM = 0.25
+_REAL_SHARE = 0.05
 
 
 def _net_logs(data: Panel, rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -91,13 +96,32 @@ def price_variation(data: Panel, rows: Rows) -> Check:
     return Check("price_variation", False, " ".join(sentences), prices=tuple(unknown.tolist()), together=together)
 
 
+def _hardly_sold(data: Panel) -> np.ndarray:
+    """(G,) goods that sold in few rows or, though often on sale, in few periods."""
+    sold = (data.shares > 0) & (data.weight > 0)[:, None]
+    is_rare = sold.sum(axis=0) < min(FEWEST_ROWS, len(data) / 2)
+    if data.period is not None and len(np.unique(data.period)) >= _FEWEST_PERIODS / _SELDOM:
+        for good in np.flatnonzero(sold.sum(axis=0) < _SELDOM * data.available.sum(axis=0)):
+            is_rare[good] |= len(np.unique(data.period[sold[:, good]])) < _FEWEST_PERIODS
+    return is_rare
+
+
+def without_bursts(data: Panel) -> Panel:
+    """With no weight on the few rows in which a good that hardly sold took a real share. Prices would get the blame."""
+    is_burst = _hardly_sold(data) & ((data.shares > 0).sum(axis=0) < _SELDOM * data.available.sum(axis=0))
+    rows = (data.shares[:, is_burst] > _REAL_SHARE).any(axis=1)
+    return dataclasses.replace(data, weight=data.weight * ~rows) if 0 < rows.mean() < _SELDOM else data
+
+
 def sales(data: Panel) -> Check:
     counts, goods = np.sum((data.shares > 0) & (data.weight > 0)[:, None], axis=0), np.array(data.goods)
-    if not (is_rare := counts < min(FEWEST_ROWS, len(data) / 2)).any():
+    if not (is_rare := _hardly_sold(data)).any():
         return Check("sales", True, f"Each good sold in {count(counts.min(), 'training row')} or more.")
     rare = tuple(goods[is_rare].tolist())
-    named = listing(f"{good} ({size})" for good, size in zip(rare, counts[is_rare], strict=True))
-    message = f"These goods sold in under {FEWEST_ROWS} training rows, so their elasticities are withheld: {named}."
+    named = listing(f"{good} (in {count(size, 'row')})" for good, size in zip(rare, counts[is_rare], strict=True))
+    message = f"These goods hardly sold in training, so their elasticities are withheld: {named}."
+    if lost := np.count_nonzero(data.weight) - np.count_nonzero(without_bursts(data).weight):
+        message += f" The model of shares does not learn from {count(lost, 'row')} in which they did."
     return Check("sales", False, message, prices=rare, quantities=rare)
 
 

@@ -33,6 +33,11 @@ from nds_jax.models.classic.sur import Point, SystemFit, log_likelihood
 SMALLEST_SCALE = 1e-6  # keeps ln(1 + ρ·z) finite for covariates far outside the sample
 
 
+def _has_one_real_budget(rows: Rows) -> Array:
+    """As for choices that include none. Real expenditure then follows from the prices, and gets no slope."""
+    return (jnp.ptp(rows.expenditure) == 0) & (jnp.ptp(rows.prices[:, -1]) == 0)
+
+
 @dataclass(frozen=True)
 class AIDSFamily(Parametric):
     """Adding-up always holds. With it symmetry implies homogeneity, so `homogeneity=False` lifts both."""
@@ -157,7 +162,8 @@ class AIDSFamily(Parametric):
         params = self._named(average, like) | effects | {"se": self._standard_errors(fit, like)}
         if self.has_likelihood:
             params["log_likelihood"] = log_likelihood(data, fit.errors)
-        identified = fit.kept[: len(average.slopes) + (not self.homogeneity) + 1].all()
+        prices = len(average.slopes) + (not self.homogeneity)
+        identified = fit.kept[:prices].all() & (fit.kept[prices] | _has_one_real_budget(data.rows))
         return Solution(params | constants, fit.converged & identified, fit.iterations)
 
     def _standard_errors(self, fit: SystemFit, like: Params) -> Params:
@@ -186,8 +192,7 @@ class AIDSFamily(Parametric):
         notes = censoring.check(data, labels) if self.censored else []
         real = jnp.log(rows.expenditure) - jnp.log(rows.prices) @ data.mean(rows.shares)
         leading = jnp.column_stack([self._price_columns(rows.prices), real])
-        if not np.ptp(rows.expenditure) and not np.ptp(rows.prices[:, -1]):
-            # As for choices that include none: real expenditure then follows from the prices, and gets no slope.
+        if _has_one_real_budget(rows):
             leading, names = leading[:, :-1], names[:-1]
         notes += self._check_regressors(data, labels, leading, names, skip=self._skipped(rows.context))
         if self.symmetry and not self.homogeneity:
