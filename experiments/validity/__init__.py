@@ -71,7 +71,9 @@ def _study(run: Run, market: "SimulatedMarket", name: str) -> "tuple[list[pd.Dat
             else:
                 found = {"estimate": measures.estimates(fit, data), "lower": np.nan, "upper": np.nan}
             draws.append(measures.labels(market.goods).assign(sample=seed, truth=truth(situations), **found))
-            checks.append(fit.diagnostics(data).assign(sample=seed))
+            lines, doubt = fit.diagnostics(data), fit.category.doubt if fit.category else ""
+            lines.loc[len(lines)] = ["category", not doubt, doubt]
+            checks.append(lines.assign(sample=seed))
     return draws, checks
 
 

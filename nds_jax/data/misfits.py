@@ -55,9 +55,12 @@ def _partial_periods(offers: Offers, span: str) -> np.ndarray:
     ends = starts + 7 if span == "week" else starts.astype("M8[M]") + (3 if span == "quarter" else 1)
     lengths = (ends.astype("M8[D]") - starts).astype(int)
     late, early = (first - time.starts + 1)[seen], (time.starts + lengths - last)[seen]
-    step = 1.1 * np.median(np.diff(np.unique(days)))  # months are of uneven length
-    is_partial = late[0] > max(np.quantile(late[1:], 0.9), step), early[-1] > max(np.quantile(early[:-1], 0.9), step)
-    return np.isin(time.codes, seen[[0, -1]][list(is_partial)]) & (len(seen) > sum(is_partial))
+    step = min(np.median(np.diff(np.unique(days))), 28)
+    is_partial = [
+        room[at] > max(np.quantile(np.delete(room, at), 0.9) + step / 8, step)  # months are of uneven length
+        for room, at in ((late, 0), (early, -1))
+    ]
+    return np.isin(time.codes, seen[[0, -1]][is_partial]) & (len(seen) > sum(is_partial))
 
 
 def check_lines(table: Table, conventions: Conventions) -> None:

@@ -118,7 +118,7 @@ def _tidy(values: pa.Array) -> pa.Array:
     text = pc.utf8_trim_whitespace(values.cast(pa.string()).fill_null(""))
     if pc.all(pc.ascii_is_alnum(text)).as_py():
         return text
-    text = pc.replace_substring_regex(_composed(text), r"[\x{feff}\x{200b}]", "")
+    text = pc.replace_substring_regex(_composed(text), r"[\x{feff}\x{200b}\x00]", "")
     text = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\s\x{a0}]+", " "))
     # Spreadsheets guard leading zeros as ="007" or '007, and our own files guard a formula's first sign.
     text = pc.replace_substring_regex(text, r"^=\"(\d+)\"$|^'(\d+$|[-=+@])", r"\1\2")

@@ -126,7 +126,7 @@ class Table:
         if not bad.any():
             return
         row = bad.argmax()
-        value = f', where it is "{self.cell(show, row)}"' if show else ""
+        value = f', where it is "{self.cell(show, row)}"' if show and self.cell(show, row) else ""
         detail = (
             f"{self.source.name}: {problem} in {count(bad.sum(), 'row')} (first: {self.where(row)}{value}). {advice}"
         )
