@@ -7,10 +7,10 @@ import numpy as np
 from nds_jax.data.budgets import Budgets, by_budget
 from nds_jax.data.conventions import Conventions
 from nds_jax.data.keys import first_rows
+from nds_jax.data.layouts import common_start
 from nds_jax.data.price_index import ratio
 from nds_jax.errors import option
 from nds_jax.io import limits
-from nds_jax.io.columns import common_start
 from nds_jax.io.labels import align, labels, loosely, respelled
 from nds_jax.io.numbers import holds_words, numbers
 from nds_jax.io.table import count

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from nds_jax.data.conventions import Conventions
+from nds_jax.data.layouts import common_start
 from nds_jax.data.within import within
 from nds_jax.errors import listing, option
-from nds_jax.io.columns import common_start, plain
+from nds_jax.io.columns import plain
 from nds_jax.io.labels import Coded, labels, positions_in
 from nds_jax.io.numbers import flags_in, holds_words, numbers
 from nds_jax.io.table import Table

@@ -14,6 +14,7 @@ from nds_jax.data.calendar import regular_step
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
 from nds_jax.data.dropped import without_bad_rows
 from nds_jax.data.instruments import usual_revenue
+from nds_jax.data.layouts import check_order, columns_of
 from nds_jax.data.offers import long_offers, wide_offers
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
@@ -163,9 +164,9 @@ def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Pane
 
 
 def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | None) -> Panel:
-    parts = Columns.from_options(options)
+    parts = columns_of(options)
     if fitted is None:
-        parts.check_order()
+        check_order(parts)
     conventions = conventions_of(parts, options, fitted)
     file_format = options.get("encoding") or None, options.get("sheet")
     table = read_table(source, parts, _optional(parts, fitted), *file_format, gathers_times=conventions.adds_up)
