@@ -1,11 +1,9 @@
 """The methods of `Fit` that say how far its answers can be trusted."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from nds_jax.analysis import coefficients, intervals, withheld
@@ -15,7 +13,7 @@ from nds_jax.analysis.intervals import Interval
 from nds_jax.carryover.inquiry import Inquiry, digest
 from nds_jax.carryover.results import HabitTest
 from nds_jax.data.panel import Panel
-from nds_jax.errors import DemandWarning, InputError, option
+from nds_jax.errors import InputError, option
 from nds_jax.estimate.bootstrap import Resamples
 from nds_jax.estimate.bounds import across_identified_set
 from nds_jax.estimate.estimation import Estimate
@@ -39,7 +37,11 @@ class Inference(Estimate):
             >>> fit.diagnostics(data)["check"].tolist()[:2]
             ['price_variation', 'price_outliers']
         """
-        return pd.DataFrame(checklist(self, data.train))[["check", "passed", "message"]]
+        known, checks = {good for check in self.failures for good in check.prices}, []
+        for check in checklist(self, data.train):
+            late = " But this fit was made on other rows, or before that check, so it still gives them. Fit it again."
+            checks.append(check if known >= set(check.prices) else check._replace(message=check.message + late))
+        return pd.DataFrame(checks)[["check", "passed", "message"]]
 
     def interval(self, function: Callable[[Self], Any], *, level: float = 0.95) -> Interval:
         """A confidence interval for any function of a fit, from its resamples.
@@ -112,7 +114,7 @@ class Inference(Estimate):
             raise InputError(
                 f"The test of exogeneity needs a control function for prices. Fit with {option('instruments')}."
             )
-        return exogeneity_test(data, intervals.Refits(self, self.resamples))
+        return withheld.lines(self, exogeneity_test(data, intervals.Refits(self, self.resamples)))
 
     def coefficients(self) -> pd.DataFrame:
         """The coefficients of Cobb–Douglas, LES, the translog, the AIDS family or EASI, with standard errors.
@@ -123,11 +125,7 @@ class Inference(Estimate):
         Examples:
             >>> table = fit.coefficients()
         """
-        table = coefficients.coefficients(self)
-        if reason := withheld.everything(self):
-            warnings.warn(reason, DemandWarning, stacklevel=2)
-            table[table.select_dtypes("float").columns] = np.nan
-        return table
+        return withheld.lines(self, coefficients.coefficients(self))
 
     def likelihood(self, data: Panel) -> pd.Series:
         """For a system with `coefficients`: the Gaussian likelihood of its errors in predicting the training rows.

@@ -170,6 +170,8 @@ def sales(system: System, data: Panel, shock: Shock | None) -> pd.DataFrame:
     answering(data)
     found = quantities(system, data, factors if (factors != 1).any() else None)
     is_unknown = withheld.rows(system, data, factors) | bool(withheld.category(system) and (factors != 1).any())
+    if data.planned.any():
+        found = np.where(data.planned[:, None] & withheld.quantities(system), np.nan, found)
     return pd.DataFrame(np.where(is_unknown[:, None], np.nan, found), data.index, pd.Index(data.goods, name="good"))
 
 

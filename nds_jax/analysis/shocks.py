@@ -33,6 +33,8 @@ def price_factors(data: Panel, shock: Shock) -> np.ndarray:
     factors, seen = np.ones(len(data.goods)), set()
     for good, change in changes:
         position = data.position(good)
+        if good == data.layout.get("no_purchase"):
+            raise InputError(f'"{good}" is the choice of no good, and has no price to change.')
         if position in seen:
             raise InputError(f'The shock names "{good}" twice. Give each good one change.')
         if not -1 < change < np.inf:

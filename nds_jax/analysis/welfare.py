@@ -136,6 +136,9 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
         table = pd.DataFrame(_measure(system, mean_rows(rows, groups), factors, columns), groups.labels, columns)
     else:
         values, groups = _measure(system, rows, factors, columns, data), group_rows(data, by)
+        values[np.ix_(withheld.rows(system, data, np.ones_like(factors)), np.not_equal(columns, "expenditure"))] = (
+            np.nan
+        )
         if at == "rows":
             answering(data)
             table = pd.DataFrame(values, data.index, columns)
@@ -171,7 +174,8 @@ def each_price_rise(system: System, data: Panel) -> pd.DataFrame:
     """The measures at the means for a 10% rise in each good's price, one good at a time."""
     rows, columns = system.as_estimated(_means_for_each_good, data), [*_MEASURES[:-1], "expenditure"]
     values = _measure(system, rows, 1 + STANDARD_RISE * np.eye(len(data.goods)), columns)
-    return pd.DataFrame(values, pd.Index(data.goods, name="good"), columns)
+    table = pd.DataFrame(values, pd.Index(data.goods, name="good"), columns)
+    return table[table.index != system.layout.get("no_purchase")]
 
 
 def tax(system: System, data: Panel, rates: Shock, at: str, by: Any) -> pd.DataFrame:

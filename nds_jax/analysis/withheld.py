@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning
@@ -58,8 +59,8 @@ def _own_prices_are_unknown(system: System, check: Check, data: Panel) -> np.nda
         return data.planned & (len(check.quantities) == len(system.goods))
     logs, (lowest, highest) = np.log(data.prices), np.log(system.price_range)
     beyond = np.nan_to_num(logs - np.clip(logs, lowest, highest))
-    lines = ((logs - (lowest + highest) / 2)[:, np.isin(system.goods, line)] for line in check.together)
-    is_split = [np.ptp(line, axis=1) > _OFF_LINE for line in lines]
+    apart = ((logs - (lowest + highest) / 2)[:, np.isin(system.goods, line)] for line in check.together)
+    is_split = [np.ptp(line, axis=1) > np.where(data.planned, 2 * _ROUNDING, _OFF_LINE) for line in apart]
     return np.any([_is_unknown(system, check, beyond, _OFF_LINE if is_split else _ROUNDING), *is_split], axis=0)
 
 
@@ -78,6 +79,15 @@ def rows(system: System, data: Panel, factors: np.ndarray) -> np.ndarray:
         _tell([check.message] if is_unknown.any() else [])
         found |= is_unknown
     return found
+
+
+def lines(system: System, table: pd.DataFrame) -> pd.DataFrame:
+    """A table of estimates, with no numbers in the lines that are `with_respect_to` a withheld price, or in any."""
+    is_unknown = np.full(len(table), bool(everything(system)))
+    if "with_respect_to" in table:
+        is_unknown |= table["with_respect_to"].isin(np.array(system.goods)[prices(system)]).to_numpy()
+    _tell(check.message for check in _checks(system) if is_unknown.any())
+    return table.assign(**{name: table[name].mask(is_unknown) for name in table.select_dtypes("float")})
 
 
 def category(system: System) -> str:

@@ -17,13 +17,13 @@ _OTHER_STEP = 1.5
 
 def _check_step(data: Panel, fitted: Mapping[str, Any]) -> None:
     """A row's sales and its memory are those of one fitted period. Numbered periods may skip some."""
-    then, now = fitted.get("time_step"), regular_step(data)
-    if not then or now is None or data.period is None:
+    if data.period is None or not (then := fitted.get("time_step")):
         return
-    is_longer = now > _OTHER_STEP * then and is_dated(data) and len(np.unique(data.period)) > 2
+    steps = np.where(np.diff(data.unit) == 0, np.diff(data.period), 0)
+    now = int(np.quantile(steps[steps > 0], 0.25, method="lower")) if steps.any() else then
+    is_longer = now > _OTHER_STEP * then and is_dated(data) and len(np.unique(data.period)) > 2 and regular_step(data)
     if is_longer or _OTHER_STEP * now < then:
-        noun = fitted["time_kind"] if is_dated(data) else "period"
-        row = int(np.argmax((np.diff(data.period) == now) & (np.diff(data.unit) == 0))) + 1
+        noun, row = fitted["time_kind"] if is_dated(data) else "period", int(np.argmax(steps == now)) + 1
         raise InputError(
             f"The model was fitted to rows {count(then, noun)} apart, and these are {count(now, noun)} apart (first: "
             f"{data.describe_row(row)}). Give a row for each of the model's periods, or fit again at this step of time."
@@ -54,6 +54,11 @@ def as_fitted(data: Panel, fitted: Mapping[str, Any], *, needs_time: bool) -> Pa
     if kinds[0] != kinds[1]:
         _, first, position = np.unique(period, return_index=True, return_inverse=True)
         period = np.array([parse_time(label, fitted) for label in data.keys.iloc[first, -1]], np.int64)[position]
+    if (year := fitted.get("coded_year")) and (is_later := period // 100 > year).any():
+        raise InputError(
+            f"The model's periods were whole numbers such as {year}01, which jump at the year's end (as at "
+            f"{data.describe_row(is_later.argmax())}). Write them as {year}-01 or {year}-W01, and fit it again."
+        )
     step = {"time_kind": kinds[0], "time_step": fitted.get("time_step")}
     found = dataclasses.replace(data, period=period, layout=own | step)
     if not step.items() <= own.items():

@@ -133,6 +133,16 @@ def is_coded(data: Panel) -> bool:
     return False
 
 
+def coded_year(data: Panel) -> int | None:
+    """The one year, if the periods are numbers like 202001 to 202012."""
+    if data.period is None or is_dated(data):
+        return None
+    year, part = np.divmod(data.period, 100)
+    return (
+        int(year[0]) if not np.ptp(year) and 1900 <= year[0] <= 2100 and 1 <= part.min() <= part.max() <= 53 else None
+    )
+
+
 def _is_daily(data: Panel) -> bool:
     return data.layout.get("time_kind") == "day" and usual_step(data) == 1
 

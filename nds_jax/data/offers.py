@@ -32,6 +32,7 @@ class Offers(NamedTuple):
     expenditure: np.ndarray | None = None  # (N,) if the spending is in shares
     basket: dict[str, Any] | None = None  # the weights of the products, as JSON
     is_guess: np.ndarray | None = None  # (N, G) where a base price stands in for an index that has no weights
+    shelf_prices: np.ndarray | None = None  # (R,) where lines of one good at given prices were added up
 
 
 def _laid_out(lines: Sales, cell: np.ndarray, shape: tuple[int, int]) -> Sales:
@@ -82,9 +83,8 @@ def long_offers(table: Table, conventions: Conventions) -> Offers:
     else:
         sales = _by_cell(table, lines, cell, shape, conventions.adds_up)
         part = None if lines.quantity is None or not conventions.adds_up else np.abs(lines.quantity)
-    return Offers(
-        goods, sales, keys, keys.first, table, budget, is_planned, good, part, basket=basket, is_guess=is_guess
-    )
+    shelf = lines.price if conventions.adds_up and table.parts.price and not table.parts.product else None
+    return Offers(goods, sales, keys, keys.first, table, budget, is_planned, good, part, None, basket, is_guess, shelf)
 
 
 def _without_blank_rows(table: Table, conventions: Conventions) -> tuple[Table, np.ndarray]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nds_jax.data import attributes, meanings, misfits, plans, sellers
 from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing
-from nds_jax.data.calendar import regular_step
+from nds_jax.data.calendar import coded_year, regular_step
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
 from nds_jax.data.dropped import without_bad_rows
 from nds_jax.data.instruments import usual_revenue
@@ -242,7 +242,8 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         owners=sellers.owners(budgets),
         notes=tuple(table.notes),
     )
-    layout |= {"time_step": regular_step(panel), "units": list(panel.units) if has_repeats(panel) else []}
+    layout |= {"time_step": regular_step(panel), "coded_year": coded_year(panel)}
+    layout["units"] = list(panel.units) if has_repeats(panel) else []
     if layout["hausman"]:
         layout["hausman_weights"] = usual_revenue(panel)
     return dataclasses.replace(panel, layout=layout)

@@ -5,7 +5,7 @@
 - **Withheld.** The figures that rest on it are NaN, and each question that meets them warns with the reason.
 
 A user who asks for the faulty form by name, such as the Stone index or no trend, gets it. Its check fails, and
-withholds nothing.
+withholds nothing. Nor does one that only finds a figure imprecise.
 """
 
 from collections.abc import Sequence

@@ -58,8 +58,8 @@ def _column(table: Table, name: str, advice: str, as_codes: bool, is_key: bool) 
     tidy = texts.dictionary_encode()
     codes, names = tidy.indices.to_numpy()[written.indices.to_numpy()], tidy.dictionary
     blanks = ["", *(_NO_KEY if is_key else ())]
-    if is_key and pc.mean(pc.match_substring_regex(names, "^[A-Z]{2,5}$").cast(pa.int8())).as_py() <= 0.5:
-        blanks.append("NA")  # among codes in capitals, it is Namibia or North America
+    if is_key and 3 * (pc.match_substring_regex(names, "^[A-Z]{2,5}$").true_count - 1) < max(len(names) - 1, 1):
+        blanks.append("NA")  # among other codes in capitals, it is Namibia or North America
     is_blank = pc.is_in(names, pa.array(blanks)).to_numpy(zero_copy_only=False)
     table.refuse(is_blank[codes], f"{name} is blank", advice, show=name if is_key else None)
     if is_text(column):

@@ -168,7 +168,7 @@ def _decimal_mark(table: Table, name: str, text: pa.Array, rows: np.ndarray) -> 
 
 def _check_unit(table: Table, name: str, written: pa.Array, rows: np.ndarray) -> None:
     """A column's cells share one unit, and it suits the column. Only a main currency's sign may be left off some."""
-    signs = pc.struct_field(pc.extract_regex(written, r"(?P<sign>\p{Sc}|%|[A-Z]{3}\b)"), "sign").fill_null("")
+    signs = pc.struct_field(pc.extract_regex(pc.utf8_lower(written), f"(?P<sign>{_CURRENCY}|%)"), "sign").fill_null("")
     is_counted, parts = _matches(written, "[1-9]"), table.parts
     signs = np.where(is_counted, signs.to_numpy(zero_copy_only=False), "")
     if not (found := pd.unique(signs[signs != ""]).tolist()):

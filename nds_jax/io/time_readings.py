@@ -17,12 +17,14 @@ CLOSE = 0.8  # of the best reading's evenness
 # Orders of year, month, day, quarter, ISO week and weekday (u), with their widths where the digits run together.
 _READINGS = {
     "ymd": ("422", "222"), "dmy": ("224", "222"), "mdy": ("224", "222"), "ywu": (), "ym": ("42",),
-    "my": ("24", "22"), "yw": ("42",), "wy": ("24",), "yq": ("41",), "qy": (), "md": (), "dm": (),
+    "my": ("24", "22"), "yw": ("42",), "wy": ("24", "22"), "yq": ("41",), "qy": (), "md": ("22",),
+    "dm": ("22",),
 }  # fmt: skip
 # What each field may be: a number of so many digits, or one that a name or a letter marks.
 _FORMS = {"y": "24", "m": "12m", "d": "12", "q": "q", "w": "w", "u": "1"}
 _TOKEN = re.compile(r"(?:q|qtr|quarter) ?(\d)|(\d)q|(?:w|wk|week) ?(\d\d?)(?!\d)|(\d+)|([^\W\d]+)")
 _LEAD_IN = re.compile(r"^.*[a-z]\W*(?=\d+[-/.]\d+[-/.]\d+$)")  # as in "1 w/e 07/29/24"
+_DECIMAL = re.compile(r"\d{4}\.\d")
 _LEAP_DAY = date(2000, 2, 29)  # dates with no year are put in this one
 _month_number = parserinfo().month
 
@@ -52,9 +54,11 @@ def _splits(text: str, width: int) -> dict[str, list[str]]:
             continue
         numbers.append(quarter or leading or week or number or str(_month_number(word)))
         forms += "m" if word else "w" if week else str(min(len(number), 9)) if number else "q"
-    if len(forms) == 2 and forms.isdigit() and words - {"m", "年", "月"}:  # "H1 2020" is no month
-        return {}
+    is_bare_pair = len(forms) == 2 and forms.isdigit()
+    if (is_bare_pair and words - {"m", "年", "月"}) or ("m" in forms and "fy" in words) or _DECIMAL.fullmatch(text):
+        return {}  # "H1 2020" is no month, a fiscal year is not the calendar's, and 2020.1 may be October
     alike = (order for order in _READINGS if len(order) == len(forms))
+    alike = (order for order in alike if not (order[0] == "y" and forms.startswith("2m")))  # 24-Mar is a day
     return {order: numbers for order in alike if all(form in _FORMS[order[at]] for at, form in enumerate(forms))}
 
 
@@ -119,11 +123,12 @@ def evenness(order: str, moments: Sequence[Moment]) -> float:
 
 def likeliest(found: Mapping[str, list[Moment | None]], usual: str | None = None) -> dict[str, list[Moment]]:
     """Of the readings in which every text is valid, those that cannot be ruled out. `usual` settles a tie."""
-    valid: dict[str, list[Moment]] = {}
-    for order in sorted(found, key=lambda order: order != usual):
-        moments = [moment for moment in found[order] if moment]
-        if len(moments) == len(found[order]) and moments not in valid.values():
-            valid[order] = moments
+    distinct: dict[tuple[date, ...], tuple[str, list[Moment]]] = {}
+    for order in sorted(found, key=lambda order: (order != usual, len(order))):
+        if (moments := [moment for moment in found[order] if moment]) and len(moments) == len(found[order]):
+            by_month = kind_of(moments) != "day"  # 072021 is the same month, whether its 20 is a day or a century
+            distinct.setdefault(tuple(m.day.replace(day=1) if by_month else m.day for m in moments), (order, moments))
+    valid = dict(distinct.values())
     scores = {order: evenness(order, moments) for order, moments in valid.items()}
     best = max(scores.values(), default=1)
     least = 1 if best == 1 else CLOSE * best if best >= 0.5 else 0

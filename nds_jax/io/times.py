@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nds_jax.errors import InputError, listing, option
+from nds_jax.errors import InputError, option
 from nds_jax.io import limits
 from nds_jax.io import time_readings as spelled
 from nds_jax.io.labels import labels
@@ -101,6 +101,8 @@ def _counts(table: Table, name: str, texts: list[str], codes: np.ndarray, spelli
         return None
     advice = "Number the periods throughout" + (", as in the fitted data." if is_numbered else ", or use dates.")
     table.refuse(~is_count[codes], f"{name} is not a whole number", advice, show=name)
+    if word and not spelling.kind and numbers.min() <= 1 and spelled.fullness(numbers) < spelled.CLOSE:
+        raise table.error(f"{name} has a long gap, as if its count started again in a new year. Add the year in full.")
     if spelling.kind and not is_numbered:
         raise table.error(f"{name} holds whole numbers, but the model was fitted to dates. Use dates.")
     return numbers
@@ -115,8 +117,12 @@ def _are_counts(texts: list[str], numbers: np.ndarray, spelling: Spelling) -> bo
     if width > 6 or spelling.kind or spelling.order:
         return False
     best = max(spelled.evenness(order, moments) for order, moments in dates.items())
-    is_unsettled = len(dates) > 1 and all(order[0] == "y" for order in dates)
-    return is_unsettled or spelled.fullness(numbers) >= spelled.CLOSE * best or (width <= 4 and best < 1)
+    if width <= 4:  # years and small codes pass for dates easily
+        is_padded = any(text.startswith("0") for text in texts)
+        is_doubtful = 1900 <= numbers.min() <= numbers.max() <= 2100 or not (is_padded or best >= spelled.CLOSE)
+    else:  # with the year first, the numbers are in order as they are
+        is_doubtful = all(order[0] == "y" for order in dates) and (len(dates) > 1 or best < spelled.CLOSE)
+    return is_doubtful or spelled.fullness(numbers) >= spelled.CLOSE * best
 
 
 def _moments(
@@ -129,14 +135,14 @@ def _moments(
         advice = f"Write it as 7, 2020-01-31, 2020-01, 2020-W05 or 2020Q1, or give its pattern, as in {pattern}."
         failed = min(failures, key=np.count_nonzero, default=codes >= 0)
         table.refuse(failed, f"{name} is not a valid time", advice, show=name)
+    ranks = {tuple(sorted(range(len(each)), key=each.__getitem__)) for each in left.values()}
+    if len(left) > 1 and len(ranks) == 1 and re.search("[/.]", texts[0]):
+        left.pop("ymd", None)  # the periods are in the same order either way, and there the year is usually last
     (order, moments), *rivals = left.items()
     if rivals:
         differs = np.array([one != other for one, other in zip(moments, rivals[0][1], strict=True)])[codes]
-        meanings = listing(
-            f"{each[codes[differs.argmax()]].label} with {option('date_order', key) if key in spelled.ORDERS else key}"
-            for key, each in left.items()
-        )
-        advice = f"It could be {meanings}. Any order can be given as a pattern, as in {pattern}."
+        meanings = " or ".join(each[codes[differs.argmax()]].label for each in left.values())
+        advice = f"It could be {meanings}. Give {option('date_order', 'dmy')}, mdy or ymd; or, say, {pattern}."
         table.refuse(differs, f"{name} is ambiguous", advice, show=name, droppable=False)
     first, last = min(moments), max(moments)
     if order in spelled.YEARLESS and (spelled.evenness(order, moments) < 1 or (last.day - first.day).days > 360):

@@ -70,12 +70,12 @@ def verdict(found: "Findings") -> str:
 
 
 def doubt(found: "Findings") -> str:
-    """What to add to a finding, where a form that was asked for fails its check. Other failures withhold."""
+    """What to add to a finding, for each failed check that withholds nothing."""
     failed = found.diagnostics.query("~passed")["check"].tolist()
     settled = {"budgets", *(check.check for check in found.fit.failures if check.prices)}
     if not (failed := [check for check in failed if check not in settled]):
         return ""
-    return f" Do not rely on this: it is as asked for, but fails the check{'s' * (len(failed) > 1)} {listing(failed)}."
+    return f" Do not rely on this: it rests on the failed check{'s' * (len(failed) > 1)} {listing(failed)}."
 
 
 def checklist(diagnostics: pd.DataFrame) -> list[str]:

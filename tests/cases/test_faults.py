@@ -73,7 +73,7 @@ def test_a_drift_is_fitted_unless_the_textbook_form_is_asked_for():
     fit = nds.fit("laaids", data)
     assert_allclose(np.diag(aggregate(fit, data)), OWN, atol=0.1)
     assert "A trend was found" in fit.summary()
-    with pytest.warns(nds.DemandWarning, match="asked for without it"):
+    with pytest.warns(nds.DemandWarning, match="kept without it"):
         textbook = nds.fit("laaids", data, trend=False)
     assert aggregate(textbook, data).loc["a", "a"] > OWN + 0.4
 
@@ -107,6 +107,9 @@ def test_a_change_is_costed_only_if_it_keeps_the_line(line_priced):
     assert np.isnan(alone["cv"]) and alone["first_order"] > 0
     split = dataclasses.replace(data, prices=data.prices * np.where(np.arange(len(data))[:, None] < 5, [1.2, 1, 1], 1))
     assert quietly(fit.sales, split).isna().all(axis=1).tolist() == [True] * 5 + [False] * (len(data) - 5)
+    assert quietly(fit.welfare, split, "c:+10%")["cv"].isna().all()
+    with pytest.raises(nds.InputError, match="Demand is unknown"):
+        quietly(fit.price, split, margin="50%")
 
 
 def test_a_withheld_price_gets_no_advice_and_the_page_says_why(line_priced):
@@ -176,7 +179,7 @@ def test_memory_fades_with_time_across_a_gap():
     assert_allclose(fit.sales(whole).xs(70, level="week"), fit.sales(late), rtol=1e-9)
 
 
-@pytest.mark.parametrize("step", ["D", "28D", "MS"])
+@pytest.mark.parametrize("step", ["D", "B", "28D", "MS"])
 def test_another_step_of_time_is_refused(step):
     weeks = pd.date_range("2024-01-01", periods=40, freq="7D")
     fit = nds.fit("laaids", nds.read(shop().assign(week=lambda table: weeks[table["week"]]), **LONG))
@@ -185,6 +188,12 @@ def test_another_step_of_time_is_refused(step):
         fit.read(later)
     with pytest.raises(nds.InputError, match="fitted to rows 7 days apart"):
         fit.predict(nds.read(later, **LONG))
+
+
+def test_a_year_of_codes_does_not_run_into_the_next():
+    fit = nds.fit("laaids", nds.read(shop().eval("week = week + 202313"), **LONG))
+    with pytest.raises(nds.InputError, match="jump at the year's end"):
+        fit.read(plan(np.array([202401])))
 
 
 def test_far_inputs_are_named_and_missing_weights_refused(tmp_path, monkeypatch, capsys):

@@ -42,6 +42,16 @@ def test_a_spreadsheets_subtotals_and_grand_total_are_left_out():
     same(read(pd.concat([table, sums, whole]), **LONG), read(table, **LONG))
 
 
+def test_totals_that_are_rounded_incomplete_or_side_by_side():
+    table = sales().eval("units = units / 17")
+    goods = table.groupby(["store", "week"], as_index=False)["units"].sum().assign(item="Total", price=1.5)
+    stores = table.groupby(["week", "item"], as_index=False)["units"].sum().assign(store="All", price=1.5)
+    whole = pd.DataFrame({"store": ["Grand Total"], "units": table["units"].sum()})
+    goods.loc[3, "units"] += 5
+    for totals in ([goods[1:]], [goods, stores], [goods, whole]):
+        same(read(pd.concat([table, *totals]).round({"units": 1}), **LONG), read(table.round({"units": 1}), **LONG))
+
+
 def test_a_wide_tables_total_is_left_out_with_or_without_a_key():
     wide = sales().pivot(index=["store", "week"], columns="item").reset_index(drop=True)
     wide.columns = [f"{part}_{good}" for part, good in wide.columns]
@@ -49,6 +59,9 @@ def test_a_wide_tables_total_is_left_out_with_or_without_a_key():
     table = pd.concat([wide, wide.sum().to_frame("All").T]).rename_axis("home")
     for key in ("home", None):
         assert len(read(table, **columns, unit=key)) == len(wide)
+    assert len(read(pd.concat([table, wide.mean().to_frame().T]), **columns)) == len(wide)
+    with pytest.raises(InputError, match="Remove it if it is a total"):
+        read(table[2:], **columns)
 
 
 def test_what_only_looks_like_a_total_stays():
@@ -82,11 +95,20 @@ def test_many_wild_prices_are_refused():
         (pd.date_range("2024-01-03", "2024-02-06"), "week", 4),
         (pd.bdate_range("2024-01-01", "2024-02-02"), "week", 5),
         (pd.date_range("2024-01-01", "2024-07-08", freq="7D"), "month", 6),
+        (pd.bdate_range("2023-01-01", "2023-12-31"), "quarter", 4),
+        (pd.date_range("2023-01-02", "2023-12-30"), "month", 12),
         (pd.date_range("2023-02-01", periods=14, freq="MS"), "quarter", 4),
     ],
 )
 def test_a_period_that_the_table_covers_in_part_is_left_out(days, period, whole):
     assert len(np.unique(read(sales(weeks=days), **LONG, period=period, repeats="sum").period)) == whole
+
+
+def test_a_shop_that_opens_midweek_and_a_wild_day_lose_their_weeks():
+    table = sales(weeks=pd.date_range("2024-01-01", periods=56)).query("store != 'S3' or week >= '2024-01-13'")
+    table.loc[30, "price"] = 30
+    found = read(table, **LONG, period="week", repeats="sum")
+    assert np.bincount(found.unit).tolist() == [7, 8, 6]
 
 
 def test_stores_whose_weeks_end_on_different_days_share_periods():

@@ -77,7 +77,7 @@ def test_a_sentence_that_rests_on_a_failed_check_says_so(found):
     failed = dataclasses.replace(found, diagnostics=found.diagnostics.assign(passed=lambda table: table.index > 0))
     for findings_, doubted in ((found, []), (failed, ["Prices", "Units", "Habit", "Welfare"])):
         headlines = page.headlines(findings_)
-        assert [topic for topic, text in headlines.items() if "fails the check price_variation" in text] == doubted
+        assert [topic for topic, text in headlines.items() if "failed check price_variation" in text] == doubted
 
 
 def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):

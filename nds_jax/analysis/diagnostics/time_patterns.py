@@ -116,7 +116,7 @@ def _outcome(name: str, seen: str, found: _Finding, fit: Estimate, setting: str,
     """`value` of the `setting` would fit the pattern; None if none would."""
     seen += f", and allowing for that would move its elasticity by about {found.shift:+.2f}."
     if {setting, "recipe"} & set(fit.asked) and not getattr(fit.settings, setting):
-        return Check(name, False, f"{seen} The model was asked for without it. {option(setting, value)} fits it.")
+        return Check(name, False, f"{seen} The model was kept without it. {option(setting, value)} fits it.")
     remedy = () if value is None or setting in fit.asked else ((setting, value),)
     advice = f"Give {option(setting, value)}." if remedy else f"Give that pattern as {option('covariates')}."
     message = f"{seen} The effects of that price are withheld. {advice}"

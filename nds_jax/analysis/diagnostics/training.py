@@ -15,6 +15,7 @@ from nds_jax.models.base import TrainedModel
 from nds_jax.trees import entry
 
 _LEEWAY = 0.05  # for the standard error of the seeds' mean: a part of the elasticity, or of 1 if that is smaller
+_UNSETTLED = 0.2  # past this the mean is not merely imprecise: other seeds would tell another story
 
 
 def convergence(fit: Estimate) -> Check:
@@ -53,9 +54,7 @@ def seeds_agree(fit: Estimate, data: Panel, unknown: set[str]) -> Check | None:
     span = f"the own-price elasticity of {data.goods[worst]} runs from {lowest:.2f} to {highest:.2f}"
     if doubt[worst] <= _LEEWAY:
         return Check("seeds_agree", True, f"The {count} seeds agree. Where they differ most, {span}.")
-    unsettled = tuple(np.array(data.goods)[doubt > _LEEWAY].tolist())
-    message = (
-        f"The {count} seeds disagree: {span}. The effects of the price of {listing(unsettled)} are withheld. The data "
-        f"may not settle them; more {option('seeds')} may."
-    )
+    message = f"The {count} seeds disagree: {span}. The data may not settle it; more {option('seeds')} may help."
+    if unsettled := tuple(np.array(data.goods)[doubt > _UNSETTLED].tolist()):
+        message += f" The effects of the price of {listing(unsettled)} are withheld."
     return Check("seeds_agree", False, message, prices=unsettled)

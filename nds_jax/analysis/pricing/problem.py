@@ -240,6 +240,11 @@ def problem_of(system: System, data: Panel, terms: Terms, costs: np.ndarray) -> 
     terms = _with_withheld_prices(system, terms)
     if terms.long_run:
         system = _with_long_run(system, data, terms)
+    if (is_unknown := withheld.rows(system, data, np.ones(len(data.goods)))).any():
+        raise InputError(
+            f"Demand is unknown at the prices of {data.describe_row(is_unknown.argmax())}, where one whose effects are "
+            "withheld has moved. Keep such prices as they were in training."
+        )
     rows, leanings = sales.expected_rows(system, data)
     usual = (rows.prices, rows.expenditure) if system.category is None else system.category.usual_budget(data)
     outlets = Outlet(rows, usual[0], usual[1], leanings, delayed=np.zeros((*data.prices.shape, 0)))

@@ -87,7 +87,7 @@ def check_columns(data: Weighted, columns: Regressors, first_context: int) -> li
         others = [columns.names[other] for other in among[members] if other != column]
         raise InputError(
             f"Collinear columns: {name} follows exactly from {listing(others)}, so their effects cannot be told "
-            "apart. Leave one of them out, or merge the goods."
+            "apart. Leave one of them out, or merge the goods. For prices, the rational model gives their joint effect."
         )
     dropped = [columns.names[column] for column in np.flatnonzero(~kept).tolist()]
     return [f"Left out because they are constant or repeat other columns: {listing(dropped)}."] if dropped else []
