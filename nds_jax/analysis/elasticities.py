@@ -202,7 +202,7 @@ def most_aggregated(goods: int) -> int:
 def own_in_aggregate(system: System, data: Panel) -> np.ndarray:
     """Own-price elasticities (G,), quickly: on few rows, which are the same for every system."""
     most = min(affordable_rows(len(data.goods), 10**6), 512)
-    return np.diag(_measure(system, data, "aggregate", None, None, most)[0].marshallian[0])
+    return np.diag(_of_chances(system, _measure(system, data, "aggregate", None, None, most)[0].marshallian[0]))
 
 
 def diversion(system: System, data: Panel, by: Any, prices: Any) -> pd.DataFrame:

@@ -30,7 +30,8 @@ def _adds_up_the_rest(rows: np.ndarray, sales: np.ndarray, label: np.ndarray, ke
         if (np.bincount(key, ~rows) > 0)[key[rows]].mean() > 0.5:
             group = pd.factorize(group * (key.max() + 1) + key)[0]
     own, rest = (group_totals(sales * each[:, None], group) for each in (rows, ~rows))
-    errors, added = _errors(own, rest)[own.any(axis=1)], ~rows & sales.any(axis=1) & own.any(axis=1)[group]
+    has_total = np.count_nonzero(own, axis=1) > 0
+    errors, added = _errors(own, rest)[has_total], ~rows & sales.any(axis=1) & has_total[group]
     if np.median(errors) > _ROUNDING * (1 + (len(errors) > _FEWEST_ADDED)) or np.mean(errors <= _MOST_ROUNDING) < 0.8:
         return False
     if np.count_nonzero(sales[added]) < _FEWEST_ADDED or len(np.unique(label[added])) < 2:

@@ -55,6 +55,7 @@ def checklist(fit: Estimate, train: Panel, strength: pd.DataFrame | None = None)
         single_choice(train),
     ]
     unknown = {good for check in of_data if check for good in check.prices}
+    unknown.add(train.layout.get("no_purchase") or "")
     of_fit = [
         *time_patterns(fit, prices.without_bursts(train), fit.shares(rows)),
         instruments.instruments(instruments.strength(fit, train) if strength is None else strength, train.goods),
