@@ -84,9 +84,10 @@ def made_up_visits(customers: int) -> pd.DataFrame:
 
 
 def made_up_till(rows: int) -> pa.Table:
-    """Timestamped lines of 2,000 products of 20 goods in 100 stores over two years. One in a hundred is a return."""
+    """Timestamped lines of up to 2,000 products of 20 goods in 100 stores over two years. One in 100 is a return."""
     rng = np.random.default_rng(0)
-    product, units = rng.integers(2000, size=rows), np.where(rng.random(rows) < 0.01, -1, rng.integers(1, 4, rows))
+    product = rng.integers(min(2000, rows // 50), size=rows)  # each sells often enough to link the weeks
+    units = np.where(rng.random(rows) < 0.01, -1, rng.integers(1, 4, rows))
     price = rng.uniform(1, 9, 2000)[product] * np.where(rng.random(rows) < 0.2, 0.8, 1)
     return pa.table(
         {

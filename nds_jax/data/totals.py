@@ -1,5 +1,8 @@
 """Rows that only add up other rows. They are known by their sums, whatever they are called."""
 
+from collections import Counter
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -14,6 +17,7 @@ _ROUNDING = 0.005
 _MOST_ROUNDING = 0.02  # in four of five of a total's many rows, each of which may be a small number
 _FEWEST_ADDED = 6  # with fewer numbers, one can be the sum of the others by chance
 _MOST_COLUMNS = 4
+_DRAWS = 2000
 _MOST_LEVELS = 3  # of subtotals and totals, which each add up the whole table once
 
 
@@ -56,16 +60,25 @@ def _grand_total(table: Table, sales: np.ndarray) -> np.ndarray:
     return places < 0
 
 
+def _is_dominated(draws: Iterable[object]) -> bool:
+    return max(Counter(map(str, draws)).values()) > _DRAWS / (_MOST_LEVELS + 3)
+
+
 def totals(table: Table, decimal: str | None) -> np.ndarray:
     """(R,) the rows of one line, good, unit or period whose sales are the sum of the others', if there is one."""
     parts = table.parts
     if not (names := [str(parts.expenditure)] if parts.shares else parts.amounts[:_MOST_COLUMNS]):
         return np.zeros(len(table), bool)
     sales = np.nan_to_num(np.column_stack([numbers(table, name, decimal) for name in names]))
-    if (found := _grand_total(table, sales)).any():
+    # A total holds a large part of all the sales, so its rows or its label recur among rows drawn by their sales.
+    running, found = np.cumsum(np.abs(sales).sum(axis=1)), np.zeros(len(table), bool)
+    drawn = np.searchsorted(running, np.random.default_rng(0).random(_DRAWS) * running[-1])
+    if _is_dominated(drawn) and (found := _grand_total(table, sales)).any():
         return found
     pieces = table.pieces_of(parts.good, parts.product, parts.unit, parts.time)
-    columns = (table.columns[name] for name in pieces if not pa.types.is_nested(table.columns[name].type))
+    columns = [table.columns[name] for name in pieces if not pa.types.is_nested(table.columns[name].type)]
+    if not any(_is_dominated(column.take(drawn).to_pylist()) for column in columns):
+        return found
     encoded = [pc.dictionary_encode(column.combine_chunks(), null_encoding="encode") for column in columns]
     keys, whole = [each.indices.fill_null(0).to_numpy() for each in encoded], sales.sum(axis=0)
     for column, key in zip(encoded, keys, strict=True):
