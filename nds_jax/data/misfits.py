@@ -65,8 +65,9 @@ def _partial_periods(offers: Offers, span: str) -> np.ndarray:
     """(R,) the lines of a first or last period that is covered in part: the table's, or a unit's."""
     time, unit, has_sales = offers.keys.time, offers.keys.unit, ~offers.is_planned[offers.budget]
     assert time is not None and time.days is not None
-    starts = np.datetime64("0000-12-31") + time.starts
-    ends = starts + 7 if span == "week" else starts.astype("M8[M]") + (3 if span == "quarter" else 1)
+    starts = np.datetime64("0000-12-31") + time.starts.astype("m8[D]")
+    months = np.timedelta64(3 if span == "quarter" else 1, "M")
+    ends = starts + np.timedelta64(7, "D") if span == "week" else starts.astype("M8[M]") + months
     lengths, found = (ends.astype("M8[D]") - starts).astype(int), np.zeros(len(time.codes), bool)
     # One line for each budget and day is enough.
     budget, days = np.divmod(pd.unique((offers.budget.astype(np.int64) * 10**6 + time.days)[has_sales]), 10**6)

@@ -40,9 +40,10 @@ def _adds_up_the_rest(rows: np.ndarray, sales: np.ndarray, label: np.ndarray, ke
         return False
     if np.count_nonzero(sales[added]) < _FEWEST_ADDED or len(np.unique(label[added])) < 2:
         return False
-    # A good with a constant half of the budget is the sum of the others too.
+    # In fixed proportions, as with a constant half of the budget, one good can be the sum of the others too.
     parts = pd.Series(sales[added].sum(axis=1) / np.maximum(rest.sum(axis=1), 1e-100)[group[added]])
-    return len(errors) == 1 or bool(parts.groupby(label[added]).std().max() > 1e-9)
+    departures = (parts - parts.groupby(label[added]).transform("median")).abs()
+    return len(errors) == 1 or bool(departures.median() > 1e-9)
 
 
 def _grand_total(table: Table, sales: np.ndarray) -> np.ndarray:
