@@ -142,8 +142,8 @@ def are_chances(system: System) -> bool:
 
 def _of_chances(system: System, marshallian: Any) -> np.ndarray:
     """A chance is a share, which is not divided by its price. An absent good's own elasticity stays 0."""
-    own = np.eye(len(system.goods)) * (np.asarray(marshallian) != 0)
-    return np.asarray(marshallian) + own if are_chances(system) else np.asarray(marshallian)
+    values = np.asarray(marshallian)
+    return values + np.eye(len(system.goods)) * (values != 0) if are_chances(system) else values
 
 
 def reported(system: System, marshallian: Any) -> np.ndarray:

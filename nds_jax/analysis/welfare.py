@@ -136,9 +136,8 @@ def _for_shock(system: System, data: Panel, shock: Shock, at: str, by: Any, colu
         table = pd.DataFrame(_measure(system, mean_rows(rows, groups), factors, columns), groups.labels, columns)
     else:
         values, groups = _measure(system, rows, factors, columns, data), group_rows(data, by)
-        values[np.ix_(withheld.rows(system, data, np.ones_like(factors)), np.not_equal(columns, "expenditure"))] = (
-            np.nan
-        )
+        is_unknown = withheld.rows(system, data, np.ones_like(factors))
+        values[np.ix_(is_unknown, np.not_equal(columns, "expenditure"))] = np.nan
         if at == "rows":
             answering(data)
             table = pd.DataFrame(values, data.index, columns)

@@ -14,7 +14,7 @@ import numpy as np
 from nds_jax.data.arrays import placeholder_prices
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.endings import Ending, missed_periods, resumed
-from nds_jax.data.panel import Panel
+from nds_jax.data.panel import Panel, unit_positions
 from nds_jax.data.splits import ages, in_turn
 
 SLOW, FAST = 0.85, 0.5  # the decays of the level, and of the recent past
@@ -61,8 +61,7 @@ class Category(NamedTuple):
 
     def lines(self, data: Panel) -> np.ndarray:
         """(N,) each row's position among `units`, or −1 for the average unit."""
-        positions = {label: position for position, label in enumerate(self.units)}
-        return np.array([positions.get(label, -1) for label in data.units or [""]])[data.unit]
+        return unit_positions(data, self.units)
 
     def usual_budget(self, data: Panel) -> tuple[np.ndarray, np.ndarray]:
         """The prices (N, G) from which each row's index starts, and the spending (N,) at which it is taken."""
@@ -139,9 +138,8 @@ def course(category: Category, data: Panel, appeals: np.ndarray) -> Followed:
     missed = missed_periods(category.endings, data)
     for rows in in_turn(age) if category.remembers else ():
         before = memory[unit[rows]]
-        before[:, 1:] *= (
-            _DECAYS[1:] ** missed[rows, None]
-        )  # a gap brings no news, so the level stays and the rest fades
+        # A gap brings no news, so the level stays and the rest fades.
+        before[:, 1:] *= _DECAYS[1:] ** missed[rows, None]
         forecast[rows] = ahead = explained[rows] + before @ loadings
         spending[rows] = tamed = np.minimum(np.maximum(spending[rows], ahead - limit), ahead + limit)
         memory[unit[rows]] = _DECAYS * before + (1 - _DECAYS) * (given[rows] + tamed[:, None] * enters)

@@ -138,9 +138,8 @@ def coded_year(data: Panel) -> int | None:
     if data.period is None or is_dated(data):
         return None
     year, part = np.divmod(data.period, 100)
-    return (
-        int(year[0]) if not np.ptp(year) and 1900 <= year[0] <= 2100 and 1 <= part.min() <= part.max() <= 53 else None
-    )
+    is_one_year = not np.ptp(year) and 1900 <= year[0] <= 2100
+    return int(year[0]) if is_one_year and 1 <= part.min() <= part.max() <= 53 else None
 
 
 def _is_daily(data: Panel) -> bool:

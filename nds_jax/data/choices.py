@@ -60,9 +60,8 @@ def chosen(table: Table, conventions: Conventions) -> tuple[tuple[str, ...], np.
     columns_of, is_none = _columns_of(found, columns, conventions), _none_among(found, conventions)
     spelled = dict(zip(columns_of.tolist(), found.names.to_pylist(), strict=True))
     numbered = {str(at + 1): at for at in range(len(columns))}
-    if (columns_of < 0).all() and (
-        places := np.array([numbered.get(each, -1) for each in found.names.to_pylist()])
-    ).max() >= 0:
+    places = np.array([numbered.get(each, -1) for each in found.names.to_pylist()])
+    if (columns_of < 0).all() and (places >= 0).any():
         columns_of = np.where(is_none, -1, places)
         table.notes.append(f"Took 1 to {len(columns)} in {name} for the columns in order: {listing(columns, 20)}.")
     advice = (

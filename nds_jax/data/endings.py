@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from nds_jax.data.panel import Panel
+from nds_jax.data.panel import Panel, unit_positions
 from nds_jax.trees import Tree
 
 _LONGEST_GAP = 1000  # periods, after which nothing is left to fade
@@ -51,11 +51,10 @@ def resumed(start: Tree, endings: Sequence[Ending], data: Panel) -> Tree:
     """Each unit's past, from the latest ending before its first period here, or else from its line of `start`."""
     if data.period is None:
         return start
-    units, first = np.unique(data.unit, return_index=True)
+    first = np.unique(data.unit, return_index=True)[1]
     past = jax.tree.map(np.array, start)
     for ending in endings:
-        positions = {label: position for position, label in enumerate(ending.units)}
-        saved = np.array([positions.get(data.units[unit] if data.units else "", -1) for unit in units])
+        saved = unit_positions(data, ending.units)[first]
         goes_on = (saved >= 0) & (ending.period[saved] < data.period[first])
         for part, ended in zip(jax.tree.leaves(past), jax.tree.leaves(ending.past), strict=True):
             part[goes_on] = ended[saved[goes_on]]
@@ -66,13 +65,12 @@ def missed_periods(endings: Sequence[Ending], data: Panel) -> np.ndarray:
     """(N,) how many periods are missing before each row that is later than the first ending, that of training."""
     if data.period is None or not endings or not (step := data.layout.get("time_step")):
         return np.zeros(len(data), np.int32)
-    units, first, unit = np.unique(data.unit, return_index=True, return_inverse=True)
+    first = np.unique(data.unit, return_index=True)[1]
     before = np.roll(data.period, 1)
     before[first] = resumed(data.period[first], [each._replace(past=each.period) for each in endings], data)
-    trained = dict(zip(endings[0].units, endings[0].period, strict=True))
-    last = np.array([trained.get(data.units[each] if data.units else "", -np.inf) for each in units])
+    last_trained = np.append(endings[0].period, -np.inf)[unit_positions(data, endings[0].units)]
     missed = np.clip(np.round((data.period - before) / step) - 1, 0, _LONGEST_GAP)
-    return np.where(data.period > last[unit], missed, 0).astype(np.int32)
+    return np.where(data.period > last_trained, missed, 0).astype(np.int32)
 
 
 def moving_average(values: np.ndarray, age: np.ndarray, decay: float) -> np.ndarray:

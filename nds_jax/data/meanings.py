@@ -15,7 +15,7 @@ from nds_jax.data.within import group_totals
 from nds_jax.errors import listing, option
 from nds_jax.io.table import count
 
-LOG_NAME = re.compile(r"^(ln|log(?![gio])|lpri)|[^a-z](ln|log)($|[^a-z]|pr)", re.IGNORECASE)
+_LOG_NAME = re.compile(r"^(ln|log(?![gio])|lpri)|[^a-z](ln|log)($|[^a-z]|pr)", re.IGNORECASE)
 _OFTEN, _FEWEST = 0.05, 5  # a part of the rows, and a number of them
 _SMALL_SALE = 0.25  # of the unit's median
 
@@ -91,7 +91,7 @@ def stock_outs(data: Panel) -> str:
 
 def logs(names: tuple[str, ...], flag: str) -> str:
     """Logs that are all positive pass for levels, and only their names give them away."""
-    if not names or not all(map(LOG_NAME.search, names)):
+    if not names or not all(map(_LOG_NAME.search, names)):
         return ""
     return (
         f"The name {names[0]} suggests logs. Give {option(flag, True)} if it holds natural logs, or "

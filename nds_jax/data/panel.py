@@ -129,6 +129,12 @@ class Panel:
         return ", ".join(f"{name} {column.iloc[row]}" for name, column in self.keys.items())
 
 
+def unit_positions(data: Panel, known: Sequence[str]) -> np.ndarray:
+    """(N,) where each row's unit is among the `known` labels, or −1. A panel without units has the label ""."""
+    positions = {label: position for position, label in enumerate(known)}
+    return np.array([positions.get(label, -1) for label in data.units or [""]])[data.unit]
+
+
 def from_arrays(
     prices: np.ndarray,
     shares: np.ndarray,

@@ -96,9 +96,8 @@ def gathered(
             f"Gathered {count(len(pairs), 'product')} into goods, at a price index with the training rows' weights."
         )
         occasion = keys.time.codes[cell // size] if keys.time else cell // size
-        _check_linked(
-            table, goods, basket, product, item, occasion, ~np.isnan(lines.price) & ~keys.is_test[cell // size]
-        )
+        used = ~np.isnan(lines.price) & ~keys.is_test[cell // size]
+        _check_linked(table, goods, basket, product, item, occasion, used)
     else:
         basket = _restored(saved := conventions.fitted.get("basket") or {}, goods, good, names)
         if not basket.revenue.any():

@@ -18,7 +18,7 @@ from nds_jax.data.context import Calibration, Past, assemble, next_history
 from nds_jax.data.endings import Ending, ending_of, last_rows, missed_periods, resumed
 from nds_jax.data.instruments import instrument_names, require_positive, spending_instrument_name
 from nds_jax.data.one_unit import answering
-from nds_jax.data.panel import Panel
+from nds_jax.data.panel import Panel, unit_positions
 from nds_jax.data.rows import Rows
 from nds_jax.data.within import group_totals
 from nds_jax.errors import DemandWarning, InputError, listing
@@ -138,10 +138,8 @@ class System:
             return None
         if not (missed := missed_periods(self.endings, as_fitted(data, self.layout, needs_time=False))).any():
             return None
-        positions = {label: position for position, label in enumerate(self.usual.units)}
-        lines = np.array([positions.get(label, -1) for label in data.units or [""]])[data.unit]
         usual = np.concatenate([self.usual.past, self.calibration.history[None]]).astype(self.compute.dtype)
-        return Gaps._make([missed, usual[lines]])
+        return Gaps._make([missed, usual[unit_positions(data, self.usual.units)]])
 
     def rows(self, data: Panel) -> Rows:
         """The panel with its context. History comes from observed purchases, so predictions are one step ahead."""

@@ -141,9 +141,8 @@ def _runs(found: "Findings") -> str:
     focus, short = found.focus, own(found.dynamics.estimate.short_run)[found.focus]
     if not found.dynamics.estimate.stable or np.isnan(short):
         why = found.fit.carryover.doubt if found.fit.carryover else ""
-        return " The long run is withheld." + f" {why}" * (
-            bool(why) and (found.habit is None or why != found.habit.reason)
-        )
+        is_said = found.habit is not None and why == found.habit.reason
+        return " The long run is withheld." + (f" {why}" if why and not is_said else "")
     estimate, lower, upper = (own(part.long_run)[focus] for part in found.dynamics)
     return (
         f" The own-price elasticity of “{focus}” is {decimals(short)} at once and {decimals(estimate)} in the long "

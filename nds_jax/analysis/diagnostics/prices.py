@@ -21,7 +21,7 @@ from nds_jax.models.classic.laaids import INDICES, LAAIDS
 _LEAST_VARIATION = 0.01  # in log price; rounding to the cent can give half of that
 _MOST_RIVALS = 40  # with more goods than this, a price is set against each other one, and not against all at once
 _MOST_PAIRED = 4000  # rows, evenly spaced
-FEWEST_ROWS = 10  # with a sale of the good; and beyond one for each unit and control
+_FEWEST_ROWS = 10  # with a sale of the good; and beyond one for each unit and control
 _FEWEST_PERIODS = 5  # with a sale of the good
 _SELDOM = 0.25
 _REAL_SHARE = 0.05
@@ -99,7 +99,7 @@ def price_variation(data: Panel, rows: Rows) -> Check:
 def _hardly_sold(data: Panel) -> np.ndarray:
     """(G,) goods that sold in few rows or, though often on sale, in few periods."""
     sold = (data.shares > 0) & (data.weight > 0)[:, None]
-    is_rare = sold.sum(axis=0) < min(FEWEST_ROWS, len(data) / 2)
+    is_rare = sold.sum(axis=0) < min(_FEWEST_ROWS, len(data) / 2)
     if data.period is not None and len(np.unique(data.period)) >= _FEWEST_PERIODS / _SELDOM:
         for good in np.flatnonzero(sold.sum(axis=0) < _SELDOM * data.available.sum(axis=0)):
             is_rare[good] |= len(np.unique(data.period[sold[:, good]])) < _FEWEST_PERIODS
@@ -128,7 +128,7 @@ def sales(data: Panel) -> Check:
 def enough_rows(data: Panel) -> Check | None:
     """Only where it fails. A flexible model fits so few rows exactly, whatever their elasticities."""
     rows, units = np.count_nonzero(data.weight), len(np.unique(data.unit)) if has_repeats(data) else 1
-    if rows >= (needed := FEWEST_ROWS + units + len(data.feature_names) + len(data.covariate_names)):
+    if rows >= (needed := _FEWEST_ROWS + units + len(data.feature_names) + len(data.covariate_names)):
         return None
     message = f"There are only {count(rows, 'training row')}, and it takes {needed} to tell a slope from noise."
     return Check.withholding_all("rows", message, data.goods)
