@@ -14,8 +14,8 @@ from nds_jax.cli.run import Run, launch
 if TYPE_CHECKING:
     import pandas as pd
 
-    from nds_jax.analysis.fitted import Fit
     from nds_jax.datasets.samples import Sample
+    from nds_jax.fitted import Fit
 
 _CONSUMERS = {"rational": "stone_geary", "laaids": "translog"}
 
@@ -80,7 +80,7 @@ def main(run: Run) -> None:
     from tqdm import tqdm
 
     import nds_jax as nds
-    from nds_jax.estimate.requests import check_taken, taken_by
+    from nds_jax.estimators.requests import check_taken, taken_by
 
     run.out.claim(["intervals.csv", "coverage.csv", "coverage.tex"])
     flags, draws = run.flags, []

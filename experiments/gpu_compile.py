@@ -75,7 +75,10 @@ def sweeps_of_main_job(run: Run) -> list[RecordedSweep]:
 
     first, compute = run.flags.seed, dataclasses.replace(run.compute, precision="float32", checkpoints=None)
     panels = [nds.sample("habit", seed=seed).data for seed in range(first, first + run.flags.seeds)]
-    with mock.patch("nds_jax.estimate.trials.sweep", recorded), mock.patch("jax.default_backend", lambda: "gpu"):
+    with (
+        mock.patch("nds_jax.estimators.shares.trials.sweep", recorded),
+        mock.patch("jax.default_backend", lambda: "gpu"),
+    ):
         nds.profile_delta("rational", panels, seed=first, compute=compute)
     return sweeps
 
@@ -97,8 +100,8 @@ def _compiled(sweep: RecordedSweep, width: int, device: "jax.Device") -> dict[st
     import jax
     import numpy as np
 
-    from nds_jax.training.chunks import GPU_COMPILER_OPTIONS
-    from nds_jax.training.compute import Compute
+    from nds_jax.runtime.compute import Compute
+    from nds_jax.runtime.xla import GPU_COMPILER_OPTIONS
 
     on_gpu = jax.NamedSharding(jax.sharding.Mesh(np.array([device]), ("lanes",)), jax.P())
     lanes = jax.tree.map(lambda leaf: leaf[np.zeros(width, int)], sweep.lanes)
@@ -116,8 +119,8 @@ def main(run: Run) -> None:
     import jax
     import pandas as pd
 
-    from nds_jax.training import chunks
-    from nds_jax.training.compute import Compute
+    from nds_jax.runtime import chunks
+    from nds_jax.runtime.compute import Compute
 
     run.out.claim(["gpu_compile.csv"])
     if run.flags.device or run.flags.precision:

@@ -8,23 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     # What editors and type checkers see. A test holds it equal to the table and the list below.
-    from nds_jax.analysis.comparison import compare
-    from nds_jax.analysis.fitted import Fit
-    from nds_jax.analysis.fitting import fit, fit_many, profile_delta
-    from nds_jax.data.batch import Batch, to_batch
+    from nds_jax.batch.batch import Batch
+    from nds_jax.comparison import compare
     from nds_jax.data.panel import Panel
     from nds_jax.data.read import read
+    from nds_jax.data.to_batch import to_batch
     from nds_jax.datasets.samples import sample
     from nds_jax.errors import DemandWarning, InputError
+    from nds_jax.fitted import Fit
+    from nds_jax.fitting import fit, fit_many, profile_delta
     from nds_jax.habit.base import HabitKernel
-    from nds_jax.models.classic.aids import AIDS
-    from nds_jax.models.classic.cobb_douglas import CobbDouglas
+    from nds_jax.models.classic.aids import AIDS, QUAIDS
     from nds_jax.models.classic.easi import EASI
     from nds_jax.models.classic.laaids import LAAIDS
-    from nds_jax.models.classic.les import LES
+    from nds_jax.models.classic.les import LES, CobbDouglas
     from nds_jax.models.classic.linear import LinearGood, LinearOrth, LinearShared
     from nds_jax.models.classic.logit_iv import LogitIV
-    from nds_jax.models.classic.quaids import QUAIDS
     from nds_jax.models.classic.series import Series
     from nds_jax.models.classic.translog import Translog
     from nds_jax.models.flax_model import FlaxModel
@@ -32,17 +31,17 @@ if TYPE_CHECKING:
     from nds_jax.models.prediction import share_fn
     from nds_jax.models.rational import Rational
     from nds_jax.report.page import write_report
+    from nds_jax.runtime.compute import Compute
+    from nds_jax.runtime.sweep import sweep
     from nds_jax.storage.archive import load, save
     from nds_jax.theory.pricing import equilibrium_prices, implied_costs, pass_through, upward_pricing_pressure
     from nds_jax.theory.regularity import regularity
     from nds_jax.theory.slutsky import elasticities, slutsky_matrix
     from nds_jax.theory.welfare import compensating_variation, equivalent_variation, path_dependence, surplus_loss
-    from nds_jax.training.compute import Compute
     from nds_jax.training.fisher import FisherScoring
     from nds_jax.training.losses import kl_divergence
     from nds_jax.training.penalties import monotonicity_penalty, symmetry_penalty
     from nds_jax.training.result import Status, Trained
-    from nds_jax.training.sweep import sweep
     from nds_jax.training.train import train
 else:
 
@@ -56,42 +55,41 @@ else:
 
 
 _HOMES = {
-    "errors": ("InputError", "DemandWarning"),
-    "theory.slutsky": ("slutsky_matrix", "elasticities"),
-    "theory.welfare": ("compensating_variation", "equivalent_variation", "surplus_loss", "path_dependence"),
-    "theory.pricing": ("implied_costs", "equilibrium_prices", "pass_through", "upward_pricing_pressure"),
-    "theory.regularity": ("regularity",),
-    "habit.base": ("HabitKernel",),
+    "batch.batch": ("Batch",),
+    "comparison": ("compare",),
     "data.panel": ("Panel",),
     "data.read": ("read",),
-    "data.batch": ("Batch", "to_batch"),
-    "models.rational": ("Rational",),
-    "models.neural": ("Neural",),
-    "models.flax_model": ("FlaxModel",),
-    "models.prediction": ("share_fn",),
-    "models.classic.cobb_douglas": ("CobbDouglas",),
-    "models.classic.les": ("LES",),
-    "models.classic.translog": ("Translog",),
+    "data.to_batch": ("to_batch",),
+    "datasets.samples": ("sample",),
+    "errors": ("DemandWarning", "InputError"),
+    "fitted": ("Fit",),
+    "fitting": ("fit", "fit_many", "profile_delta"),
+    "habit.base": ("HabitKernel",),
+    "models.classic.aids": ("AIDS", "QUAIDS"),
     "models.classic.easi": ("EASI",),
     "models.classic.laaids": ("LAAIDS",),
-    "models.classic.aids": ("AIDS",),
-    "models.classic.quaids": ("QUAIDS",),
-    "models.classic.series": ("Series",),
+    "models.classic.les": ("LES", "CobbDouglas"),
+    "models.classic.linear": ("LinearGood", "LinearOrth", "LinearShared"),
     "models.classic.logit_iv": ("LogitIV",),
-    "models.classic.linear": ("LinearShared", "LinearGood", "LinearOrth"),
+    "models.classic.series": ("Series",),
+    "models.classic.translog": ("Translog",),
+    "models.flax_model": ("FlaxModel",),
+    "models.neural": ("Neural",),
+    "models.prediction": ("share_fn",),
+    "models.rational": ("Rational",),
+    "report.page": ("write_report",),
+    "runtime.compute": ("Compute",),
+    "runtime.sweep": ("sweep",),
+    "storage.archive": ("load", "save"),
+    "theory.pricing": ("equilibrium_prices", "implied_costs", "pass_through", "upward_pricing_pressure"),
+    "theory.regularity": ("regularity",),
+    "theory.slutsky": ("elasticities", "slutsky_matrix"),
+    "theory.welfare": ("compensating_variation", "equivalent_variation", "path_dependence", "surplus_loss"),
+    "training.fisher": ("FisherScoring",),
     "training.losses": ("kl_divergence",),
     "training.penalties": ("monotonicity_penalty", "symmetry_penalty"),
-    "training.fisher": ("FisherScoring",),
     "training.result": ("Status", "Trained"),
     "training.train": ("train",),
-    "training.sweep": ("sweep",),
-    "training.compute": ("Compute",),
-    "analysis.fitted": ("Fit",),
-    "analysis.comparison": ("compare",),
-    "analysis.fitting": ("fit", "fit_many", "profile_delta"),
-    "storage.archive": ("save", "load"),
-    "datasets.samples": ("sample",),
-    "report.page": ("write_report",),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = [

@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from nds_jax.errors import InputError
-from nds_jax.lengthwise import lengthwise
 
 Tree = TypeVar("Tree")
 AnyArray = np.ndarray | jax.Array
@@ -46,25 +45,28 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
 
 
-def over_rows(function: Callable[..., Any], *rows: Any, cells: int) -> Any:
-    """`jax.vmap(function)(*rows)`, laid out so that a CPU is fastest. One row takes about `cells` numbers."""
-    if len(jax.tree.leaves(rows)[0]) < 2 * cells:
-        return jax.vmap(function)(*rows)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lengthwise(function, *rows))
-
-
 def batch_positions(size: int, batch: int) -> np.ndarray:
     """A line of positions for each batch. The last row fills the last, since a shorter one would compile again."""
     return np.minimum(np.arange(-(-size // batch) * batch), size - 1).reshape(-1, batch)
 
 
+def rows_last(tree: Tree) -> Tree:
+    """Every array with its first axis moved to the end."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
 def map_rows(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
-    """`over_rows` in batches, so that memory stays bounded."""
+    """`jax.vmap(function)(rows)` in bounded memory. One row takes about `cells` numbers."""
+    return map_batches(jax.vmap(function), rows, cells)
+
+
+def map_batches(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
+    """The same for a function that takes many rows at once."""
     size, batch = len(jax.tree.leaves(rows)[0]), max(1, _CELLS_AT_ONCE // cells)
     if size <= 2 * batch:
-        return over_rows(function, rows, cells=cells)
+        return function(rows)
     positions, rows = batch_positions(size, batch), jax.tree.map(jnp.asarray, rows)
-    results = jax.lax.map(jax.checkpoint(lambda at: over_rows(function, entry(rows, at), cells=cells)), positions)
+    results = jax.lax.map(jax.checkpoint(lambda at: function(entry(rows, at))), positions)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:size], results)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from nds_jax.cli.machine import quicken_compilation
+from nds_jax.runtime.xla import quicken_compilation
 
 
 def share_the_cores():

@@ -8,12 +8,13 @@ import numpy as np
 
 import nds_jax as nds
 from experiments.benchmark.speed import peak_gigabytes
-from nds_jax.analysis import accuracy
-from nds_jax.analysis.fitted import Fit
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import validation_rows
 from nds_jax.errors import InputError
-from nds_jax.training.compute import Compute
+from nds_jax.estimators.fitted_system import rows_of
+from nds_jax.fitted import Fit
+from nds_jax.questions import accuracy
+from nds_jax.runtime.compute import Compute
 
 
 def _boosting(fit: Fit, data: Panel) -> np.ndarray:
@@ -22,8 +23,8 @@ def _boosting(fit: Fit, data: Panel) -> np.ndarray:
 
     train = ~data.is_test
     held = validation_rows(data.train)[0]
-    inputs = accuracy.regressors(fit.rows(data), data.weight * train)
-    means = dict(accuracy.rivals(data, fit.rows(data), effects=False)).popitem()[1]  # stands for the unit
+    inputs = accuracy.regressors(rows_of(fit, data), data.weight * train)
+    means = dict(accuracy.rivals(data, rows_of(fit, data), effects=False)).popitem()[1]  # stands for the unit
     inputs, weight, predicted = np.hstack([inputs, means]), data.weight[train], []
     for shares in data.shares.T:
         x, y = inputs[train], shares[train]

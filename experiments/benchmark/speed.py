@@ -20,12 +20,12 @@ from experiments.benchmark import made_up
 from experiments.benchmark.commands import COMMANDS, GIGABYTE, Measures, cold, process
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.errors import InputError
-from nds_jax.estimate.methods import PAPER_STEPS
-from nds_jax.estimate.profile import GRID
-from nds_jax.estimate.settings import Settings
-from nds_jax.estimate.trials import Trial, Trials
-from nds_jax.models.layers import Scorer
-from nds_jax.training.compute import Compute
+from nds_jax.estimators.delta_profile import GRID
+from nds_jax.estimators.settings import Settings
+from nds_jax.estimators.shares.solvers import PAPER_STEPS
+from nds_jax.estimators.shares.trials import Trial, Trials
+from nds_jax.models.networks import Scorer
+from nds_jax.runtime.compute import Compute
 from nds_jax.training.descent import DESCENT_STEPS
 from nds_jax.trees import map_rows
 

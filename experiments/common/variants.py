@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis.fitted import Fit
 from nds_jax.cli.flags import items
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, unknown
-from nds_jax.estimate.requests import check_taken, taken_by
+from nds_jax.estimators.requests import check_taken, taken_by
+from nds_jax.fitted import Fit
 from nds_jax.habit.names import has_stock
 from nds_jax.models.base import TrainedModel
 from nds_jax.models.names import MODELS
@@ -59,7 +59,7 @@ class Variant:
             instrumented,
             instruments=instrumented.instruments[:, :0],
             instrument_names=(),
-            layout={**instrumented.layout, "hausman": False},
+            layout=dataclasses.replace(instrumented.layout, hausman=False),
         )
 
 

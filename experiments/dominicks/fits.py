@@ -5,13 +5,13 @@ from typing import Any
 
 import nds_jax as nds
 from experiments.common.variants import Variant, variant
-from nds_jax.analysis.fitted import Fit
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.data.panel import Panel
-from nds_jax.estimate.profile import Profile
-from nds_jax.estimate.requests import taken_by
-from nds_jax.estimate.trials import SHRINKAGE, UNIT_SHRINKAGE
+from nds_jax.estimators.delta_profile import Profile
+from nds_jax.estimators.requests import taken_by
+from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE
+from nds_jax.fitted import Fit
 from nds_jax.models.base import Model
 from nds_jax.models.names import MODELS
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from experiments.common.variants import training_curve
-from nds_jax.analysis.fitted import Fit
-from nds_jax.analysis.groups import group_rows, mean_rows, training_groups
-from nds_jax.analysis.welfare import each_price_rise
 from nds_jax.data.panel import Panel
 from nds_jax.datasets.dominicks_products import ASPIRIN, IBUPROFEN
+from nds_jax.estimators.fitted_system import fitted_shares, rows_of
+from nds_jax.fitted import Fit
 from nds_jax.models.base import TrainedModel
+from nds_jax.questions.groups import group_rows, mean_rows, training_groups
+from nds_jax.questions.welfare import each_price_rise
 from nds_jax.trees import entry
 
 _BINS = 10
@@ -38,7 +39,7 @@ def contrasted(data: Panel) -> tuple[str, str]:
 
 def _demand_curves(fit: Fit, data: Panel) -> pd.DataFrame:
     """Shares at each tenth of a price: with history at its mean, and (`share_sorted`) at its mean in that tenth."""
-    rows, everyone, curves = fit.rows(data), training_groups(data), []
+    rows, everyone, curves = rows_of(fit, data), training_groups(data), []
     centre = entry(mean_rows(rows, everyone), np.zeros(_BINS, int))
     for position, moved in enumerate(data.goods):
         seen = data.prices[:, position]
@@ -54,8 +55,8 @@ def _demand_curves(fit: Fit, data: Panel) -> pd.DataFrame:
             "moved": moved,
             "price": fixed.prices[:, position].repeat(len(data.goods)),
             "good": np.tile(data.goods, _BINS),
-            "share": fit.shares(fixed).ravel(),
-            "share_sorted": fit.shares(sorting).ravel(),
+            "share": fitted_shares(fit, fixed).ravel(),
+            "share_sorted": fitted_shares(fit, sorting).ravel(),
         }
         curves.append(pd.DataFrame(curve).drop_duplicates(["price", "good"]))
     return pd.concat(curves)
@@ -70,7 +71,6 @@ def _intervals(fit: Fit, data: Panel) -> pd.DataFrame:
 
 
 def measure(fit: Fit, data: Panel) -> Measured:
-    fit = fit.remembering_rows()
     # A fit takes its means over the rows that are not held out.
     at_test = dataclasses.replace(data, is_test=~data.is_test)
     line = {**fit.metrics.loc["test"], "train_rmse": fit.metrics.loc["train", "rmse"], "converged": fit.converged}

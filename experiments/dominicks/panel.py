@@ -98,8 +98,8 @@ def load(run: Run) -> Panel:
     # The classic models need every price, and a comparison needs the same rows for all.
     data = _without(data, np.asarray(~data.available.all(axis=1)), "in which a good has no price")
     if not instrument_names(data):
-        data = dataclasses.replace(data, layout={**data.layout, "hausman": True})
-    if data.layout.get("hausman") and len(data.units) > 1:
+        data = dataclasses.replace(data, layout=dataclasses.replace(data.layout, hausman=True))
+    if data.layout.hausman and len(data.units) > 1:
         alone = ~pd.Series(data.period).duplicated(keep=False).to_numpy()
         data = _without(data, alone, "with no other store to give an instrument")
     if data.is_test.all() or not data.is_test.any():

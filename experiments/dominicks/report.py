@@ -10,7 +10,7 @@ from experiments.common.variants import variant
 from experiments.dominicks.measures import Measured, contrasted
 from nds_jax.cli.output import Output
 from nds_jax.data.panel import Panel
-from nds_jax.estimate.profile import Profile
+from nds_jax.estimators.delta_profile import Profile
 from nds_jax.models.names import MODELS
 from nds_jax.report import plots
 

@@ -34,10 +34,10 @@ def define(flags: shared.Flags) -> None:
 def _tested(chain: "Chain", seed: int) -> dict[str, Any]:
     import numpy as np
 
-    from nds_jax.carryover.inquiry import Inquiry
     from nds_jax.data.calendar import Calendar
+    from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest
 
-    test = Inquiry(chain.draw(seed), Calendar()).test
+    test = StateDependenceTest(chain.draw(seed), Calendar()).test
     has_delta = chain.strength and np.isfinite(test.delta)
 
     def covers(bounds: tuple[float, float], truth: float) -> float:

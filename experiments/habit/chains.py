@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from nds_jax.carryover.results import fading, half_life
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.datasets.samples import lasting
+from nds_jax.estimators.habit_test.results import fading, half_life
 
 _BURN_IN = 60
 

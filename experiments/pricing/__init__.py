@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from experiments.pricing.shops import Shop
-    from nds_jax.analysis.fitted import Fit
     from nds_jax.data.panel import Panel
+    from nds_jax.fitted import Fit
 
 _AT_ONCE = 10  # samples, as lanes of the same sweeps
 

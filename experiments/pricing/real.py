@@ -7,9 +7,9 @@ import pandas as pd
 
 import nds_jax as nds
 from experiments.habit.real import panels
-from nds_jax.analysis.log_log import compare_units
-from nds_jax.analysis.sales import category_elasticities
 from nds_jax.cli.run import Run
+from nds_jax.questions.accuracy import compare_units
+from nds_jax.questions.sales import category_elasticities
 
 
 def _as_montgomery(fit: nds.Fit, file: Path) -> pd.DataFrame:

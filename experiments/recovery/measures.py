@@ -12,13 +12,13 @@ import pandas as pd
 
 import nds_jax as nds
 from experiments.common.variants import Variant, gathered, training_curve, variant
-from nds_jax.analysis.accuracy import scores
-from nds_jax.analysis.fitted import Fit
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.data.panel import Panel
 from nds_jax.datasets.samples import GOODS, SHOCK, Sample
+from nds_jax.fitted import Fit
 from nds_jax.models.names import MODELS
+from nds_jax.questions.accuracy import scores
 
 TRUTH = "truth"
 OWN_PRICE = [f"elasticity_{good}" for good in GOODS]
@@ -91,7 +91,6 @@ def truth(sample: Sample) -> Recovered:
 
 def measure(fit: Fit, each: Variant, sample: Sample, true: Recovered) -> Recovered:
     """Accuracy after the shock, elasticities at the shocked mean prices, and welfare at the means."""
-    fit = fit.remembering_rows()
     data, shocked = (each.sees(_with_costs(panel, sample)) for panel in (sample.data, sample.shocked))
     predicted = fit.predict(shocked, shock={}).to_numpy()
     matrix = fit.elasticities(data, prices=list(shocked.prices.mean(axis=0))).marshallian.to_numpy()

@@ -11,9 +11,9 @@ from experiments.systems import zeros
 from experiments.systems.consumers import ALPHA0, CONSUMERS, Coefficients
 from nds_jax.data.panel import Panel
 from nds_jax.models.base import Labels
-from nds_jax.models.classic.parametric import Parametric
+from nds_jax.models.classic.base import Parametric
 from nds_jax.models.names import model_named
-from nds_jax.training.compute import Compute
+from nds_jax.runtime.compute import Compute
 from nds_jax.trees import entry, stack
 
 NOISE = 0.02

@@ -54,7 +54,7 @@ def _study(run: Run, market: "SimulatedMarket", name: str) -> "tuple[list[pd.Dat
 
     import nds_jax as nds
     from experiments.validity import measures
-    from nds_jax.estimate.requests import taken_by
+    from nds_jax.estimators.requests import taken_by
     from nds_jax.models.base import SolvedModel
 
     flags, model, truth = run.flags, shared.model(run.flags, name), measures.truth(market)
@@ -71,7 +71,7 @@ def _study(run: Run, market: "SimulatedMarket", name: str) -> "tuple[list[pd.Dat
             else:
                 found = {"estimate": measures.estimates(fit, data), "lower": np.nan, "upper": np.nan}
             draws.append(measures.labels(market.goods).assign(sample=seed, truth=truth(situations), **found))
-            lines, doubt = fit.diagnostics(data), fit.category.doubt if fit.category else ""
+            lines, doubt = fit.diagnostics(data), fit.category.why_withheld if fit.category else ""
             lines.loc[len(lines)] = ["category", not doubt, doubt]
             checks.append(lines.assign(sample=seed))
     return draws, checks
@@ -82,7 +82,7 @@ def main(run: Run) -> None:
 
     from experiments.validity import measures
     from experiments.validity.designs import HELD_OUT
-    from nds_jax.estimate.requests import check_taken
+    from nds_jax.estimators.requests import check_taken
 
     run.out.claim(["estimates.csv", "diagnostics.csv", "validity.csv", "validity.tex"])
     names, draws, checks = shared.items(run.flags.model), [], []

@@ -21,7 +21,6 @@ def define(flags: shared.Flags) -> None:
         '"systems" is the default model and each system with coefficients, and "all" is every model.'
     )
     absl.DEFINE_multi_string("model", ["systems"], models, flag_values=flags)
-    absl.DEFINE_alias("models", "model", flag_values=flags)
     shared.define_settings(flags)
     fit.define_sampling(flags, 0)
     shock = "The price change that CV is for, as GOOD:+10%. Repeatable. By default +10% on the largest good."
@@ -46,7 +45,7 @@ def _names(texts: list[str]) -> list[str]:
 
 def main(run: Run) -> None:
     import nds_jax as nds
-    from nds_jax.analysis.lineup import lineup
+    from nds_jax.comparison import lineup
     from nds_jax.data.conventions import HOLDING_OUT
     from nds_jax.report import side_by_side
 

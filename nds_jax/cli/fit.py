@@ -92,8 +92,10 @@ def _write_tables(run: Run, found: "Findings") -> None:
 
 def main(run: Run) -> None:
     import nds_jax as nds
+    from nds_jax.questions.findings import check_question, unit_columns
     from nds_jax.report import findings, page, words
-    from nds_jax.report.predictions import unit_columns, write_predictions
+    from nds_jax.report.predictions import write_predictions
+    from nds_jax.runtime.cache import caching
 
     run.out.claim(_RESULTS)
     flags = run.flags
@@ -102,17 +104,18 @@ def main(run: Run) -> None:
     model = shared.model(flags)
     data = shared.read_data(flags)
     run.tell_of(data)
-    findings.check_question(data, flags.shock, flags.by, flags.focus)
+    check_question(data, flags.shock, flags.by, flags.focus)
 
     fit = nds.fit(model, data, compute=run.compute, **sampling(flags), **shared.settings(flags))
     nds.save(fit, run.out.path("model.nds"))
     run.say(fit.summary(), "")
 
-    found = findings.gather(fit, data, shock=flags.shock, by=flags.by, focus=flags.focus)
-    columns = {"predicted": found.fit.predict(data), **unit_columns(found.fit, data)}
-    write_predictions(data, columns, run.out.path("predictions.csv"))
-    _write_tables(run, found)
-    run.out.text("report.html", page.render(found, command=run.command, caveats=run.caveats))
+    with caching():
+        found = findings.gather(fit, data, shock=flags.shock, by=flags.by, focus=flags.focus)
+        columns = {"predicted": fit.predict(data), **unit_columns(fit, data)}
+        write_predictions(data, columns, run.out.path("predictions.csv"))
+        _write_tables(run, found)
+        run.out.text("report.html", page.render(found, command=run.command, caveats=run.caveats))
     run.out.json("metrics.json", found.metrics() | {"warnings": run.caveats})
     if "likelihood" in found.estimation:
         run.say(found.estimation["likelihood"].to_string(index=False, float_format="{:.2f}".format), "")

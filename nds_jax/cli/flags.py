@@ -75,9 +75,9 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "time_effects": (absl.DEFINE_bool, "An effect for each period, in place of a trend and a season."),
     "first_stage": (absl.DEFINE_string, "The control function's first stage: levels or logs." + _CHOSEN),
     "shrinkage": (absl.DEFINE_float, "Prior precision of the weights." + _CHOSEN),
-    "unit_shrinkage": (absl.DEFINE_float, "Prior precision of the unit effects." + _CHOSEN),
+    "unit_shrinkage": (absl.DEFINE_float, "Prior precision of the unit effects, which it implies." + _CHOSEN),
     "smoothing": (absl.DEFINE_float, "Prior precision of the wiggles in log shares; 0 for none." + _CHOSEN),
-    "dropout": (absl.DEFINE_float, "The rational network's dropout rate under Adam, from 0 to below 1. By default 0."),
+    "dropout": (absl.DEFINE_float, "The rational network's dropout rate, from 0 to below 1. It implies Adam."),
     "solver": (
         absl.DEFINE_string,
         "fisher, adam, adamw, adabelief, lion, rmsprop or sgd. By default Fisher scoring for a small fit, else Adam.",

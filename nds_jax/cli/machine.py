@@ -6,34 +6,12 @@ import os
 import platform
 import sys
 from collections.abc import Mapping
-from importlib.metadata import entry_points, version
-from importlib.util import find_spec
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from nds_jax.cli.flags import Flags
-from nds_jax.threads import MOST_THREADS, cores
-
-
-def quicken_compilation() -> None:
-    """XLA's older CPU code generator and its first level of optimisation, with which our programs run no slower.
-
-    XLA aborts on a flag that it does not know, so they are set only for the release that was checked.
-    """
-    # Loading a cached program logs pages about processor features, which say nothing of our work.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    ours = {
-        "xla_cpu_use_fusion_emitters": "false",
-        "xla_cpu_parallel_codegen_split_count": cores(),
-        "xla_cpu_prefer_vector_width": 512,  # where the processor has them
-    }
-    if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take these too
-        ours["xla_backend_optimization_level"] = 1
-        ours["xla_disable_hlo_passes"] = "cse_barrier_expander"  # keeps the barriers that `lengthwise` sets
-    if version("jaxlib").startswith("0.9."):
-        given = os.environ.get("XLA_FLAGS", "")
-        added = (f"--{name}={value}" for name, value in ours.items() if name not in given)
-        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
+from nds_jax.runtime.xla import cores, quicken_compilation
 
 
 def configure(flags: Flags) -> None:
@@ -42,6 +20,8 @@ def configure(flags: Flags) -> None:
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)  # nor need it do so before it ends
     import jax
+
+    from nds_jax.runtime.compute import MOST_THREADS
 
     jax.config.update("jax_enable_x64", flags.precision != "float32")
     jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler would show them

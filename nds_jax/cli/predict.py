@@ -12,10 +12,11 @@ from nds_jax.cli import flags as shared
 from nds_jax.cli.fit import define_question
 from nds_jax.cli.run import DROPPED_ROWS, Run
 from nds_jax.errors import InputError
+from nds_jax.runtime.cache import caching
 
 if TYPE_CHECKING:
-    from nds_jax.analysis.fitted import Fit
     from nds_jax.data.panel import Panel
+    from nds_jax.fitted import Fit
 
 
 def define_inputs(flags: shared.Flags) -> None:
@@ -56,9 +57,9 @@ def new_table(run: Run, fit: "Fit", **columns: Any) -> "Panel":
 
 
 def _tell_of_errors(run: Run, fit: "Fit", data: "Panel", columns: dict[str, Any]) -> None:
-    from nds_jax.analysis import sales
-    from nds_jax.analysis.accuracy import scores
-    from nds_jax.analysis.summary import ONE_STEP
+    from nds_jax.questions import sales
+    from nds_jax.questions.accuracy import scores
+    from nds_jax.questions.summary import ONE_STEP
 
     if (data.weight * ~data.planned).any():
         errors = scores(data.take(~data.planned), columns["predicted"][~data.planned]).iloc[0]
@@ -76,18 +77,19 @@ def _tell_of_errors(run: Run, fit: "Fit", data: "Panel", columns: dict[str, Any]
         run.say(f"There are no units. {reason}")
 
 
+@caching()
 def main(run: Run) -> None:
     import numpy as np
 
-    from nds_jax.report import findings, words
-    from nds_jax.report.predictions import unit_columns, write_predictions
+    from nds_jax.questions.findings import check_question, unit_columns, welfare_table
+    from nds_jax.report import words
+    from nds_jax.report.predictions import write_predictions
 
     run.out.claim(["predictions.csv", DROPPED_ROWS, *(["welfare.csv"] if run.flags.shock else [])])
     flags, fit = run.flags, saved_fit(run)
     data = new_table(run, fit)
-    findings.check_question(data, flags.shock, flags.by)
+    check_question(data, flags.shock, flags.by)
 
-    fit = fit.remembering_rows()
     predicted = fit.predict(data).to_numpy()
     columns: dict[str, Any] = {
         "predicted": np.where(data.planned[:, None] & ~np.isnan(predicted), data.shares, predicted)
@@ -103,6 +105,6 @@ def main(run: Run) -> None:
     if flags.shock:
         if flags.withdraw:
             run.warn("welfare.csv is the cost of the price change alone, with no good withdrawn.")
-        welfare = findings.welfare_table(fit, data, flags.shock, flags.by)
+        welfare = welfare_table(fit, data, flags.shock, flags.by)
         run.out.table("welfare", welfare)
         run.say(words.cost(welfare))

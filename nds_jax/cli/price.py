@@ -52,8 +52,8 @@ def define(flags: shared.Flags) -> None:
 
 
 def main(run: Run) -> None:
-    from nds_jax.analysis import sales
-    from nds_jax.analysis.selling import column_names
+    from nds_jax.pricing.terms import column_names
+    from nds_jax.questions import sales
     from nds_jax.report import price_page
 
     run.out.claim(["prices.html", DROPPED_ROWS, *table_files("prices", "changes", "profit_curves", "sensitivity")])

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -42,26 +42,9 @@ class Record:
             return
         if not _is_run(last):
             return
-        if "sha256" in last:
-            self._is_intact = last.pop(_SEAL, None) == _seal(last)
-        else:
-            self._is_intact, last["sha256"] = "versions" in last, self._untouched(last["files"])
+        self._is_intact = last.pop(_SEAL, None) == _seal(last)
         others = last.pop("other_commands", [])
         self._runs = [*filter(_is_run, others if isinstance(others, list) else []), last]
-
-    def _untouched(self, names: Iterable[str]) -> dict[str, str]:
-        """Digests for a record of version 0.1, which has none.
-
-        That run wrote its files, then its record, and then moved them into place, which changed their `ctime`. An edit
-        is later than the record. A copy with new times was never moved, and tells nothing.
-        """
-        recorded = (self._folder / RECORD).stat().st_mtime_ns
-        times = {name: (self._folder / name).stat() for name in names if self._is_plain_file(name)}
-        return {
-            name: sha256(self._folder / name)
-            for name, time in times.items()
-            if time.st_mtime_ns <= recorded and time.st_mtime_ns < time.st_ctime_ns
-        }
 
     def _is_plain_file(self, name: str) -> bool:
         path = self._folder / name

@@ -27,7 +27,7 @@ from nds_jax.errors import DemandWarning, InputError, is_out_of_memory, listing,
 
 if TYPE_CHECKING:
     from nds_jax.data.panel import Panel
-    from nds_jax.training.compute import Compute
+    from nds_jax.runtime.compute import Compute
 
 DROPPED_ROWS = "dropped_rows.csv"
 _CHUNKS = ".chunks"
@@ -100,7 +100,7 @@ def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str)
     machine.configure(flags)
     import jax
 
-    from nds_jax.training.compute import Compute
+    from nds_jax.runtime.compute import Compute
 
     chunks, first = _chunk_folder(name, flags, folder), jax.process_index() == 0
     compute = Compute(flags.device, flags.precision, flags.memory, flags.chunk, chunks, flags.progress and first)

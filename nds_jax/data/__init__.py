@@ -1,1 +1,1 @@
-"""A table to a panel, and a panel to a batch; splits and instruments."""
+"""A table to a `Panel`, and a panel to a batch; the calendar, splits, clusters and instruments."""

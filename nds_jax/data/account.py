@@ -12,7 +12,7 @@ _MOST_NAMED = 40
 
 def account(panel: Panel) -> list[str]:
     """Sentences on the goods, units, periods, gaps, zeros, absent goods and held-out rows, then the panel's notes."""
-    source = f" from {panel.layout['source']}" if "source" in panel.layout else ""
+    source = f" from {panel.layout.source}" if panel.layout.source else ""
     lines = [f"Read {count(len(panel), 'row')}{source}, with {len(panel.goods):,} goods: {listing(panel.goods)}."]
     lines += _prices(panel)
     if panel.units:
@@ -21,7 +21,7 @@ def account(panel: Panel) -> list[str]:
         lines += _time(panel, panel.period)
     lines += _zeros(panel)
     context = {"Features": panel.feature_names, "Covariates": panel.covariate_names}
-    context["Instruments"] = ("prices in other units",) if panel.layout.get("hausman") else panel.instrument_names
+    context["Instruments"] = ("prices in other units",) if panel.layout.hausman else panel.instrument_names
     if panel.expenditure_instrument is not None:
         context["Instrument for expenditure"] = (spending_instrument_name(panel),)
     lines += [f"{kind}: {listing(names)}." for kind, names in context.items() if names]
@@ -40,8 +40,8 @@ def account(panel: Panel) -> list[str]:
 
 def _prices(panel: Panel) -> list[str]:
     """Which column each good's price came from, and its range, which shows a wrong column or a code for missing."""
-    columns = panel.layout.get("columns", {})
-    sources = [*columns.get("prices", ()), *[columns.get("other_price")] * bool(columns.get("income"))]
+    columns = panel.layout.columns
+    sources = [*columns.prices, columns.other_price] if columns.income else columns.prices
     lines = []
     if len(sources) == len(panel.goods):
         pairs = (f"{price} for {good}" for price, good in zip(sources, panel.goods, strict=True))

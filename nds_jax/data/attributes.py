@@ -1,4 +1,4 @@
-"""The columns beside prices and sales: features, covariates, instruments, weights and clusters."""
+"""The columns beside prices and sales: features, covariates, instruments, weights, clusters, costs and owners."""
 
 from collections.abc import Mapping, Sequence
 
@@ -71,7 +71,7 @@ def features(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tu
 def covariates(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tuple[str, ...], dict[str, list[str]]]:
     """(N, C), the C names, and the levels of each text column, whose first level gets no dummy."""
     table, is_test = budgets.table, budgets.keys.is_test
-    fitted: Mapping[str, Sequence[str]] | None = conventions.fitted and conventions.fitted["levels"]
+    fitted: Mapping[str, Sequence[str]] | None = conventions.fitted.levels if conventions.fitted else None
     blocks, names, levels = [np.zeros((len(budgets.prices), 0))], [], {}
     for name in table.parts.covariates:
         if not (holds_words(table, name) if fitted is None else name in fitted):
@@ -99,7 +99,7 @@ def covariates(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, 
 def instruments(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, dict[str, float]]:
     """(N, K), and each instrument's name with the training mean that stands in where its good is absent."""
     table, size, is_test = budgets.table, budgets.listed, budgets.keys.is_test
-    fitted: Mapping[str, float] | None = conventions.fitted and conventions.fitted["instrument_means"]
+    fitted: Mapping[str, float] | None = conventions.fitted.instrument_means if conventions.fitted else None
     wanted = [name for name in table.parts.instruments if name in table]
     columns: dict[str, np.ndarray] = {}
     for position, name in enumerate(wanted):
@@ -185,3 +185,44 @@ def _stem(names: Sequence[str]) -> str:
     prefix = common_start(names).rstrip("_-. 0123456789")
     suffix = common_start([name[::-1] for name in names])[::-1].lstrip("_-. ")
     return max(prefix, suffix, key=len) or names[0]
+
+
+def costs(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
+    """(N, G) in the units of the prices, and NaN where none is given."""
+    table, parts = budgets.table, budgets.table.parts
+    if not (names := parts.cost or parts.margin):
+        return None
+    if parts.cost and parts.product:
+        raise table.error(
+            f"with {option('product')}, a good's price is an index, which no product's cost can be set against. Give "
+            f"{option('margin')} instead."
+        )
+    columns = [numbers(table, name, conventions.decimal) for name in names]
+    found = np.full(budgets.prices.shape, np.nan)
+    found[:, : budgets.listed] = by_good(budgets, names, conventions)
+    if parts.cost:
+        for name, values in zip(names, columns, strict=True):
+            table.refuse(values < 0, f"the cost {name} is negative", "Costs must be 0 or more.", show=name)
+        return found * (conventions.price_scale or 1)
+
+    sizes = np.abs(np.concatenate(columns))
+    whole = 100 if np.sum(sizes > 1) >= np.sum((sizes > 0) & (sizes <= 1)) else 1
+    kind = "percent" if whole == 100 else "fractions"
+    for name, values in zip(names, columns, strict=True):
+        advice = f"It is price less cost, over price, and most of the column is in {kind}."
+        table.refuse(values > whole, f"the margin {name} is over 100%", advice, show=name)
+    table.notes.append(f"Read the margins as {kind} of the price.")
+    return budgets.prices * (1 - found / whole)
+
+
+def owners(budgets: Budgets) -> tuple[str, ...]:
+    """Each good's owner, blank for one with no line; or nothing."""
+    table, name = budgets.table, budgets.table.parts.owner
+    if name is None or budgets.good is None:
+        return ()
+    found = labels(table, name, "Every row needs an owner.", ignore_case=True)
+    latest = np.full(len(budgets.goods), -1)
+    latest[budgets.good] = found.codes
+    advice = f"{option('owner')} takes one name for each good: that of today's owner."
+    table.refuse(found.codes != latest[budgets.good], f"a good's {name} changes", advice, show=name, droppable=False)
+    return tuple(found.names[code].as_py() if code >= 0 else "" for code in latest.tolist())

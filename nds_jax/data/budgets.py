@@ -2,8 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,11 +41,6 @@ class Budgets(NamedTuple):
     usual_budget: float | None  # that stands in for each row's own, where that would give a single purchase away
     is_planned: np.ndarray  # (N,) their shares are NaN, and so is their expenditure unless the table gives it
     usual_quantity: float = 1.0  # of such a single purchase
-
-
-def has_outside_good(layout: Mapping[str, Any]) -> bool:
-    """Whether the last good is the rest of the budget, or the choice of none."""
-    return bool(layout.get("columns", {}).get("income") or layout.get("no_purchase"))
 
 
 def by_budget(table: Table, budget: np.ndarray, name: str, values: np.ndarray, flag: str) -> np.ndarray:
@@ -186,7 +180,7 @@ def _as_fractions(offers: Offers, expenditure: np.ndarray) -> np.ndarray:
 def _without_a_telling_budget(found: Budgets, conventions: Conventions) -> Budgets:
     """What a single purchase cost shows which good it was, so then all rows get one budget."""
     if conventions.fitted is not None:
-        usual = conventions.fitted.get("usual_budget")
+        usual = conventions.fitted.usual_budget
     else:
         train = ~found.keys.is_test
         prices, shares, spent = (

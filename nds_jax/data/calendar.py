@@ -7,8 +7,8 @@ import numpy as np
 
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
-from nds_jax.data.within import left_by, within
 from nds_jax.errors import InputError, listing, option
+from nds_jax.stats.least_squares import absorb, least_squares
 
 YEAR = "year"
 _PERIODS_IN_A_YEAR = {"day": 365.25, "week": 52.0, "month": 12.0, "quarter": 4.0}
@@ -99,11 +99,11 @@ class Calendar(NamedTuple):
 
 
 def is_dated(data: Panel) -> bool:
-    return data.layout.get("time_kind") in _PERIODS_IN_A_YEAR
+    return data.layout.time_kind in _PERIODS_IN_A_YEAR
 
 
 def periods_in_a_year(data: Panel) -> float:
-    return _PERIODS_IN_A_YEAR[data.layout["time_kind"]]
+    return _PERIODS_IN_A_YEAR[str(data.layout.time_kind)]
 
 
 def usual_step(data: Panel) -> int:
@@ -143,7 +143,7 @@ def coded_year(data: Panel) -> int | None:
 
 
 def _is_daily(data: Panel) -> bool:
-    return data.layout.get("time_kind") == "day" and usual_step(data) == 1
+    return data.layout.time_kind == "day" and usual_step(data) == 1
 
 
 def _cycle(data: Panel, season: int | str) -> float:
@@ -177,7 +177,7 @@ def _told_apart(waves: Sequence[Wave], since: np.ndarray) -> tuple[Wave, ...]:
     """Without each wave that, in these periods, nearly follows from the earlier ones: a shop may close each winter."""
     kept, known = [], np.ones((len(since), 1))
     for wave, column in zip(waves, wave_columns(waves, since).T, strict=True):
-        if np.mean(left_by(known, column[:, None], np.ones(len(since)))[0] ** 2) > _LEAST_OF_A_WAVE:
+        if np.mean(least_squares(column, known).residuals ** 2) > _LEAST_OF_A_WAVE:
             kept.append(wave)
             known = np.column_stack([known, column])
     return tuple(kept)
@@ -186,10 +186,11 @@ def _told_apart(waves: Sequence[Wave], since: np.ndarray) -> tuple[Wave, ...]:
 def _check_prices_differ(data: Panel) -> None:
     """Time effects leave only the moves in a price that differ between the rows of a period."""
     assert data.period is not None
-    groupings, absorbed = [data.period, *[data.unit] * has_repeats(data)], []
+    periods, absorbed = np.unique(data.period, return_inverse=True)[1], []
+    effects = [periods, data.unit] if has_repeats(data) else [periods]
     for good, prices in zip(data.goods, data.prices.T, strict=True):
         weight = data.weight * ~np.isnan(prices)
-        left = within(np.nan_to_num(np.log(prices))[:, None], weight, *groupings)[:, 0]
+        left = absorb(np.nan_to_num(np.log(prices))[:, None], weight, *effects)[:, 0]
         absorbed += [good] * bool(weight @ left**2 < _LEAST_VARIATION**2 * weight.sum())
     if absorbed:
         raise InputError(
@@ -214,7 +215,7 @@ def calendar_for(data: Panel, trend: bool | None, season: int | str | None, time
                 f"{option('time_effects')} for {len(distinct):,} periods and {len(data):,} rows would take too much "
                 f"memory. Use {option('trend')} and {option('season')}."
             )
-        if data.layout.get("hausman"):
+        if data.layout.hausman:
             raise InputError(
                 f"Net of {option('time_effects')}, the other units' price is only minus a unit's own, so Hausman "
                 f"instruments correct nothing. Use {option('trend')} and {option('season')}, or other instruments."

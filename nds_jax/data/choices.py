@@ -7,12 +7,12 @@ from scipy.special import chdtrc
 
 from nds_jax.data.conventions import Conventions
 from nds_jax.data.layouts import common_start
-from nds_jax.data.within import within
 from nds_jax.errors import listing, option
 from nds_jax.io.columns import plain
 from nds_jax.io.labels import Coded, labels, positions_in
 from nds_jax.io.numbers import flags_in, holds_words, numbers
 from nds_jax.io.table import Table
+from nds_jax.stats.least_squares import least_squares
 
 _NEARLY_ALL = 0.9
 _USUAL_QUANTITIES = 3
@@ -115,7 +115,6 @@ def follows_choice(prices: np.ndarray, shares: np.ndarray, expenditure: np.ndarr
     """Whether the budgets of single purchases clearly differ with the good that was bought, or with its price."""
     single = single_purchases(shares)
     good, spent = shares[single].argmax(axis=1), np.log(expenditure[single])
-    left = within(np.column_stack([spent, np.log(prices[single, good])]), np.ones(len(good)), good)
-    unexplained = np.sum((left[:, 0] - left[:, 1:] @ np.linalg.lstsq(left[:, 1:], left[:, 0])[0]) ** 2)
+    unexplained = np.sum(least_squares(spent, np.log(prices[single, good])[:, None], effects=[good]).residuals ** 2)
     explained = 1 - unexplained / max(len(good) * spent.var(), 1e-300)
     return bool(spent.var() > 1e-20 and chdtrc(shares.shape[1], len(good) * max(explained, 0)) < 0.01)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from nds_jax.data.schema import Schema
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.io.columns import Columns
 from nds_jax.io.time_readings import ORDERS
@@ -37,7 +38,7 @@ class Conventions:
     test_from: object
     test_share: float | None
     test_last: int | None
-    fitted: Mapping[str, Any] | None  # the layout of that earlier file
+    fitted: Schema | None  # the layout of that earlier file
 
     @property
     def adds_up(self) -> bool:
@@ -49,7 +50,7 @@ class Conventions:
 
     def goods(self, parts: Columns) -> Sequence[str] | None:
         """Those of the earlier file, without any rest of the budget, or the choice of none."""
-        return None if self.fitted is None else self.fitted["goods"][: -1 if parts.income or self.no_purchase else None]
+        return None if self.fitted is None else self.fitted.goods[: -1 if parts.income or self.no_purchase else None]
 
 
 def _word(options: Mapping[str, Any], name: str, known: Sequence[str]) -> str | None:
@@ -71,7 +72,7 @@ def _number(options: Mapping[str, Any], name: str, below: float, rule: str) -> f
     return value
 
 
-def conventions_of(parts: Columns, options: Mapping[str, Any], fitted: Mapping[str, Any] | None) -> Conventions:
+def conventions_of(parts: Columns, options: Mapping[str, Any], fitted: Schema | None) -> Conventions:
     decimal = str(options.get("decimal") or "").strip().lower()
     if decimal and decimal not in _DECIMALS:
         raise unknown(option("decimal"), decimal, ("point", "comma"))
@@ -84,8 +85,8 @@ def conventions_of(parts: Columns, options: Mapping[str, Any], fitted: Mapping[s
         time=Spelling(
             order=_word(options, "date_order", ORDERS),
             pattern=options.get("time_format") or None,
-            kind=(fitted or {}).get("time_kind"),
-            usual_order=(fitted or {}).get("time_order"),
+            kind=fitted.time_kind if fitted else None,
+            usual_order=fitted.time_order if fitted else None,
         ),
         no_purchase=None if options.get("no_purchase") in (None, "") else str(options["no_purchase"]).strip(),
         repeats=_word(options, "repeats", ("refuse", "sum")),

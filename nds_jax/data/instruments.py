@@ -5,14 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from nds_jax.data.collinearity import collinear
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
-from nds_jax.data.within import within
 from nds_jax.errors import InputError, listing, option
+from nds_jax.stats.groups import group_totals
+from nds_jax.stats.least_squares import absorb, collinear
 
 _ALIKE = 0.999  # the correlation at which two columns differ by little more than rounding
 _ROUNDING = 0.01  # of a log price
+
+
+def logs_if_positive(columns: np.ndarray) -> np.ndarray:
+    return np.where((columns > 0).all(axis=0), np.log(np.where(columns > 0, columns, 1)), columns)
 
 
 def usual_revenue(data: Panel) -> dict[str, list[float]]:
@@ -27,9 +31,10 @@ def usual_revenue(data: Panel) -> dict[str, list[float]]:
 
 def _hausman_weights(data: Panel) -> np.ndarray:
     """(N, G). A period's own revenue would carry its demand shocks into the instrument, so a unit's weight is fixed."""
-    usual = data.layout["hausman_weights"] if "hausman_weights" in data.layout else usual_revenue(data)
-    if usual is None:  # a fit saved by release 0.1, whose first stage was estimated on these
+    usual = data.layout.hausman_weights
+    if usual is None:
         return data.shares * data.expenditure[:, None]
+    usual = usual or usual_revenue(data)
     mean = np.mean(list(usual.values()), axis=0)
     return np.array([usual.get(label, mean) for label in data.units])[data.unit] * data.available
 
@@ -45,9 +50,7 @@ def hausman_instruments(data: Panel) -> np.ndarray:
     _, period = np.unique(data.period, return_inverse=True)
 
     def others(values: np.ndarray) -> np.ndarray:
-        totals = np.zeros((period.max() + 1, values.shape[1]))
-        np.add.at(totals, period, values)
-        return totals[period] - values
+        return group_totals(values, period)[period] - values
 
     revenue = _hausman_weights(data)
     log_prices, listed = np.nan_to_num(np.log(data.prices)), data.available.astype(float)
@@ -63,17 +66,17 @@ def hausman_instruments(data: Panel) -> np.ndarray:
 
 
 def instrument_names(data: Panel) -> tuple[str, ...]:
-    hausman = data.layout.get("hausman")
+    hausman = data.layout.hausman
     return tuple(f"other units' price of {good}" for good in data.goods) if hausman else data.instrument_names
 
 
 def spending_instrument_name(data: Panel) -> str:
-    return data.layout.get("columns", {}).get("expenditure_instrument") or "expenditure_instrument"
+    return data.layout.columns.expenditure_instrument or "expenditure_instrument"
 
 
 def instrument_values(data: Panel) -> np.ndarray:
     """Shape (N, K), in levels."""
-    return hausman_instruments(data) if data.layout.get("hausman") else data.instruments
+    return hausman_instruments(data) if data.layout.hausman else data.instruments
 
 
 def check_instruments(data: Panel) -> None:
@@ -92,7 +95,7 @@ def check_instruments(data: Panel) -> None:
     if at_fault := collinear(values, names):
         raise InputError(f"These instruments are collinear: {listing(at_fault)}. Leave one of them out.")
     if same := [good for at, good in enumerate(data.goods) if _is_the_price_itself(data, at, values)]:
-        cause = ", as where all units follow one price list" if data.layout.get("hausman") else ""
+        cause = ", as where all units follow one price list" if data.layout.hausman else ""
         raise InputError(
             f"The instruments give the price of {listing(same)} to within {_ROUNDING:.0%}{cause}. They are the price "
             f"itself, and can correct nothing. Name other {option('instruments')}, or leave them out to take prices "
@@ -104,10 +107,10 @@ def _is_the_price_itself(data: Panel, good: int, instruments: np.ndarray) -> boo
     """Whether one instrument leaves only rounding of the moves in this price, within units that are followed."""
     if not (weight := data.weight * data.available[:, good]).any():
         return False
-    own = instruments[:, [good]] if data.layout.get("hausman") else instruments
-    logs = np.where((own > 0).all(axis=0), np.log(np.where(own > 0, own, 1)), own)
+    own = instruments[:, [good]] if data.layout.hausman else instruments
+    logs = logs_if_positive(own)
     columns = np.column_stack([np.nan_to_num(np.log(data.prices[:, good])), logs])
-    columns = within(columns, weight, data.unit * has_repeats(data))
+    columns = absorb(columns, weight, data.unit * has_repeats(data))
     variances, shared = (weight / weight.sum() @ each for each in (columns**2, columns[:, :1] * columns[:, 1:]))
     left = variances[0] - np.max(shared**2 / np.maximum(variances[1:], 1e-300))
     return bool(left < min(_ROUNDING**2, variances[0] / 10))

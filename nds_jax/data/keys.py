@@ -9,11 +9,12 @@ import pandas as pd
 import pyarrow as pa
 
 from nds_jax.data.conventions import HOLDING_OUT, Conventions
-from nds_jax.data.splits import places_from_last
+from nds_jax.data.schema import Schema
 from nds_jax.errors import option
 from nds_jax.io.labels import Coded, labels, loosely, positions_in, respelled
 from nds_jax.io.table import Table, cell_text, count
 from nds_jax.io.times import Times, start_of, times
+from nds_jax.stats.groups import places_from_last
 
 
 class Keys(NamedTuple):
@@ -80,10 +81,10 @@ def _on_weekday(table: Table, time: Times, weekday: int) -> Times:
 
 def keys_of(table: Table, conventions: Conventions) -> tuple[Keys, np.ndarray]:
     """The budgets, and the one that each row belongs to."""
-    parts, fitted = table.parts, conventions.fitted or {}
+    parts, fitted = table.parts, conventions.fitted or Schema()
     time = times(table, parts.time, conventions.time, conventions.period) if parts.time else None
-    unit = _units(table, parts.unit, time, fitted.get("units", ())) if parts.unit else None
-    weekday = _shared_weekday(time, unit, fitted.get("weekday")) if time else None
+    unit = _units(table, parts.unit, time, fitted.units) if parts.unit else None
+    weekday = _shared_weekday(time, unit, fitted.weekday) if time else None
     if time and weekday is not None:
         time = _on_weekday(table, time, weekday)
     key = unit.codes.astype(np.int64) if unit else np.zeros(len(table), np.int64) if time else np.arange(len(table))

@@ -11,9 +11,9 @@ import pandas as pd
 from nds_jax.data import choices
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
-from nds_jax.data.within import group_totals
 from nds_jax.errors import listing, option
 from nds_jax.io.table import count
+from nds_jax.stats.groups import group_totals
 
 _LOG_NAME = re.compile(r"^(ln|log(?![gio])|lpri)|[^a-z](ln|log)($|[^a-z]|pr)", re.IGNORECASE)
 _OFTEN, _FEWEST = 0.05, 5  # a part of the rows, and a number of them
@@ -21,7 +21,7 @@ _SMALL_SALE = 0.25  # of the unit's median
 
 
 def _is_marked(data: Panel) -> bool:
-    return bool(data.layout.get("columns", {}).get("available"))
+    return bool(data.layout.columns.available)
 
 
 def _cases(data: Panel, cells: np.ndarray) -> str:
@@ -43,8 +43,8 @@ def _unexplained_absences(data: Panel) -> np.ndarray:
 
 def missing_zeros(data: Panel) -> str:
     """A good that is never on sale unbought, and is often absent, was probably recorded only when bought."""
-    forced = data.layout.get("rows_without_choice", 0)
-    if (data.available.all() and not forced) or _is_marked(data) or data.layout.get("unbought"):
+    forced = data.layout.rows_without_choice
+    if (data.available.all() and not forced) or _is_marked(data) or data.layout.unbought:
         return ""
     absences, zeros = _unexplained_absences(data), np.sum(data.available & (data.shares == 0), axis=0)
     suspect = (absences >= max(_OFTEN * len(data), _FEWEST)) & (zeros < absences / 10)
@@ -64,7 +64,7 @@ def missing_zeros(data: Panel) -> str:
 
 def stock_outs(data: Panel) -> str:
     """Where demand runs out by itself, small sales are more common than none at all."""
-    is_zero, is_said = data.available & (data.shares == 0), _is_marked(data) or data.layout.get("unbought") == "zero"
+    is_zero, is_said = data.available & (data.shares == 0), _is_marked(data) or data.layout.unbought == "zero"
     if is_said or not has_repeats(data) or not is_zero.any() or choices.are_choices(data.shares):
         return ""
     zeros, suspects = is_zero.sum(axis=0), []
@@ -78,9 +78,9 @@ def stock_outs(data: Panel) -> str:
             suspects.append(data.goods[good])
     if not suspects:
         return ""
-    columns = data.layout.get("columns", {})
-    sales = columns.get("quantity") or columns.get("revenue")
-    sales = sales or ",".join(columns.get("quantities") or columns.get("revenues") or columns.get("shares") or ["COL"])
+    columns = data.layout.columns
+    sales = columns.quantity or columns.revenue
+    sales = sales or ",".join(columns.quantities or columns.revenues or columns.shares or ["COL"])
     return (
         f"Sales of {listing(suspects)} are zero in {_cases(data, is_zero & np.isin(data.goods, suspects))} but are "
         f"seldom small, as if out of stock. Say what a zero means. {option('available', sales)}: the good was not on "

@@ -1,14 +1,15 @@
 """The panel: one row for each budget, one column for each good."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nds_jax.data.schema import Schema
 from nds_jax.errors import unknown
+from nds_jax.stats.groups import places_from_first
 
 _BY_ROW = (
     "prices", "shares", "expenditure", "unit", "period", "features", "covariates", "instruments", "weight", "cluster",
@@ -35,7 +36,7 @@ class Panel:
         weight: (N,) survey weights.
         cluster: (N,) integer ids for the bootstrap.
         is_test: (N,) rows held out from everything that is fitted or chosen.
-        layout: As JSON: how to read another file like this one.
+        layout: Its `Schema`: how it was read, and how to read another file like it.
         notes: What was dropped or changed while reading, with counts.
         feature_names: F names.
         covariate_names: C names.
@@ -69,7 +70,7 @@ class Panel:
     weight: np.ndarray
     cluster: np.ndarray | None
     is_test: np.ndarray
-    layout: Mapping[str, Any] = field(default_factory=dict)
+    layout: Schema = field(default_factory=Schema)
     notes: tuple[str, ...] = ()
     expenditure_instrument: np.ndarray | None = None
     dropped: pd.DataFrame | None = None
@@ -87,6 +88,11 @@ class Panel:
     def available(self) -> np.ndarray:
         """(N, G): whether each good could be bought."""
         return ~np.isnan(self.prices)
+
+    @property
+    def age(self) -> np.ndarray:
+        """(N,): how many earlier rows each row's unit has."""
+        return places_from_first(self.unit)
 
     @property
     def planned(self) -> np.ndarray:

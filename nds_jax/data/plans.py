@@ -55,7 +55,7 @@ def planned_budgets(table: Table, keys: Keys, budget: np.ndarray, conventions: C
     for name in outcome_columns(parts):
         if name != parts.expenditure and is_blank.any():
             is_blank &= _is_blank(table, name, conventions.decimal)
-    if not is_blank.any() or not (is_blank.all() or conventions.fitted.get("forecasts", True)):
+    if not is_blank.any() or not (is_blank.all() or conventions.fitted.allows_plans):
         return none
     period = keys.time.periods[keys.time.codes] if keys.time else np.zeros(len(none), int)
     is_priced = np.any([~np.isnan(numbers(table, name, conventions.decimal)) for name in parts.price_columns], axis=0)

@@ -99,7 +99,7 @@ def gathered(
         used = ~np.isnan(lines.price) & ~keys.is_test[cell // size]
         _check_linked(table, goods, basket, product, item, occasion, used)
     else:
-        basket = _restored(saved := conventions.fitted.get("basket") or {}, goods, good, names)
+        basket = _restored(saved := conventions.fitted.basket or {}, goods, good, names)
         if not basket.revenue.any():
             raise table.error(f"none of the products in {table.parts.product} is one that the model was fitted to.")
 

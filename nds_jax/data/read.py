@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from nds_jax.data import attributes, meanings, misfits, plans, sellers
+from nds_jax.data import attributes, meanings, misfits, plans
 from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing
 from nds_jax.data.calendar import coded_year, regular_step
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
@@ -17,15 +17,13 @@ from nds_jax.data.instruments import usual_revenue
 from nds_jax.data.layouts import check_order, columns_of
 from nds_jax.data.offers import long_offers, wide_offers
 from nds_jax.data.panel import Panel
+from nds_jax.data.schema import Schema
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.io.columns import HAUSMAN, Columns
 from nds_jax.io.files import read_table
 from nds_jax.io.labels import as_key
 from nds_jax.io.table import Table
-from nds_jax.io.times import parse_time
-
-__all__ = ["parse_time", "read", "read_like"]
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Names = str | Sequence[str] | None
@@ -137,33 +135,33 @@ def read(
     return _read(source, dict(locals()), None)
 
 
-def read_like(source: Data, layout: Mapping[str, Any], **overrides: Any) -> Panel:
+def read_like(source: Data, layout: Schema, **overrides: Any) -> Panel:
     """A new table, read with the columns, goods and dummies of the panel whose `layout` is given.
 
     Goods that a long table lacks are absent, and the cluster column is optional. So are the sales: a row without any
     has NaN for its shares. Nothing is held out, and the file's format is detected anew. `overrides` are keywords of
     `read`; or `cost`, `margin` and `owner`; or `unweighted`, to do without the weights. Any that is None is ignored.
     """
-    if "columns" not in layout:
+    if not layout.source:
         raise InputError("The fitted data were not read from a table, so their columns are unknown. Use `read`.")
-    options = dataclasses.asdict(Columns()) | layout["columns"]
-    options |= {name: layout.get(name) for name in KEPT}
+    options = dataclasses.asdict(layout.columns)
+    options |= {name: getattr(layout, name) for name in KEPT}
     for name, value in overrides.items():
         if name not in options and name not in PER_FILE:
             raise unknown("option", name, [*options, *PER_FILE])
         if value is not None:
             options[name] = value
     for price, quantity, revenue in (("price", "quantity", "revenue"), ("prices", "quantities", "revenues")):
-        if options[price] and options[revenue] and not layout["columns"].get(price):
+        if options[price] and options[revenue] and not getattr(layout.columns, price):
             options[quantity] = None  # it served only to work the price out
-    if layout.get("keeps_misfits") and not options.get("bad_rows"):
+    if layout.keeps_misfits and not options.get("bad_rows"):
         options["bad_rows"] = "keep"
     if options.get("unweighted"):
         options["weight"] = None
     return _read(source, options, layout)
 
 
-def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | None) -> Panel:
+def _read(source: Data, options: Mapping[str, Any], fitted: Schema | None) -> Panel:
     parts = columns_of(options)
     if fitted is None:
         check_order(parts)
@@ -182,7 +180,9 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Mapping[str, Any] | 
             unsaid += [meanings.logs(names, flag)] if options.get(flag) is None else []
         if any(unsaid):
             raise table.error(" ".join(filter(None, unsaid)))
-    return dataclasses.replace(panel, layout={**panel.layout, "unweighted": bool(options.get("unweighted"))})
+    return dataclasses.replace(
+        panel, layout=dataclasses.replace(panel.layout, unweighted=bool(options.get("unweighted")))
+    )
 
 
 def _panel(table: Table, conventions: Conventions) -> Panel:
@@ -199,24 +199,23 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     features, feature_names = attributes.features(budgets, conventions)
     covariates, covariate_names, levels = attributes.covariates(budgets, conventions)
     instruments, means = attributes.instruments(budgets, conventions)
-    columns = dataclasses.asdict(parts)
-    layout = {
-        "source": table.source.name,
-        "columns": {part: list(names) if isinstance(names, tuple) else names for part, names in columns.items()},
+    layout = Schema(
+        source=table.source.name,
+        columns=parts,
         **{name: getattr(conventions, name) for name in KEPT},
-        "goods": list(budgets.goods),
-        "levels": levels,
-        "instrument_means": means,
-        "hausman": any(name not in table for name in parts.instruments),
-        "time_kind": time.kind if time else None,
-        "time_order": time.order if time else None,
-        "basket": basket,
-        "rows_without_choice": budgets.forced,
-        "usual_budget": budgets.usual_budget,
-        "usual_quantity": budgets.usual_quantity,
-        "keeps_misfits": conventions.bad_rows == "keep",
-        "weekday": budgets.keys.weekday,
-    }
+        keeps_misfits=conventions.bad_rows == "keep",
+        goods=budgets.goods,
+        levels=levels,
+        instrument_means=means,
+        hausman=any(name not in table for name in parts.instruments),
+        basket=basket,
+        rows_without_choice=budgets.forced,
+        usual_budget=budgets.usual_budget,
+        usual_quantity=budgets.usual_quantity,
+        time_kind=time.kind if time else None,
+        time_order=time.order if time else None,
+        weekday=budgets.keys.weekday,
+    )
     panel = Panel(
         goods=budgets.goods,
         prices=budgets.prices,
@@ -238,18 +237,21 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         layout=layout,
         expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),
         is_planned=budgets.is_planned if budgets.is_planned.any() else None,
-        costs=sellers.costs(budgets, conventions),
-        owners=sellers.owners(budgets),
+        costs=attributes.costs(budgets, conventions),
+        owners=attributes.owners(budgets),
         notes=tuple(table.notes),
     )
-    layout |= {"time_step": regular_step(panel), "coded_year": coded_year(panel)}
-    layout["units"] = list(panel.units) if has_repeats(panel) else []
-    if layout["hausman"]:
-        layout["hausman_weights"] = usual_revenue(panel)
+    layout = dataclasses.replace(
+        layout,
+        time_step=regular_step(panel),
+        coded_year=coded_year(panel),
+        units=panel.units if has_repeats(panel) else (),
+        hausman_weights=usual_revenue(panel) if layout.hausman else {},
+    )
     return dataclasses.replace(panel, layout=layout)
 
 
-def _optional(parts: Columns, fitted: Mapping[str, Any] | None) -> list[str]:
+def _optional(parts: Columns, fitted: Schema | None) -> list[str]:
     """The columns that the table may lack."""
     optional = [name for name in parts.instruments if name.lower() == HAUSMAN and len(parts.instruments) == 1]
     if fitted is not None:

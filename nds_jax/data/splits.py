@@ -1,4 +1,4 @@
-"""Which training rows are set aside to choose settings, and which rows move together."""
+"""Which training rows are set aside to choose settings on."""
 
 import dataclasses
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
+from nds_jax.stats.groups import places_from_last
 
 _VALIDATION_PART = 0.2
 _FEWEST = 5  # periods, units or rows: one to validate on and four to train on
@@ -15,21 +16,6 @@ _FEWEST = 5  # periods, units or rows: one to validate on and four to train on
 def has_repeats(data: Panel) -> bool:
     """Whether units are followed over time, with two rows each on average."""
     return data.period is not None and len(np.unique(data.unit)) <= len(data) / 2
-
-
-def ages(data: Panel) -> np.ndarray:
-    """(N,) how many earlier rows each row's unit has."""
-    return np.arange(len(data)) - np.searchsorted(data.unit, data.unit)
-
-
-def in_turn(age: np.ndarray) -> list[np.ndarray]:
-    """The positions of all units' first rows, then of their second rows, and so on."""
-    return np.split(np.argsort(age, kind="stable"), np.cumsum(np.bincount(age))[:-1])
-
-
-def places_from_last(unit: np.ndarray) -> np.ndarray:
-    """For rows sorted by `unit`: 1 for a unit's last row, 2 for the one before, and so on."""
-    return np.cumsum(np.bincount(unit))[unit] - np.arange(len(unit))
 
 
 def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
@@ -76,25 +62,3 @@ def without_late_goods(data: Panel) -> Panel:
         expenditure=data.expenditure * np.where(usable, spent, 1),
         weight=data.weight * (spent > 0),
     )
-
-
-def period_blocks(period: np.ndarray) -> np.ndarray:
-    """A block number for each row: runs of about T^(1/3) neighbouring periods, the usual rate for a block bootstrap."""
-    distinct, position = np.unique(period, return_inverse=True)
-    return position // max(1, int(len(distinct) ** (1 / 3)))
-
-
-def clustered_mean(values: np.ndarray, weight: np.ndarray, data: Panel) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted means of `values` (..., N), and their standard errors.
-
-    Rows may move together within a unit or within a block of periods, so the larger of those two errors is taken.
-    """
-    part = weight / weight.sum()
-    mean = values @ part
-    scores = ((values - mean[..., None]) * part).reshape(-1, len(part))
-    groupings = [np.arange(len(part)), data.unit, *(() if data.period is None else [period_blocks(data.period)])]
-    variances = [np.zeros(len(scores))]
-    for groups in groupings:
-        if (count := len(np.unique(groups[weight > 0]))) > 1:
-            variances.append(np.array([np.sum(np.bincount(groups, row) ** 2) for row in scores]) * count / (count - 1))
-    return mean, np.sqrt(np.max(variances, axis=0)).reshape(mean.shape)

@@ -12,6 +12,7 @@ from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.datasets import consumers
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.limits import check_limit
+from nds_jax.stats.moving_average import updated_average
 
 CONSUMERS: dict[str, Callable[..., Any]] = {
     "ces": consumers.CES(),
@@ -62,7 +63,7 @@ def _buy(
         spent = noise[row] * (consumer(price, budget, stock) if signal else consumer(price, budget))
         shares[row] = spent / spent.sum()
         if signal:
-            stock = delta * stock + (1 - delta) * signal(price, budget, shares[row])
+            stock = updated_average(stock, signal(price, budget, shares[row]), delta)
     return shares, stocks if signal else None
 
 

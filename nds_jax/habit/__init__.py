@@ -1,1 +1,1 @@
-"""Ways of remembering past purchases, one a file."""
+"""Habit kernels: laws of motion for what a consumer remembers."""

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 import jax.numpy as jnp
 from jax import Array
 
+from nds_jax.stats.moving_average import updated_average
+
 _LOWEST_SHARE = 1e-3  # as a part of an equal share
 
 
@@ -43,7 +45,7 @@ class HabitKernel(ABC):
 
     def advance(self, delta: Array, history: Array, signal: Array) -> Array:
         """Next period's history, shape (G, H). At δ = 1 the stock must not move."""
-        return delta * history + (1 - delta) * signal
+        return updated_average(history, signal, delta)
 
     def start_weight(self, delta: Array, age: Array) -> Array:
         """The part of the stock that is still its starting guess after `age` periods, in the shape of `age`."""

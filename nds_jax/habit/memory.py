@@ -103,9 +103,11 @@ class Memory:
         return self._chosen(lambda kernel: kernel.start_weight(delta, age).astype(delta.dtype))
 
     def bundle(self, stock: Array) -> Array:
-        """The quantities that one row's stock stands for, shape (G,)."""
-        if self.choice is None:
-            return self.kernels[0].bundle(stock)
-        # A kernel that is not chosen is given zeros: another's stock could overflow in it, and spoil the gradient.
-        bundles = [kernel.bundle(jnp.where(self.choice == at, stock, 0)) for at, kernel in enumerate(self.kernels)]
-        return jax.lax.select_n(self.choice, *bundles)
+        """The quantities that a stock stands for, shape (G,); or those of N rows, (G, N)."""
+        bundles = []
+        for at, kernel in enumerate(self.kernels):
+            is_chosen = True if self.choice is None else (self.choice == at)[None]
+            bundle = kernel.bundle if stock.ndim == 1 else jax.vmap(kernel.bundle, -1, -1)
+            # A kernel that is not chosen is given zeros: another's stock could overflow in it, and spoil the gradient.
+            bundles.append(jnp.where(is_chosen, bundle(jnp.where(is_chosen, stock, 0)), 0))
+        return sum(bundles[1:], bundles[0])

@@ -6,13 +6,7 @@ from jax.typing import ArrayLike
 
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.habit.base import HabitKernel
-from nds_jax.habit.log_quantity import LogQuantityStock
-from nds_jax.habit.log_share import LogShareStock
-from nds_jax.habit.placebo import Placebo
-from nds_jax.habit.quantity import QuantityStock
-from nds_jax.habit.recent import WithRecent
-from nds_jax.habit.static import NoHabit
-from nds_jax.habit.window import Window
+from nds_jax.habit.kernels import LogQuantityStock, LogShareStock, NoHabit, Placebo, QuantityStock, Window, WithRecent
 from nds_jax.trees import is_traced, with_shape
 
 STOCKS: dict[str, HabitKernel] = {

@@ -1,1 +1,1 @@
-"""Bytes to a table: encodings, delimiters, numbers, dates and workbooks."""
+"""Bytes to a table: encodings, delimiters, numbers, dates, and a file for each format."""

@@ -16,7 +16,7 @@ import pyarrow.csv
 from nds_jax.errors import InputError, option
 from nds_jax.io import limits
 from nds_jax.io.columns import HEADER_SEARCH_ROWS, find_header
-from nds_jax.io.table import Batch, Source, count
+from nds_jax.io.table import Block, Source, count
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -53,7 +53,7 @@ def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding:
         notes.append("Took the first field of each line for its row name, which R leaves out of the header.")
     dialect = _Dialect(name, delimiter, len(header))
 
-    def batches(positions: list[int], skip: int = 0) -> Iterator[Batch]:
+    def batches(positions: list[int], skip: int = 0) -> Iterator[Block]:
         with _decoded(name, opener, encoding) as text:
             for _ in range(through):
                 text.readline()
@@ -157,7 +157,7 @@ class _Dialect:
     width: int
     overlong: dict[int, int] = field(default_factory=dict)
 
-    def regular(self, chunk: str, positions: list[int], line: int, size: int) -> Batch | None:
+    def regular(self, chunk: str, positions: list[int], line: int, size: int) -> Block | None:
         """The fast way, if each line is one row as wide as the header."""
         if '"' in chunk and f'{self.delimiter} "' in chunk:
             return None
@@ -177,7 +177,7 @@ class _Dialect:
             return None
         return [column.combine_chunks() for column in table.columns], np.arange(line, line + size, dtype=np.int32)
 
-    def irregular(self, chunk: str, positions: list[int], first: int) -> Batch:
+    def irregular(self, chunk: str, positions: list[int], first: int) -> Block:
         """The slow way, for ragged rows and line breaks within cells. A field that a row lacks is null."""
         reader = csv.reader(io.StringIO(chunk), delimiter=self.delimiter, skipinitialspace=True)
         columns: list[list[str | None]] = [[] for _ in positions]

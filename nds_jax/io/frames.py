@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from nds_jax.io.table import Batch, Source, cell_text
+from nds_jax.io.table import Block, Source, cell_text
 
 BATCH_ROWS = 250_000
 
@@ -19,7 +19,7 @@ def open_frame(frame: pd.DataFrame, name: str = "DataFrame", *, from_one: bool =
             return to_arrow(frame.iloc[:, position])
         return to_arrow(pd.Series(frame.index.get_level_values(levels[position - frame.shape[1]])))
 
-    def batches(positions: list[int]) -> Iterator[Batch]:
+    def batches(positions: list[int]) -> Iterator[Block]:
         columns = [column(position) for position in positions]
         for start in range(0, len(frame), BATCH_ROWS):
             stop = min(start + BATCH_ROWS, len(frame))

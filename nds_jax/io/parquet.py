@@ -14,7 +14,7 @@ from nds_jax.errors import InputError
 from nds_jax.io import limits
 from nds_jax.io.delimited import Opener
 from nds_jax.io.frames import BATCH_ROWS, as_text_if_binary, to_arrow
-from nds_jax.io.table import Batch, Source, count
+from nds_jax.io.table import Block, Source, count
 
 
 def _column(array: pa.Array) -> pa.Array:
@@ -32,7 +32,7 @@ def _source(
     groups = (about.row_group(at) for about in files for at in range(about.num_row_groups))
     limits.check_unpacked(name, sum(group.total_byte_size for group in groups))
 
-    def batches(positions: list[int]) -> Iterator[Batch]:
+    def batches(positions: list[int]) -> Iterator[Block]:
         names, line = [header[position] for position in positions], 1
         for batch in filter(len, read(names)):
             yield [_column(batch[each]) for each in names], np.arange(line, line + len(batch), dtype=np.int32)

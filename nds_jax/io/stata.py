@@ -13,7 +13,7 @@ import pyarrow as pa
 from nds_jax.io.delimited import Opener
 from nds_jax.io.frames import BATCH_ROWS, to_arrow
 from nds_jax.io.numbers import are_numbers
-from nds_jax.io.table import Batch, Source, cell_text
+from nds_jax.io.table import Block, Source, cell_text
 
 
 def value_names(labels: Mapping[Any, str]) -> dict[str, str]:
@@ -44,7 +44,7 @@ def open_stata(name: str, opener: Opener) -> Source:
             return to_arrow(codes.map(encoded[position]).fillna(codes).astype("str"))
         return to_arrow(values.astype(float) if pd.api.types.is_numeric_dtype(values) else values)
 
-    def batches(positions: list[int]) -> Iterator[Batch]:
+    def batches(positions: list[int]) -> Iterator[Block]:
         wanted, line = [header[position] for position in positions], 1
         with (
             opener() as file,

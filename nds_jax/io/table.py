@@ -16,7 +16,7 @@ from nds_jax.errors import InputError, option
 from nds_jax.io import limits
 from nds_jax.io.columns import Columns, locate, plain
 
-Batch = tuple[list[pa.Array], np.ndarray]  # columns, and the line of each row
+Block = tuple[list[pa.Array], np.ndarray]  # columns, and the line of each row
 
 SEPARATOR = " / "  # between the values of a key that has several columns
 _BYTES_SAFE_TO_HOLD = 550_000_000
@@ -38,12 +38,12 @@ class Source:
     name: str
     header: Sequence[str]
     rows: int  # may overcount
-    batches: Callable[[list[int]], Iterator[Batch]]  # of the columns at these positions
+    batches: Callable[[list[int]], Iterator[Block]]  # of the columns at these positions
     place: str  # what a row's number is called in messages
     is_sheet: bool = False  # laid out by people, so it may have footnotes
     delimiter: str | None = None
     notes: Sequence[str] = ()
-    resume: Callable[[list[int], int], Iterator[Batch]] | None = None  # `batches`, skipping some without parsing them
+    resume: Callable[[list[int], int], Iterator[Block]] | None = None  # `batches`, skipping some without parsing them
     value_names: Mapping[int, Mapping[str, str]] = field(default_factory=dict)  # by position, a name for each code
     stata_weeks: Collection[int] = ()  # the positions of dates that start weeks counted from 1 January
     overlong: Mapping[int, int] = field(default_factory=dict)  # lines with too many fields, once loaded, and how many
@@ -207,10 +207,10 @@ def load(source: Source, parts: Columns, optional: Sequence[str] = (), *, gather
     return dataclasses.replace(table, order=np.arange(len(table), dtype=np.int32))
 
 
-def _load_long(source: Source, wanted: list[int], good: list[int], keys: list[int]) -> list[Batch]:
+def _load_long(source: Source, wanted: list[int], good: list[int], keys: list[int]) -> list[Block]:
     """The batches of a long table. The rest of a very large one is loaded only once all has passed the limits."""
     census, size, left = limits.Census(source.name), 0, False
-    held: list[Batch] = []
+    held: list[Block] = []
     for columns, lines in source.batches(wanted):
         for at in (*good, *keys):
             if pa.types.is_nested(columns[at].type):

@@ -1,9 +1,8 @@
 """Time as integers, dates, months or quarters, and the integer periods that order it."""
 
 import re
-from collections.abc import Mapping
 from datetime import date, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -175,12 +174,11 @@ def start_of(value: object, spelling: Spelling, flag: str) -> int:
     return days.pop().toordinal()
 
 
-def parse_time(value: object, layout: Mapping[str, Any]) -> int:
-    """The `Panel.period` that a number, date or quarter falls in, for a panel read with this layout."""
-    kind = layout.get("time_kind")
+def parse_time(value: object, kind: str | None, order: str | None) -> int:
+    """The `Panel.period` that a number, date or quarter falls in, for times of this kind and order."""
     if not kind:
         raise InputError(f"These data have no periods. Read them with {option('time')}.")
-    start = start_of(value, Spelling(layout.get("time_order"), kind=kind), "The time")
+    start = start_of(value, Spelling(order, kind=kind), "The time")
     return start if kind == "integer" else _period(date.fromordinal(start), kind)
 
 

@@ -18,7 +18,7 @@ from nds_jax.errors import InputError
 from nds_jax.io import limits
 from nds_jax.io.columns import HEADER_SEARCH_ROWS, choose_table, find_header
 from nds_jax.io.delimited import Opener
-from nds_jax.io.table import Batch, Source, cell_text, count
+from nds_jax.io.table import Block, Source, cell_text, count
 
 _BATCH_ROWS = 10_000
 
@@ -91,7 +91,7 @@ def open_workbook(name: str, opener: Opener, wanted: Collection[str], sheet: str
     if any(map(any, tops[title][:above])):
         notes.append(f"Skipped {count(above, 'row')} above the header.")
 
-    def batches(positions: list[int]) -> Iterator[Batch]:
+    def batches(positions: list[int]) -> Iterator[Block]:
         valueless: set[str] = set()
 
         def text(cell: Any) -> str:

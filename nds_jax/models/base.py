@@ -8,8 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
+from nds_jax.trees import rows_last
 
 Params = dict[str, Any]
 """Nested dicts of arrays, with text keys, so that they can be saved without pickle."""
@@ -40,6 +42,15 @@ class Model(ABC):
     rational: ClassVar[bool] = False  # true only if it holds at every price, whatever the parameters
     allows_absent_goods: ClassVar[bool] = False
 
+    @property
+    def takes_rows_last(self) -> bool:
+        """Whether `shares` also takes N rows at once, on a further last axis of every array.
+
+        Each parameter then has a last axis too, of length 1 or N. `jax.vmap` would put the rows first, which leaves a
+        CPU with inner loops a few goods long, too short for its vector instructions.
+        """
+        return False
+
     @abstractmethod
     def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         """Budget shares of one row, shape (G,)."""
@@ -66,6 +77,9 @@ class Model(ABC):
 
     def predict(self, params: Params, rows: Rows) -> Array:
         """Shares of many rows, shape (N, G)."""
+        if self.takes_rows_last:
+            columns, shared = rows_last(rows), jax.tree.map(lambda leaf: leaf[..., None], params)
+            return self.shares(shared, columns.prices, columns.expenditure, columns.context).T
 
         def one(prices: Array, expenditure: Array, context: Context) -> Array:
             return self.shares(params, prices, expenditure, self.anchor(params, prices, expenditure, context))
@@ -88,9 +102,9 @@ class TrainedModel(Model):
     def init(self, key: Array, rows: Rows, weight: Array, units: int) -> Params:
         """Starting parameters. `weight` (N,) is 0 for rows that must not be looked at; `units` is 0 for no effects."""
 
-    def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: Array) -> Array:
-        """`predict` for mini-batch training, with a random part of the network left out of each row."""
-        return self.predict(params, rows)
+    def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: ArrayLike) -> Array:
+        """Shares (N, G) for mini-batch training, with a random part of the network left out of each row."""
+        raise NotImplementedError
 
     def precision(self, path: tuple[str, ...]) -> float:
         """How hard the weights at `path` are pulled to zero, relative to the chosen shrinkage."""

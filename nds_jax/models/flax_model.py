@@ -6,11 +6,10 @@ from typing import ClassVar
 import flax.linen as nn
 from jax import Array
 
-from nds_jax.data.rows import Context
+from nds_jax.batch.rows import Context
 from nds_jax.errors import InputError
 from nds_jax.models import inputs
-from nds_jax.models.layers import DemandModule
-from nds_jax.models.softmax_network import SoftmaxNetwork
+from nds_jax.models.networks import DemandModule, SoftmaxNetwork
 from nds_jax.trees import with_shape
 
 

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple, TypedDict
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.trees import entry
 
 
@@ -26,9 +28,9 @@ class Inputs(NamedTuple):
 
 
 def by_good(context: Context) -> Array:
-    """Features, history and residuals side by side, shape (..., G, channels)."""
-    residuals = [context.residuals[..., None]] if context.residuals.shape[-1] else []
-    return jnp.concatenate([context.features, context.history, *residuals], axis=-1)
+    """Features, history and residuals side by side, shape (G, channels)."""
+    residuals = [context.residuals[:, None]] if len(context.residuals) else []
+    return jnp.concatenate([context.features, context.history, *residuals], axis=1)
 
 
 def _mean(values: Array, weight: Array) -> Array:
@@ -49,7 +51,7 @@ def measure(rows: Rows, weight: Array) -> Scaling:
     is the exception.
     """
     context, seen = rows.context, weight[:, None] * rows.context.available
-    columns = jnp.concatenate([jnp.log(rows.prices)[..., None], by_good(context)], axis=-1)
+    columns = jnp.concatenate([jnp.log(rows.prices)[..., None], jax.vmap(by_good)(context)], axis=-1)
     centre = _mean(columns, seen)
     variance = _mean((columns - centre[None]) ** 2, seen)
     is_stock = jnp.arange(columns.shape[-1]) == 1 + context.features.shape[-1]
@@ -70,12 +72,16 @@ def measure(rows: Rows, weight: Array) -> Scaling:
 
 
 def standardise(scaling: Scaling, start: Array | None, context: Context) -> Inputs:
-    """One row's context. `start` (G,) corrects the habit stock's starting guess, and is None without a history."""
+    """One row's context, or that of many on a last axis.
+
+    `start` (G,) corrects the habit stock's starting guess, and is None without a history.
+    """
     centre, scale = scaling["good_centre"][:, 1:], scaling["good_scale"][:, 1:]
     columns, bundle = (by_good(context) - centre) / scale, jnp.zeros_like(scaling["shares"])
     if start is not None:
-        stock = context.features.shape[-1]
-        columns += jnp.outer(context.start_weight * start, jnp.arange(columns.shape[1]) == stock)
+        stock = context.features.shape[1]
+        is_stock = np.arange(columns.shape[1]).reshape(1, -1, *[1] * context.age.ndim) == stock
+        columns += jnp.where(is_stock, (context.start_weight[None] * start)[:, None], 0)
         spread = jnp.where(jnp.isinf(scale[:, stock]), 0, scale[:, stock])
         bundle = context.memory.bundle(centre[:, stock] + spread * columns[:, stock])
     return Inputs(

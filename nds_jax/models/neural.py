@@ -9,12 +9,11 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.errors import InputError
 from nds_jax.models import inputs
 from nds_jax.models.base import Params
-from nds_jax.models.layers import DemandModule, Scorer, redraw, unit_line
-from nds_jax.models.softmax_network import SoftmaxNetwork
+from nds_jax.models.networks import DemandModule, Scorer, SoftmaxNetwork, redraw, unit_line
 
 _EMBEDDING = 8
 _LINEAR = (("linear",), ("scorer", "output", "bias"))
@@ -31,7 +30,7 @@ class _Scores(DemandModule):
         values = inputs.as_vector(scaling, self.habit_start(context), prices, expenditure, context)
         # Only differences between scores matter, so the last good's is fixed at zero.
         free = prices.size - 1
-        linear = self.weight("linear", jnp.zeros((values.size, free), prices.dtype))
+        linear = self.weight("linear", (values.size, free), prices.dtype)
         scores = Scorer(self.hidden, free, name="scorer")(values) + values @ linear
         return jnp.append(scores, 0) + jnp.log(scaling["shares"]) + self.unit_effect(context)
 

@@ -1,45 +1,73 @@
 """From a model and its parameters to shares, and to share functions."""
 
+import copy
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from nds_jax.data.batch import Batch
-from nds_jax.data.context import without_residuals
-from nds_jax.data.rows import Rows
+from nds_jax.batch.batch import Batch
+from nds_jax.batch.context import without_residuals
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.errors import InputError
 from nds_jax.models.base import Model, Params
 from nds_jax.theory.slutsky import ShareFn, as_budget
-from nds_jax.trees import as_type, entry, is_traced, map_rows, with_shape
+from nds_jax.trees import as_type, entry, is_traced, map_batches, rows_last, with_shape
+
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 
-def row_share_fn(model: Model, params: Params, row: Rows) -> ShareFn:
-    """The share function of one row: its context stays put while prices and expenditure move."""
-    context = model.anchor(params, row.prices, row.expenditure, row.context)
+def traced_once(model: AnyModel) -> AnyModel:
+    """A copy whose `shares` checks its result, and is traced once however often a solver calls it."""
 
-    def shares(prices: Array, expenditure: Array) -> Array:
+    @jax.jit
+    def shares(params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         what, need = f"The result of {type(model).__name__}.shares", f"{prices.shape}: one share for each good"
         return with_shape(model.shares(params, prices, expenditure, context), prices.shape, what, need)
 
-    return shares
+    traced = copy.copy(model)
+    object.__setattr__(traced, "shares", shares)
+    return traced
 
 
 def counterfactual(model: Model, params: Params, row: Rows) -> ShareFn:
-    """`row_share_fn` for prices that move for reasons other than demand: the first-stage residuals are zero."""
-    return row_share_fn(model, params, row._replace(context=without_residuals(row.context)))
+    """One row's share function. Its context stays put, and its first-stage residuals are zero."""
+    context = model.anchor(params, row.prices, row.expenditure, without_residuals(row.context))
+    return lambda prices, expenditure: model.shares(params, prices, expenditure, context)
 
 
 def row_shares(model: Model, params: Params, row: Rows) -> Array:
     """One row's fitted shares, shape (G,)."""
-    return row_share_fn(model, params, row)(row.prices, row.expenditure)
+    context = model.anchor(params, row.prices, row.expenditure, row.context)
+    return model.shares(params, row.prices, row.expenditure, context)
 
 
 def all_shares(model: Model, params: Params, rows: Rows) -> Array:
     """Fitted shares of any number of rows, shape (N, G), in bounded memory."""
-    return map_rows(partial(row_shares, model, params), rows, rows.prices.shape[1])
+    return map_batches(partial(model.predict, params), rows, rows.prices.shape[1])
+
+
+def per_example_gradients(model: Model, params: Params, rows: Rows, directions: Array) -> Params:
+    """The gradient in the weights of each row's shares along each of its R `directions` (N, R, G).
+
+    Each weight's has the shape (R, *its own, N).
+    """
+
+    def of_row(row: Rows, directions: Array) -> Params:
+        _, pull_back = jax.vjp(lambda weights: row_shares(model, params | {"weights": weights}, row), params["weights"])
+        return jax.vmap(pull_back)(directions)[0]
+
+    if not model.takes_rows_last:
+        return jax.vmap(of_row, out_axes=-1)(rows, directions)
+    # Each row gets a copy of the weights, so one reverse pass keeps the rows' gradients apart.
+    params = jax.tree.map(lambda leaf: leaf[..., None], params)
+    params["weights"] = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], len(directions))), params["weights"]
+    )
+    return of_row(rows_last(rows), rows_last(directions))
 
 
 def users_share_fn(model: Model, params: Params, row: Rows) -> ShareFn:
@@ -50,7 +78,7 @@ def users_share_fn(model: Model, params: Params, row: Rows) -> ShareFn:
         with_shape(prices, row.prices.shape, "`prices`", f"{row.prices.shape}: one for each good")
         typed_params, typed_row = jax.tree.map(jnp.asarray, as_type((params, row), prices.dtype))
         with jax.default_matmul_precision("highest"):
-            share_fn = counterfactual(model, typed_params, typed_row)
+            share_fn = counterfactual(traced_once(model), typed_params, typed_row)
             return share_fn(jnp.where(typed_row.context.available, prices, 1), expenditure)
 
     return jax.jit(shares)

@@ -10,21 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.errors import InputError
 from nds_jax.models import inputs
 from nds_jax.models.base import Params, TrainedModel
-from nds_jax.models.ensemble import Ensemble, combined
-from nds_jax.models.layers import DemandModule, Scorer, count_units, redraw
-from nds_jax.models.softmax import logsumexp
+from nds_jax.models.networks import DemandModule, Ensemble, combined, count_units, redraw
 from nds_jax.models.utility import Preferences, roy_shares
-from nds_jax.trees import entry
+from nds_jax.trees import entry, rows_last
 
 _SIZES = ((4, 8), (16, 16))  # nests, hidden
 _EMBEDDING = 3
 
-# Where training starts: how far apart the nests' tastes lean, and ln(1 − ρ) and ln(1 − λ). A few nests start as one
+# Where training starts: how far apart the nests' tastes lie, and ln(1 − ρ) and ln(1 − λ). A few nests start as one
 # system of substitutes, which suits noisy data. Many start far apart and with λ below ρ, the only side from which
 # training also finds complements.
 _FEW_NESTS = 8
@@ -41,66 +40,87 @@ def _start(nests: int) -> tuple[float, tuple[float, float]]:
     return _NARROW_START if nests < _FEW_NESTS else _BROAD_START
 
 
+def _dense(kernel: Array, values: Array) -> Array:
+    """From a kernel (I, O) and each good's inputs (I, G), the outputs (O, G)."""
+    if kernel.ndim == 3 and kernel.shape[-1] > 1:  # each row has its own
+        return jnp.sum(kernel[:, :, None] * values[:, None], axis=0)
+    flat = kernel.reshape(kernel.shape[:2]).T @ values.reshape(len(values), -1)
+    return flat.reshape(len(flat), *values.shape[1:])
+
+
 class _Tastes(DemandModule):
-    """One row's context to its preferences. `neurons` are dropout's factors."""
+    """A row's context to its preferences. Shapes are for one row; see `Model.takes_rows_last`."""
 
     nests: int
     hidden: int
 
+    def _nest_scores(self, values: Array, embedding: Array, keep: Array | None) -> Array:
+        """(K, G) from a SiLU network that all goods share. `keep` (hidden,) are dropout's factors."""
+        shapes = {"hidden_0": (len(values) + _EMBEDDING, self.hidden), "output": (self.hidden, self.nests)}
+
+        def zeros() -> Params:
+            return {
+                name: {"kernel": jnp.zeros(shape, values.dtype), "bias": jnp.zeros(shape[1], values.dtype)}
+                for name, shape in shapes.items()
+            }
+
+        layers = self.variable("params", "network", zeros).value
+        first, last = layers["hidden_0"], layers["output"]
+        of_values, of_embedding = jnp.split(first["kernel"], [len(values)])
+        hidden = nn.silu(_dense(of_values, values) + (_dense(of_embedding, embedding) + first["bias"][:, None]))
+        if keep is not None:
+            hidden = keep[:, None] * hidden
+        return _dense(last["kernel"], hidden) + last["bias"][:, None]
+
     @nn.compact
     def __call__(
-        self,
-        scaling: inputs.Scaling,
-        leaning: Array,
-        context: Context,
-        neurons: Array | float = 1.0,
+        self, scaling: inputs.Scaling, prior_mean: Array, context: Context, keep: Array | None = None
     ) -> Preferences:
-        goods, dtype = context.basket.size, scaling["shares"].dtype
+        goods, dtype = len(context.basket), scaling["shares"].dtype
 
         def zeros(name: str, *shape: int) -> Array:
-            return self.weight(name, jnp.zeros(shape, dtype))
+            return self.weight(name, shape, dtype)
 
         start = self.habit_start(context)
         seen = inputs.standardise(scaling, start, context)
         taste = jnp.log(scaling["shares"]) + zeros("taste", goods) + self.unit_effect(context)
-        nest_taste = leaning + zeros("nest_taste", self.nests, goods)
-        log_budget = scaling["row_centre"][0]
+        nest_taste = prior_mean + zeros("nest_taste", self.nests, goods)
+        log_budget, log_prices = scaling["row_centre"][:1], scaling["good_centre"][:, 0]
+        usual = scaling["shares"] * jnp.exp(log_budget - log_prices)
 
-        by_good = seen.by_good
         # The calendar and the residual of expenditure only shift tastes, so that a trend goes on as a straight line.
-        covariates, added = jnp.split(seen.by_row, [seen.by_row.size - len(context.added)])
-        if added.size:
-            taste += zeros("added", goods, added.size) @ added
-        values = jnp.concatenate([by_good, jnp.tile(covariates, (goods, 1))], axis=1)
-        if width := values.shape[1]:
-            shared = jnp.sum(by_good * zeros("shared", by_good.shape[1])[None], axis=1)
-            taste += shared + jnp.sum(values * zeros("own", goods, width), axis=1) / 4
-            with_identity = jnp.concatenate([values, zeros("embedding", goods, _EMBEDDING)], axis=1)
-            nest_taste += Scorer((self.hidden,), self.nests, name="network")(with_identity, neurons).T
+        covariates, added = jnp.split(seen.by_row, [len(seen.by_row) - len(context.added)])
+        if len(added):
+            taste += jnp.sum(zeros("added", goods, len(added)) * added[None], axis=1)
+        by_good = seen.by_good.swapaxes(0, 1)
+        values = jnp.concatenate([by_good, jnp.repeat(covariates[:, None], goods, axis=1)])
+        if width := len(values):
+            taste += jnp.sum(by_good * zeros("shared", len(by_good))[:, None], axis=0)
+            taste += jnp.sum(values * zeros("own", goods, width).swapaxes(0, 1), axis=0) / 4
+            nest_taste += self._nest_scores(values, zeros("embedding", goods, _EMBEDDING).swapaxes(0, 1), keep)
             # An equivalence scale: the same budget goes less far in a larger household, or a busier store.
-            log_budget += jnp.sum(values.mean(axis=0) * zeros("needs", width))
+            log_budget += jnp.sum(values.mean(axis=1) * zeros("needs", width), axis=0, keepdims=True)
 
-        # A nest's weight follows the appeal of its goods, so a nest that loses them loses its spending too.
+        # A nest's weight follows its inclusive value, so a nest that loses its goods loses its spending too.
         scores = jnp.where(context.available[None], taste[None] + nest_taste, -jnp.inf)
-        appeal = logsumexp(scores)
-        nest_scores = zeros("nest_weight", self.nests) + jnp.exp(zeros("nest_reach", self.nests)) * appeal
+        inclusive = jax.nn.logsumexp(scores, axis=1)
+        nest_scores = zeros("nest_weight", self.nests) + jnp.exp(zeros("nest_reach", self.nests)) * inclusive
 
         fanned_out = np.outer((np.arange(self.nests) + 0.5) / self.nests - 0.5, [1.4, 0])
-        curvature = self.weight("curvature", jnp.array(_start(self.nests)[1], dtype))
-        rho, lam = -jnp.expm1(curvature[None] + self.weight("nest_curvature", jnp.asarray(fanned_out, dtype))).T
+        curvature = self.weight("curvature", (2,), dtype, np.array(_start(self.nests)[1]))
+        exponents = -jnp.expm1(curvature[None] + self.weight("nest_curvature", (self.nests, 2), dtype, fanned_out))
 
         # Each part of the bundle is a fraction of what is usually bought, and starts small. (Squaring a weight to
         # keep it positive would stall Fisher scoring wherever the best bundle is empty.)
-        usual = scaling["shares"] * jnp.exp(scaling["row_centre"][0] - scaling["good_centre"][:, 0])
         bundle = usual * jax.nn.sigmoid(zeros("committed", goods) - 3)
         if start is not None:
             bundle += seen.bundle * jax.nn.sigmoid(zeros("habit", goods) - 2)
         return Preferences(
-            log_b=scores - appeal[:, None],
-            log_c=jax.nn.log_softmax(nest_scores),
-            rho=rho,
-            lam=lam,
-            origin=jnp.tile(scaling["good_centre"][:, 0] - log_budget, (self.nests, 1)),
+            log_b=scores - inclusive[:, None],
+            log_c=jax.nn.log_softmax(nest_scores, axis=0),
+            rho=exponents[:, 0],
+            lam=exponents[:, 1],
+            origin=jnp.repeat((log_prices - log_budget)[None], self.nests, axis=0),
             bundle=jnp.where(context.available, bundle, 0),
         )
 
@@ -151,6 +171,10 @@ class Rational(TrainedModel):
     def is_standardised(self) -> bool:
         return True
 
+    @property
+    def takes_rows_last(self) -> bool:
+        return type(self) is Rational  # a subclass may have been written for one row
+
     def _network(self, units: int) -> _Tastes:
         nests, hidden = _SIZES[0]
         return _Tastes(units, self.nests or nests, self.hidden or hidden)
@@ -160,18 +184,18 @@ class Rational(TrainedModel):
         shape = (network.nests + _EMBEDDING, rows.prices.shape[1])
         draws = jax.random.normal(jax.random.fold_in(key, 1), shape, jnp.float32).astype(rows.prices.dtype)
         draws = draws[:, jnp.argsort(jnp.argsort(scaling["shares"]))]  # by size, so that the goods' order is no matter
-        # Nests that were alike would sit on a saddle, so each is shrunk towards a leaning of its own.
-        leaning = _start(network.nests)[0] * draws[: network.nests]
-        leaning -= jax.nn.logsumexp(leaning + jnp.log(scaling["shares"])[None], axis=1, keepdims=True)
+        # Nests that were alike would sit on a saddle, so each is shrunk towards a prior mean of its own.
+        prior_mean = _start(network.nests)[0] * draws[: network.nests]
+        prior_mean -= jax.nn.logsumexp(prior_mean + jnp.log(scaling["shares"])[None], axis=1, keepdims=True)
 
-        weights = dict(network.init(key, scaling, leaning, entry(rows.context, 0))["params"])
+        weights = dict(network.init(key, scaling, prior_mean, entry(rows.context, 0))["params"])
         if "network" in weights:
             weights |= {"embedding": 0.5 * draws[network.nests :].T, "network": redraw(key, weights["network"])}
-        return {"scaling": scaling, "leaning": leaning, "weights": weights}
+        return {"scaling": scaling, "leaning": prior_mean, "weights": weights}
 
-    def _member(self, params: Params, context: Context, *dropout: Array) -> Preferences:
+    def _member(self, params: Params, context: Context, keep: Array | None = None) -> Preferences:
         network, variables = self._network(count_units(params)), {"params": params["weights"]}
-        return cast(Preferences, network.apply(variables, params["scaling"], params["leaning"], context, *dropout))
+        return cast(Preferences, network.apply(variables, params["scaling"], params["leaning"], context, keep))
 
     def preferences(self, params: Params, context: Context) -> Preferences:
         """The preferences in one row's context."""
@@ -180,19 +204,15 @@ class Rational(TrainedModel):
     def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
         return roy_shares(self.preferences(params, context), prices, expenditure)
 
-    def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: Array) -> Array:
+    def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: ArrayLike) -> Array:
         """A row loses the same hidden units for all goods. It loses no input, since prices would take its place."""
         weights = params["weights"]
         if "network" not in weights:
             return self.predict(params, rows)
         shape = len(rows.prices), weights["network"]["hidden_0"]["bias"].size
         keep = (jax.random.uniform(key, shape, jnp.float32) >= rate).astype(rows.prices.dtype) / (1 - rate)
-
-        def one(row: Rows, keep: Array) -> Array:
-            tastes = self._member(params, row.context, keep[None])
-            return roy_shares(tastes, row.prices, row.expenditure)
-
-        return jax.vmap(one)(rows, keep)
+        columns, shared = rows_last(rows), jax.tree.map(lambda leaf: leaf[..., None], params)
+        return roy_shares(self._member(shared, columns.context, keep.T), columns.prices, columns.expenditure).T
 
     def precision(self, path: tuple[str, ...]) -> float:
         return _PRECISION.get(path[0], 1.0)

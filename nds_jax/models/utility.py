@@ -3,6 +3,8 @@
 The consumer first buys a committed bundle γ, leaving m = y − p·γ. With r = p/m, each of K nests has a CES price index
 zₖ = (Σᵢ bₖᵢ rᵢ^ρₖ)^(1/ρₖ), and utility is −F = −Σₖ cₖ zₖ^λₖ / λₖ. While every ρ and λ is below 1, F is increasing and
 concave in r. A budget that cannot pay for γ buys a part of it, which is rational too.
+
+Shapes are for one row. But for `money_metric`, all here also takes many rows on a further last axis.
 """
 
 from typing import NamedTuple
@@ -11,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.models.softmax import softmax
+from nds_jax.stats.roots import find_root
 
 
 class Preferences(NamedTuple):
@@ -41,16 +43,16 @@ def _nests(tastes: Preferences, prices: Array) -> tuple[Array, Array, Array]:
 
 def _across(tastes: Preferences, log_index: Array, left: Array) -> Array:
     """Each nest's part of what is left after the committed bundle."""
-    return softmax(tastes.log_c + tastes.lam * (log_index - jnp.log(jnp.where(left > 0, left, 1))))
+    return jax.nn.softmax(tastes.log_c + tastes.lam * (log_index - jnp.log(jnp.where(left > 0, left, 1))[None]), axis=0)
 
 
 def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:
     """Roy's identity: wᵢ = pᵢγᵢ/y + (m/y) Σₖ softmaxₖ(ln cₖ + λₖ ln zₖ) · softmaxᵢ(ln bₖᵢ + ρₖ ln rᵢ)."""
     cost = prices * tastes.bundle
-    left = expenditure - cost.sum()
+    left = expenditure - cost.sum(axis=0)
     log_index, spending, total = _nests(tastes, prices)
     free = jnp.sum((_across(tastes, log_index, left) / total)[:, None] * spending, axis=0)
-    return (cost + jnp.where(left > 0, left, 0) * free) / jnp.maximum(expenditure, cost.sum())
+    return (cost + jnp.where(left > 0, left, 0)[None] * free) / jnp.maximum(expenditure, cost.sum(axis=0))[None]
 
 
 def money_metric(tastes: Preferences, prices: Array, new_prices: Array, expenditure: Array) -> Array:
@@ -60,9 +62,8 @@ def money_metric(tastes: Preferences, prices: Array, new_prices: Array, expendit
     rise, parts = _nests(tastes, new_prices)[0] - before, _across(tastes, before, left)
     lam = jnp.where(tastes.lam == 0, 1e-20, tastes.lam)
 
-    def halve(_: int, bounds: Array) -> Array:
-        worse_off = jnp.sum(parts * jnp.expm1(lam * (rise - bounds.mean())) / lam) > 0
-        return bounds.at[jnp.where(worse_off, 0, 1)].set(bounds.mean())
+    def worse_off(growth: Array) -> Array:
+        return jnp.sum(parts * jnp.expm1(lam * (rise - growth)) / lam, keepdims=True)
 
-    growth = jax.lax.fori_loop(0, 60, halve, jnp.stack([rise.min(), rise.max()])).mean()
+    (growth,) = find_root(worse_off, jnp.sum(parts * rise, keepdims=True), rise.min()[None] - 1, rise.max()[None] + 1)
     return jnp.where(left > 0, new_cost + left * jnp.exp(growth), expenditure * new_cost / cost)

@@ -7,15 +7,16 @@ from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
 
-from nds_jax.analysis.fitted import Fit
-from nds_jax.analysis.shocks import Shock
 from nds_jax.data.account import account
 from nds_jax.data.panel import Panel
-from nds_jax.io.atomic import atomic_write
+from nds_jax.fitted import Fit
 from nds_jax.io.table import count
+from nds_jax.questions.shocks import Shock
 from nds_jax.report import sections, units, words
 from nds_jax.report.findings import Findings, gather
 from nds_jax.report.markup import Html, bullets, tag
+from nds_jax.runtime.atomic import atomic_write
+from nds_jax.runtime.cache import caching
 
 _NOTHING_FROM_OUTSIDE = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -87,11 +88,12 @@ def render(found: Findings, *, command: str | None = None, caveats: Sequence[str
         "Data": [bullets(account(data))],
         "Model": sections.estimation(found),
     }
-    source = f" of {data.layout['source']}" if data.layout.get("source", "DataFrame") != "DataFrame" else ""
+    source = f" of {data.layout.source}" if data.layout.source not in ("", "DataFrame") else ""
     about = f"The {found.fit.model.name} model, fitted to {count((~data.is_test).sum(), 'row')}{source}."
     return document(f"Demand for {len(data.goods):,} goods", about, parts, command)
 
 
+@caching()
 def write_report(
     fit: Fit,
     data: Panel,

@@ -12,10 +12,10 @@ from nds_jax.errors import InputError, option
 from nds_jax.report import canvas
 
 if TYPE_CHECKING:
-    from nds_jax.analysis.dynamics import Dynamics
-    from nds_jax.analysis.fitted import Fit
     from nds_jax.data.panel import Panel
-    from nds_jax.estimate.profile import Profile
+    from nds_jax.estimators.delta_profile import Profile
+    from nds_jax.fitted import Fit
+    from nds_jax.questions.dynamics import Dynamics
 
 _DECADES = 30  # losses further apart than this factor are drawn on a log scale
 _MOST_POINTS = 1500

@@ -1,7 +1,6 @@
 """Predicted shares and units as a long CSV file, written a piece at a time, since it may run to millions of lines."""
 
 import os
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,50 +9,11 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 from pyarrow import compute, csv
 
-from nds_jax.analysis import intervals, sales
-from nds_jax.analysis.fitted import Fit
-from nds_jax.analysis.shocks import Shock
 from nds_jax.data.panel import Panel
-from nds_jax.errors import DemandWarning, InputError
-from nds_jax.io.atomic import atomic_write
 from nds_jax.report.tables import for_csv
+from nds_jax.runtime.atomic import atomic_write
 
 _LINES_AT_ONCE = 500_000
-_MOST_RESAMPLED_UNITS = 25_000_000  # rows × goods × resamples
-
-
-def _factor_of_error(fit: Fit, data: Panel, estimate: np.ndarray) -> np.ndarray | float:
-    """For a 95% interval. It is found in logs, so that no bound is negative."""
-    resamples = fit.resamples
-    if resamples is None or (fit.labels.units and intervals.keeps_units_whole(resamples, data)):
-        return np.nan
-    if estimate.size * len(resamples.grouping) > _MOST_RESAMPLED_UNITS:
-        message = "Intervals for each row's units would take minutes at this size, so they are left out."
-        warnings.warn(f"{message} `fit.interval` gives them.", DemandWarning, stacklevel=3)
-        return np.nan
-
-    def logs(fit: Fit) -> np.ndarray:
-        found = sales.quantities(fit, data)
-        return np.log(np.where(found > 0, found, np.nan))
-
-    centre = np.log(np.where(estimate > 0, estimate, np.nan)).ravel()
-    spread = intervals.sampling_error(logs, centre, intervals.Refits(fit, resamples))
-    return np.exp(spread.margin(0.95)).reshape(estimate.shape)
-
-
-def unit_columns(fit: Fit, data: Panel, shock: Shock | None = None) -> dict[str, np.ndarray]:
-    """The quantities sold and predicted, each (N, G); or none, if the fit cannot give them."""
-    if sales.obstacle(fit):
-        return {}
-    try:
-        estimate = fit.sales(data).to_numpy()
-    except InputError as error:
-        warnings.warn(f"Left out: units. {error}", DemandWarning, stacklevel=2)
-        return {}
-    factor = _factor_of_error(fit, data, estimate)
-    columns = {"quantity": sales.sold(data), "predicted_quantity": estimate}
-    columns |= {"predicted_quantity_lower": estimate / factor, "predicted_quantity_upper": estimate * factor}
-    return columns | ({"shocked_quantity": fit.sales(data, shock).to_numpy()} if shock else {})
 
 
 def _labels(table: pd.DataFrame) -> list[pa.Array]:

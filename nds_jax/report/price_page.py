@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from nds_jax.analysis.pricing.advice import Pricing
-from nds_jax.analysis.pricing.terms import Terms
 from nds_jax.errors import listing, option
-from nds_jax.io.atomic import atomic_write
 from nds_jax.io.table import count
+from nds_jax.pricing.advice import Pricing
+from nds_jax.pricing.terms import Terms
 from nds_jax.report import canvas, page
 from nds_jax.report.canvas import decimals
 from nds_jax.report.markup import Html, bullets, figure, shown, table, tag, with_bounds
 from nds_jax.report.units import PROMOTIONS_OVERSTATE
 from nds_jax.report.words import number, within
+from nds_jax.runtime.atomic import atomic_write
 
 _MEASURES = {"price": "Average price", "units": "Units", "revenue": "Revenue", "profit": "Profit", "tax": "Tax"}
 _ENDS = ("", "_lower", "_upper")

@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import pandas as pd
 
-from nds_jax.analysis.elasticities import are_chances
-from nds_jax.analysis.shocks import describe_shock, price_factors
 from nds_jax.errors import InputError
+from nds_jax.questions.elasticities import are_chances
+from nds_jax.questions.shocks import describe_shock, price_factors
 from nds_jax.report import plots, words
 from nds_jax.report.canvas import decimals
 from nds_jax.report.findings import Findings

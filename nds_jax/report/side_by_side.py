@@ -13,7 +13,7 @@ from nds_jax.errors import listing, option
 from nds_jax.report import canvas, tables, words
 
 if TYPE_CHECKING:
-    from nds_jax.analysis.comparison import Comparison
+    from nds_jax.comparison import Comparison
 
 _MOST_GOODS, _MOST_PLOTTED = 12, 6
 _ACROSS = 82  # characters, in a terminal or in small print

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nds_jax.io.atomic import atomic_write
+from nds_jax.runtime.atomic import atomic_write
 
 _FORMULA = re.compile(r"[=+\-@\t\r]")
 _SIGNS = "αβγδεζηθικλμνξπρσςτυφχψωΓΔΘΛΞΠΣΥΦΨΩ±×≤≥≠≈∞→←"

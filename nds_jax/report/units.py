@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis.sales import has_income
 from nds_jax.errors import listing
 from nds_jax.report.canvas import decimals
 from nds_jax.report.markup import Html, table, tag, with_bounds
@@ -42,7 +41,7 @@ def headline(found: "Findings") -> str:
     estimate, lower, upper = (own(part)[found.focus] for part in found.free)
     whole, least, most = (part["short_run"] for part in found.category)
     if np.isnan(whole) or np.isnan(estimate):
-        return f"{text}{found.fit.category.doubt or 'The elasticities with spending free are withheld.'}"
+        return f"{text}{found.fit.category.why_withheld or 'The elasticities with spending free are withheld.'}"
     return (
         f"{text}With spending free, the own-price elasticity of “{found.focus}” is {decimals(estimate)}"
         f"{within(lower, upper, decimals)}, and 1% on all prices changes the category's volume by {decimals(whole)}%"
@@ -57,7 +56,7 @@ def section(found: "Findings") -> list[Html]:
     if found.unit_errors is not None:
         errors = 100 * found.unit_errors["wape"].unstack(sort=False).rename_axis("Error, % of units sold")
         parts.append(table(errors.rename(columns={"train": "Training rows", "test": "Held-out rows"})))
-    if has_income(found.data.layout):
+    if found.data.layout.has_income:
         return [*parts, tag("p", "The goods share the budget with all else, so their spending is free throughout.")]
     if found.free is None or found.category is None or found.free.estimate.isna().all(axis=None):
         return parts

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nds_jax.analysis.elasticities import are_chances
-from nds_jax.analysis.sales import has_income
-from nds_jax.analysis.summary import ONE_STEP
 from nds_jax.errors import listing, option
+from nds_jax.questions.elasticities import are_chances
+from nds_jax.questions.summary import ONE_STEP
 from nds_jax.report.canvas import decimals
 
 if TYPE_CHECKING:
@@ -85,7 +84,7 @@ def checklist(diagnostics: pd.DataFrame) -> list[str]:
 
 
 def _held_fixed(found: "Findings") -> str:
-    is_free = has_income(found.data.layout) or are_chances(found.fit)
+    is_free = found.data.layout.has_income or are_chances(found.fit)
     return "" if is_free else ", with the total spent on these goods held fixed"
 
 
@@ -140,7 +139,7 @@ def _runs(found: "Findings") -> str:
         return "" if found.fit.settings.kernel.channels else " The model is static, so it has only a short run."
     focus, short = found.focus, own(found.dynamics.estimate.short_run)[found.focus]
     if not found.dynamics.estimate.stable or np.isnan(short):
-        why = found.fit.carryover.doubt if found.fit.carryover else ""
+        why = found.fit.carryover.why_withheld if found.fit.carryover else ""
         is_said = found.habit is not None and why == found.habit.reason
         return " The long run is withheld." + (f" {why}" if why and not is_said else "")
     estimate, lower, upper = (own(part.long_run)[focus] for part in found.dynamics)

@@ -14,31 +14,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from nds_jax.analysis.fitted import Fit
-from nds_jax.carryover.results import Carryover, HabitTest
-from nds_jax.category.equation import Category, CategoryCoefficients
-from nds_jax.data.calendar import Calendar
-from nds_jax.data.context import Calibration, Past
-from nds_jax.data.endings import Ending
-from nds_jax.data.first_stage import FirstStage
 from nds_jax.errors import InputError
-from nds_jax.estimate.bootstrap import Resamples
-from nds_jax.estimate.check import Check
-from nds_jax.estimate.requests import compute_for
-from nds_jax.estimate.settings import NAMES, Settings, Unsaved, is_plain
+from nds_jax.estimators.requests import compute_for
+from nds_jax.estimators.settings import Settings, Unsaved, is_plain
+from nds_jax.fitted import Fit
 from nds_jax.habit.base import HabitKernel
-from nds_jax.io.atomic import atomic_write
-from nds_jax.models.base import Labels, Model, Params
+from nds_jax.models.base import Model, Params
 from nds_jax.models.names import model_named
-from nds_jax.storage import integrity, own_code
+from nds_jax.runtime.atomic import atomic_write
+from nds_jax.runtime.compute import Compute
+from nds_jax.storage import integrity, own_code, schema
 from nds_jax.storage.encoding import decode, encode
 from nds_jax.storage.migrations import MIGRATIONS, Fields
-from nds_jax.training.compute import Compute
 from nds_jax.trees import as_type
 
 FORMAT = 4
 _MOST_BYTES = 8 * 2**30
-_NOT_SAVED = ("compute", "_rows", "_origin")
 
 
 class _NotDamageError(InputError):
@@ -48,8 +39,10 @@ class _NotDamageError(InputError):
 def _saved_settings(settings: Settings) -> Fields:
     """Code that only training needs is saved as its name."""
     words, own = settings.describe(), own_code.own_parts(settings)
-    saved = {name: getattr(settings, name) for name in NAMES}
-    saved = {name: value if is_plain(value) else {"unsaved": words[name]} for name, value in saved.items()}
+    saved = {}
+    for key, (name, _) in schema.entries(schema.SETTINGS).items():
+        value = getattr(settings, name)
+        saved[key] = value if is_plain(value) else {"unsaved": words[name]}
     if "model" not in own:
         saved["model"] = dataclasses.asdict(settings.model)
     return saved | {name: {"own": own_code.describe(part)} for name, part in own.items()}
@@ -78,9 +71,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(fit, Fit):
         raise InputError(f"`fit` is a {type(fit).__name__}. Only what `nds_jax.fit` returns can be saved.")
-    fields = {name: value for name, value in vars(fit).items() if name not in _NOT_SAVED}
-    fields |= {"settings": _saved_settings(fit.settings), "layout": dict(fit.layout)}
-    fields["carryover"] = fit.carryover and dataclasses.asdict(fit.carryover)
+    fields = schema.to_saved(fit, schema.FIT) | {"settings": _saved_settings(fit.settings)}
     if own_code.own_parts(fit.settings):
         _check_comes_back(fit.params)
         fields["probe"] = own_code.probe(fit)
@@ -146,39 +137,16 @@ def _loaded_settings(saved: Fields, model: str, given: dict[str, Any], name: str
             values[setting] = Unsaved(value["unsaved"]) if kind == "unsaved" else value
     for setting in given:
         raise _NotDamageError(f"{name} was not fitted with a {setting} of your own. Leave out `{setting}`.")
-    return Settings(**values)
+    return Settings(**schema.attributes(values, schema.SETTINGS))
 
 
-def _as_fit(fields: Fields, compute: Compute) -> Fit:
-    calibration = fields["calibration"]
-    for name in ("first_stage", "spending_stage"):
-        if stage := calibration.get(name):
-            calibration[name] = FirstStage(**stage)
-    if saved := fields["resamples"]:
-        categories = saved.get("categories") and CategoryCoefficients(**saved["categories"])
-        fields["resamples"] = Resamples(
-            **saved | {"params": as_type(saved["params"], compute.dtype), "categories": categories}
-        )
-    if saved := fields.get("category"):
-        saved["calendar"], saved["coefficients"] = (
-            Calendar(**saved["calendar"]),
-            CategoryCoefficients(**saved["coefficients"]),
-        )
-        saved |= {name: tuple(Ending(**each) for each in saved[name]) for name in ("endings", "share_endings", "spans")}
-        fields["category"] = Category(**saved)
-    if saved := fields.get("carryover"):
-        fields["carryover"] = Carryover(**saved | {"test": HabitTest(**saved["test"])})
-    typed = {
-        "params": as_type(fields["params"], compute.dtype),
-        "calibration": as_type(Calibration(**calibration), compute.dtype),
-        "calendar": Calendar(**fields["calendar"]),
-        "seeds": as_type(fields["seeds"], compute.dtype),
-        "labels": Labels(**fields["labels"]),
-        "failures": tuple(Check(**check) for check in fields["failures"]),
-        "usual": fields["usual"] and Ending(**fields["usual"]),
-        "endings": tuple(Ending(**ending | {"past": Past(**ending["past"])}) for ending in fields["endings"]),
-    }
-    return Fit(**fields | typed, compute=compute)
+def _as_fit(fields: Fields, settings: Settings, compute: Compute) -> Fit:
+    """With its parameters in the precision of `compute`."""
+    parts = schema.attributes(fields, schema.FIT)
+    parts |= {name: as_type(parts[name], compute.dtype) for name in ("params", "calibration", "seeds")}
+    if resamples := parts["resamples"]:
+        parts["resamples"] = resamples._replace(params=as_type(resamples.params, compute.dtype))
+    return Fit(**parts, settings=settings, compute=compute)
 
 
 def _check_same_code(fit: Fit, saved: np.ndarray, name: str) -> None:
@@ -226,11 +194,11 @@ def load(
     with path.open("rb") as file, _as_damage(name):
         model_name, fields = _read_fields(zipfile.ZipFile(file), name)
         probe = fields.pop("probe", None)
-        fields["settings"] = _loaded_settings(fields["settings"], model_name, given, name)
+        settings = _loaded_settings(fields.pop("settings"), model_name, given, name)
         as_saved = Compute(precision=fields["calibration"]["basket"].dtype.name)
-    compute = compute_for(fields["settings"], compute or as_saved)
+    compute = compute_for(settings, compute or as_saved)
     with compute.scope(), _as_damage(name):
-        fit = _as_fit(fields, compute)
+        fit = _as_fit(fields, settings, compute)
         integrity.check(fit)
     if probe is not None:
         _check_same_code(fit, probe, name)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.errors import InputError
-from nds_jax.models.ensemble import Ensemble
+from nds_jax.models.networks import Ensemble
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:

@@ -10,10 +10,10 @@ import chex
 import jax
 import numpy as np
 
-from nds_jax.analysis.fitted import Fit
-from nds_jax.category.equation import Category
-from nds_jax.data.context import assemble
-from nds_jax.data.endings import Ending
+from nds_jax.batch.context import assemble
+from nds_jax.estimators.category.equation import Category
+from nds_jax.estimators.endings import Ending
+from nds_jax.fitted import Fit
 from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Params
 from nds_jax.models.prediction import all_shares
@@ -28,8 +28,6 @@ def check(fit: Fit) -> None:
     """Raises some exception unless the fit is whole. Call it in the scope of its `compute`."""
     _check_fields(fit)
     goods, channels = len(fit.goods), len(fit.settings.kernel.channels)
-    if "columns" in fit.layout:
-        _require(_is_of(fit.layout["columns"], dict) and _is_of(fit.layout["goods"], list[str]), "layout")
     chex.assert_shape(fit.price_range, (2, goods))
     chex.assert_shape(fit.calibration.history, (goods, channels))
     chex.assert_tree_all_finite((fit.calibration, fit.calendar))

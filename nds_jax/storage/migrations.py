@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nds_jax.data import meanings
-from nds_jax.estimate.check import Check
-from nds_jax.models.ensemble import Ensemble
+from nds_jax.estimators.check import Check
+from nds_jax.models.networks import Ensemble
 
 Fields = dict[str, Any]
 

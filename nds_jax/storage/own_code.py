@@ -12,10 +12,10 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from nds_jax.data.arrays import PanelArrays
-from nds_jax.data.context import assemble
-from nds_jax.estimate.settings import Settings, is_plain
-from nds_jax.estimate.system import System
+from nds_jax.batch.context import assemble
+from nds_jax.batch.rows import PanelArrays
+from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares
+from nds_jax.estimators.settings import Settings, is_plain
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.memory import Memory
 from nds_jax.models import flax_model  # noqa: F401  (so that FlaxModel is among the classes that are defined)
@@ -104,7 +104,7 @@ def _find(name: str, module: str) -> type:
     return (in_module or named)[-1]
 
 
-def made_up_periods(system: System) -> PanelArrays:
+def made_up_periods(system: FittedSystem) -> PanelArrays:
     labels, size, dtype = system.labels, _PROBE_PERIODS, system.compute.dtype
     goods, periods = len(labels.goods), np.arange(size, dtype=np.int32)
     lowest, highest = np.nan_to_num(system.price_range, nan=1.0)
@@ -131,8 +131,8 @@ def made_up_periods(system: System) -> PanelArrays:
     return PanelArrays(**numbers)
 
 
-def probe(system: System) -> np.ndarray:
+def probe(system: FittedSystem) -> np.ndarray:
     """The shares and histories of a few made-up periods. If they change, the code is not the one that was fitted."""
     with system.compute.scope():
         rows = jax.jit(assemble)(Memory((system.settings.kernel,)), made_up_periods(system), system.calibration)
-    return np.append(system.shares(rows), np.asarray(rows.context.history))
+    return np.append(fitted_shares(system, rows), np.asarray(rows.context.history))

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from nds_jax.errors import InputError
-from nds_jax.theory.balance import balance, is_stopped
+from nds_jax.stats.roots import find_root, is_at_bound
 from nds_jax.theory.slutsky import per_share
 from nds_jax.trees import is_traced, with_shape
 
@@ -130,18 +130,18 @@ def equilibrium_prices(
         quantities, slopes = _response(demand_fn, prices)
         return quantities + jnp.sum(slopes * same_owner * (prices - costs)[None], axis=1), quantities
 
-    found = balance(lambda log_prices: per_share(*gains(log_prices)), jnp.log(start), lowest, highest)
+    found = find_root(lambda log_prices: per_share(*gains(log_prices)), jnp.log(start), lowest, highest)
 
     def checked(log_prices: Array) -> Array:
         (curvature, _), (gain, quantities) = jax.jacfwd(lambda at: (gains(at),) * 2, has_aux=True)(log_prices)
-        push, tolerance = per_share(gain, quantities), float(jnp.finfo(start.dtype).eps) ** 0.5
-        is_free = ~is_stopped(push, log_prices, lowest, highest)
+        residual, tolerance = per_share(gain, quantities), float(jnp.finfo(start.dtype).eps) ** 0.5
+        is_free = ~is_at_bound(residual, log_prices, lowest, highest)
         # Scaled by revenue on both sides, each owner's Hessian has entries of order 1.
         prices = jnp.exp(log_prices)
         root = jnp.sqrt(jnp.abs(prices * quantities))
         hessian = prices[:, None] * curvature / jnp.outer(root, root)
         hessian = jnp.where(same_owner & jnp.outer(is_free, is_free), hessian, -jnp.eye(start.size, dtype=start.dtype))
-        is_level = jnp.all(~is_free | ((jnp.abs(push) < tolerance) & (quantities > 0)))
+        is_level = jnp.all(~is_free | ((jnp.abs(residual) < tolerance) & (quantities > 0)))
         return is_level & (jnp.linalg.eigvalsh(hessian).max() < -10 * tolerance)
 
     converged = checked(jax.lax.stop_gradient(found))

@@ -1,1 +1,1 @@
-"""The functional core: losses, penalties, solvers, `train` and `sweep`."""
+"""Losses, penalties, solvers and `train`."""

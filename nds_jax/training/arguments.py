@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from nds_jax.data.batch import Batch
+from nds_jax.batch.batch import Batch
 from nds_jax.errors import InputError
 from nds_jax.models.base import Model, Params, SolvedModel, TrainedModel
 from nds_jax.training.descent import Descent

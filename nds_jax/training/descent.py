@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from nds_jax.models.base import Params
 from nds_jax.training.objective import Objective
@@ -39,7 +40,7 @@ class Descent:
 
     optimiser: optax.GradientTransformation
     batch_size: int | None = None  # rows drawn for each step, in proportion to their weights; None for all rows
-    dropout: Array | None = None
+    dropout: ArrayLike | None = None
     checks: int = 4  # how often the loss is taken
     keep_best: bool = False  # return the weights of the best check, rather than the last
 

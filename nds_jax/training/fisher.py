@@ -1,24 +1,23 @@
 """Fisher scoring with Levenberg–Marquardt damping: the solver for small problems."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nds_jax.data.rows import Rows
+from nds_jax.batch.rows import Rows
 from nds_jax.errors import InputError, option
-from nds_jax.lengthwise import lengthwise
 from nds_jax.models.base import Params
-from nds_jax.models.prediction import row_shares
+from nds_jax.models.prediction import per_example_gradients
+from nds_jax.stats.minimise import damped_step
+from nds_jax.training.losses import Whitening, whitening
 from nds_jax.training.objective import Objective, row_losses
 from nds_jax.training.penalties import check_strength
-from nds_jax.training.whitening import Whitening, whitening
-from nds_jax.training.wiggles import third_differences
+from nds_jax.training.roughness import third_differences
 from nds_jax.trees import as_type, select
 
 _STALLS = 3  # this many gains in a row below the tolerance end the training
@@ -135,15 +134,11 @@ class FisherScoring:
         dtype = point.flat.dtype
         linear = _linearise(objective, state, jnp.dtype(jnp.float32) if self.single else dtype)
 
-        def failed(carry: tuple[_Position, Array]) -> Array:
-            moved, damping = carry
-            return ~(moved.value < point.value) & (damping < _MOST_DAMPING)
+        def attempt(_: _Position, damping: Array) -> tuple[_Position, Array]:
+            moved = _descend(objective, state, linear, damping, self.passes)
+            return moved, moved.value < point.value
 
-        def attempt(carry: tuple[_Position, Array]) -> tuple[_Position, Array]:
-            moved = _descend(objective, state, linear, carry[1], self.passes)
-            return moved, carry[1] * jnp.where(moved.value < point.value, 1 / 4, 5).astype(dtype)
-
-        moved, damping = jax.lax.while_loop(failed, attempt, (point, state.damping))
+        moved, _, damping = damped_step(attempt, point, state.damping, fall=4, rise=5, least=0, most=_MOST_DAMPING)
         free_shares = jnp.sum(objective.part > 0) * (point.predicted.shape[1] - 1)
         stalls = jnp.where(point.value - moved.value < self.tolerance / free_shares, state.stalls + 1, 0)
         at_rounding = jnp.abs(moved.total) < max(1e-15, 10 * float(jnp.finfo(dtype).eps) ** 2)
@@ -178,9 +173,9 @@ def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) 
     return _Position(flat, value, total, losses, predicted, (signs * residuals).T.ravel(), along)
 
 
-def _jacobian(residuals: Callable[..., Array], weights: Params, *by_row: Any) -> Array:
-    """Shape (W, residuals, rows). Row by row, it takes one reverse pass for each of a row's few residuals."""
-    leaves = jax.tree.leaves(lengthwise(partial(jax.jacrev(residuals), weights), *by_row))
+def _as_matrix(gradients: Params) -> Array:
+    """Shape (W, R, N), from each weight's gradients (R, ..., N)."""
+    leaves = jax.tree.leaves(gradients)
     return jnp.concatenate([leaf.reshape(len(leaf), -1, leaf.shape[-1]).swapaxes(0, 1) for leaf in leaves])
 
 
@@ -191,9 +186,6 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
     ridge = noise * ravel_pytree(objective.precision)[0]
     narrow, weights = as_type((objective, state.weights), dtype)
 
-    def fit(weights: Params, row: Rows, whitening: Whitening, part: Array) -> Array:
-        return jnp.sqrt(part) * whitening.whiten(row_shares(narrow.model, narrow.params(weights), row))
-
     def violations(weights: Params, row: Rows, parts: Array) -> Array:
         return _violations(narrow, weights, row, parts)[0]
 
@@ -202,11 +194,13 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
         stiff, count = jnp.sqrt(noise * objective.stiffness), objective.chords.size
         every = jax.tree.map(lambda *each: jnp.concatenate(each), every, objective.chords.whitenings(point.along))
         parts = jnp.concatenate([parts, jnp.full(len(point.along), stiff**2 / count)])
-    lines = _jacobian(fit, weights, narrow.every_row(), *as_type((every, parts), dtype))
+    directions = (jnp.sqrt(parts)[:, None, None] * jax.vmap(Whitening.matrix)(every)).astype(dtype)
+    lines = _as_matrix(per_example_gradients(narrow.model, narrow.params(weights), narrow.every_row(), directions))
     size = len(point.predicted)
     blocks = [lines] if objective.chords is None else [lines[..., :size], third_differences(lines[..., size:])]
     if probes:
-        blocks.append(_jacobian(violations, weights, *as_type(probes, dtype)))
+        gradients = jax.vmap(partial(jax.jacrev(violations), weights), out_axes=-1)(*as_type(probes, dtype))
+        blocks.append(_as_matrix(gradients))
     jacobian = jnp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
     return _Linear(whitenings, jacobian, jacobian @ jacobian.T, ridge, stiff)
 

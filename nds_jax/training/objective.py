@@ -20,14 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.data.rows import Rows
+from nds_jax.batch.rows import Rows
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.prediction import all_shares, counterfactual
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.training.losses import Loss, kl_divergence
 from nds_jax.training.penalties import Penalty, name_of, share_fns
-from nds_jax.training.wiggles import Chords, chords, spread_pairs
-from nds_jax.trees import entry, over_rows, with_shape
+from nds_jax.training.roughness import Chords, chords, spread_pairs
+from nds_jax.trees import entry, with_shape
 
 SLOPE_SHRINKAGE = 5.0  # the most, for the weights that set slopes
 CHORDS = 64
@@ -165,7 +165,7 @@ class Objective:
             due = np.flatnonzero(np.array(counts) > start)
             some = dataclasses.replace(self, penalties=tuple(self.penalties[at] for at in due))
             of_row = partial(some._penalties_of_row, weights)
-            values, found = over_rows(of_row, entry(rows, np.s_[start:stop]), cells=rows.prices.shape[1])
+            values, found = jax.vmap(of_row)(entry(rows, np.s_[start:stop]))
             total += jnp.sum(parts[start:stop, due] * values)
             shares.append(found)
         is_fitted = rows is self.rows and not (context.residuals.size or context.added.spending)

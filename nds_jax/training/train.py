@@ -10,9 +10,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from nds_jax.data.batch import Batch, as_weight
+from nds_jax.batch.batch import Batch, as_weight
 from nds_jax.models.base import Model, Params, SolvedModel, TrainedModel
-from nds_jax.models.prediction import all_shares
+from nds_jax.models.prediction import all_shares, traced_once
 from nds_jax.training import arguments
 from nds_jax.training.descent import DESCENT_STEPS, Descent
 from nds_jax.training.fisher import FisherScoring
@@ -21,6 +21,7 @@ from nds_jax.training.losses import Loss, kl_divergence
 from nds_jax.training.objective import Objective, perfect_loss, prior, row_losses
 from nds_jax.training.penalties import GivenPenalty, Penalty, as_penalties
 from nds_jax.training.result import Trained, status
+from nds_jax.trees import entry
 
 
 def train(
@@ -115,6 +116,7 @@ def train(
 
 
 def _solve(model: SolvedModel, loss: Loss, batch: Batch, weight: Array) -> Trained:
+    model = traced_once(model)
     params, converged, steps = model.solve(batch.rows, weight, batch.units)
     losses = row_losses(loss, batch.shares, all_shares(model, params, batch.rows))
     return Trained(params, status(losses, converged), losses, jnp.asarray(steps, jnp.int32), jnp.zeros(0, losses.dtype))
@@ -136,6 +138,9 @@ def prepare(
     """The objective, and the weights to start from."""
     params = model.init(key, batch.rows, weight, batch.units) if start is None else start
     weights, part = arguments.trainable(model, params), weight / weight.sum()
+    model, row = traced_once(model), entry(batch.rows, 0)
+    if not model.takes_rows_last:  # a fault in a user's model then shows here, and not deep inside the solver
+        model.shares(params, row.prices, row.expenditure, row.context)
     precision = prior(model, weights, batch.rows, part, shrinkage, unit_shrinkage)
     objective = Objective(
         model,

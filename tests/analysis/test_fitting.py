@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nds_jax as nds
-from nds_jax.estimate.requests import taken_by
+from nds_jax.estimators.requests import taken_by
 from nds_jax.models.names import MODELS
 
 GIVEN = {"seeds": 2, "recent": False, "shrinkage": 30, "unit_shrinkage": 30, "fixed_effects": True, "state": "habit"}
@@ -114,7 +114,7 @@ def test_caveats_for_weak_instruments_few_clusters_and_no_convergence():
 
 
 def test_a_price_that_never_varies_or_follows_another_fails_its_check():
-    from nds_jax.analysis.diagnostics.prices import price_variation
+    from nds_jax.questions.checks.prices import price_variation
 
     data = nds.sample("ces", rows=30).data
     for prices, goods in ((np.full(30, 2.0), ("fuel",)), (np.sqrt(data.prices[:, ::2].prod(axis=1)), data.goods)):

@@ -1,14 +1,15 @@
 import dataclasses
 
+import jax
 import numpy as np
 from scipy.special import softmax
 
 import nds_jax as nds
-from nds_jax.analysis.accuracy import rivals, scores
+from nds_jax.questions.accuracy import scores, share_baselines
 
 
 def errors(data):
-    found = rivals(data, nds.to_batch(data).rows, effects=False)
+    found = share_baselines(data, jax.device_get(nds.to_batch(data).rows), effects=False).items()
     return {name: scores(data, shares).loc["test", "kl"] for name, shares in found}
 
 

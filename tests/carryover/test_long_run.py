@@ -83,7 +83,7 @@ def test_other_data_get_their_own_test(fits):
 
 def test_a_doubtful_long_run_is_withheld_with_its_reason(fits):
     fit, data = fits["habit"]
-    fit = dataclasses.replace(fit, carryover=dataclasses.replace(fit.carryover, doubt="For this reason."))
+    fit = dataclasses.replace(fit, carryover=dataclasses.replace(fit.carryover, why_withheld="For this reason."))
     with pytest.warns(nds.DemandWarning, match="withheld. For this reason"):
         found, path = fit.dynamics(data), fit.response(data, {data.goods[0]: 0.1})
         bounds = fit.interval(lambda fit: fit.dynamics(data).long_run)

@@ -10,14 +10,14 @@ from numpy.testing import assert_allclose
 import nds_jax as nds
 from experiments.habit import real
 from experiments.habit.chains import CHAINS, Chain
-from nds_jax.carryover.inquiry import Inquiry
-from nds_jax.carryover.law import Law, simulator
-from nds_jax.carryover.records import records_of
 from nds_jax.data.calendar import Calendar
+from nds_jax.estimators.habit_test.sample import estimation_sample
+from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest
+from nds_jax.estimators.habit_test.stock import LawOfMotion, simulator
 
 
 def verdict_on(data):
-    return Inquiry(data, Calendar()).test
+    return StateDependenceTest(data, Calendar()).test
 
 
 @pytest.mark.parametrize("design", ["tastes", "tastes_sticky", "tastes_common", "tastes_instrumented"])
@@ -57,7 +57,7 @@ def test_an_effect_of_past_prices_is_found_with_its_sign_and_decay(design):
 
 @pytest.mark.parametrize(("strength", "delta"), [(0.5, 0.437), (-0.4, 0.812)])
 def test_without_noise_the_stock_is_recovered(strength, delta):
-    found = Inquiry(Chain(strength, delta, tastes=0, noise=0).draw(0), Calendar()).measure().carryover
+    found = StateDependenceTest(Chain(strength, delta, tastes=0, noise=0).draw(0), Calendar()).measure().carryover
     assert_allclose([*found.strength, found.delta], [*[strength] * 3, delta], atol=0.01)
 
 
@@ -65,9 +65,9 @@ def test_habit_in_one_small_good_is_not_lost_among_the_others():
     data = Chain(goods=8).draw(0)
     shares = data.shares.copy()
     shares[:, 0] *= 0.1 * np.roll(data.prices[:, 0], 1) ** -0.3
-    found = Inquiry(dataclasses.replace(data, shares=shares / shares.sum(axis=1, keepdims=True)), Calendar()).measure()[
-        0
-    ]
+    found = StateDependenceTest(
+        dataclasses.replace(data, shares=shares / shares.sum(axis=1, keepdims=True)), Calendar()
+    ).measure()[0]
     assert found.test.verdict == "habit"
     assert f"clear for {data.goods[0]}," in found.test.reason
     assert found.strength[0] > 0.15 > 2 * np.abs(found.strength[1:]).max()
@@ -84,9 +84,13 @@ def test_a_single_cluster_or_a_numeraire_is_no_obstacle():
 
 def test_many_gaps_leave_a_verdict_but_no_long_run():
     data = CHAINS["habit"].draw(0)
-    found = Inquiry(data.take(np.random.default_rng(0).uniform(size=len(data)) > 0.3), Calendar()).measure().carryover
+    found = (
+        StateDependenceTest(data.take(np.random.default_rng(0).uniform(size=len(data)) > 0.3), Calendar())
+        .measure()
+        .carryover
+    )
     assert found.test.verdict == "habit"
-    assert "no row in" in found.doubt
+    assert "no row in" in found.why_withheld
 
 
 def test_prices_that_follow_tastes_are_not_taken_for_habit_where_instruments_are_given():
@@ -117,7 +121,7 @@ def test_a_price_that_acts_before_it_is_set_leaves_the_verdict_open():
     ],
 )
 def test_data_that_cannot_tell_say_why(change, reason):
-    found = Inquiry(change(Chain(noise=0.2).draw(1)), Calendar()).measure().carryover
+    found = StateDependenceTest(change(Chain(noise=0.2).draw(1)), Calendar()).measure().carryover
     assert found.test["verdict"] == "undetermined"
     assert reason in found.test.reason
     assert np.isnan([found.test.delta, *found.strength]).all()
@@ -131,18 +135,18 @@ def test_the_finding_ignores_the_units_of_prices_and_money():
 
 @pytest.mark.parametrize("stock", ["log_share", "log_quantity", "quantity"])
 def test_the_laws_jacobian_matches_finite_differences(stock):
-    records = records_of(CHAINS["habit"].draw(0), Calendar(), None)
+    records = estimation_sample(CHAINS["habit"].draw(0), Calendar(), None)
     run, levels = simulator(records, stock), np.log(records.unit_means(records.shares))
-    law = Law(np.array([-1.0, -0.5, -2.0]), np.array([0.3, 0.2, 0.4]), np.array([0.6]))
+    law = LawOfMotion(np.array([-1.0, -0.5, -2.0]), np.array([0.3, 0.2, 0.4]), np.array([0.6]))
     step = 1e-6 * np.random.default_rng(0).normal(size=7)
     change = np.log(run(law.moved(step), levels)[0] / run(law.moved(-step), levels)[0]) / 2
     assert_allclose(run(law, levels)[1] @ step, change, atol=1e-11)
 
 
 def test_a_habit_that_outlasts_the_data_has_no_long_run():
-    found = Inquiry(Chain(0.5, 0.96, tastes=0, noise=0.005).draw(0), Calendar()).measure().carryover
+    found = StateDependenceTest(Chain(0.5, 0.96, tastes=0, noise=0.005).draw(0), Calendar()).measure().carryover
     assert found.test.verdict == "habit"
-    assert "do not show where it ends" in found.doubt
+    assert "do not show where it ends" in found.why_withheld
 
 
 @pytest.mark.parametrize(("consumer", "verdict"), [("persistent_tastes", "persistence"), ("stockpiling",) * 2])

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.analysis.diagnostics.checklist import single_choice
 from nds_jax.data import meanings
+from nds_jax.questions.checks.checklist import single_choice
 
 HERE = Path(__file__).parent
 WIDE = {"prices": "p_beef,p_fish,p_pork", "revenues": "beef,fish,pork"}

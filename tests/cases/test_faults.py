@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.analysis import sales
 from nds_jax.cli import machine
 from nds_jax.cli.main import main
+from nds_jax.estimators.fitted_system import rows_of
+from nds_jax.questions import sales
 from nds_jax.report import findings, page
 
 LONG = {"good": "item", "price": "price", "quantity": "units", "unit": "store", "time": "week"}
@@ -174,7 +175,7 @@ def test_memory_fades_with_time_across_a_gap():
     soon, late = (fit.read(plan(np.array([week])).drop(columns="units")) for week in (40, 70))
     assert fit.sales(soon).sum(axis=1).mean() < 420
     assert fit.sales(late).sum(axis=1).mean() == pytest.approx(500, rel=0.04)
-    assert_allclose(fit.rows(late).context.history, fit.usual.past, atol=1e-6)
+    assert_allclose(rows_of(fit, late).context.history, fit.usual.past, atol=1e-6)
     whole = fit.read(pd.concat([table, plan(np.array([70])).assign(units=np.nan)]))
     assert_allclose(fit.sales(whole).xs(70, level="week"), fit.sales(late), rtol=1e-9)
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 import nds_jax as nds
 from experiments.systems import zeros
 from experiments.systems.consumers import CONSUMERS
-from nds_jax.analysis.lineup import lineup
 from nds_jax.cli import machine
 from nds_jax.cli.main import main
+from nds_jax.comparison import lineup
 from nds_jax.models.base import SolvedModel
 from nds_jax.report import side_by_side
 

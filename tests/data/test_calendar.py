@@ -51,7 +51,7 @@ def test_one_later_month_read_by_itself_is_counted_as_the_fit_counts():
     data = stores(MONTHS, np.arange(48) / 24, test_from="2022-12-01")
     fit = nds.fit("laaids", data, trend=True)
     alone = stores(MONTHS[-1:], np.array([47 / 24]))
-    assert alone.layout["time_kind"] != data.layout["time_kind"]
+    assert alone.layout.time_kind != data.layout.time_kind
     assert_allclose(fit.predict(alone), alone.shares, atol=1e-4)
     with pytest.raises(nds.InputError, match="fitted to dates, but these data have numbered periods"):
         fit.predict(stores([49], 0))

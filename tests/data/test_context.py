@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.data.arrays import packed
 from nds_jax.data.instruments import hausman_instruments
-from nds_jax.data.splits import clustered_mean, validation_rows, without_late_goods
+from nds_jax.data.splits import validation_rows, without_late_goods
+from nds_jax.data.to_batch import packed
+from nds_jax.stats.standard_errors import clustered_mean
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
 """What a table becomes, and what is refused."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -179,13 +177,13 @@ def test_long_instruments_are_by_good_only_where_they_vary(long):
     assert_array_equal(panel.instruments, [[8, 7, 6, 3], [5, 4, 3, 3], [2, 1, 6, 7]])  # 6 is the training mean
     hausman = read(long, **LONG, instruments="hausman")
     assert hausman.instruments.shape == (3, 0)
-    assert hausman.layout["hausman"]
-    assert not panel.layout["hausman"]
+    assert hausman.layout.hausman
+    assert not panel.layout.hausman
 
 
 def test_new_table_is_read_in_the_fitted_order(long):
     options = {"covariates": "region", "weight": "size", "instruments": "deal", "test_from": 3}
-    layout = json.loads(json.dumps(read(long, **LONG, **options).layout))
+    layout = read(long, **LONG, **options).layout
     new = long.iloc[:2]
     panel = read_like(new.drop(columns="size").rename(columns={"price": "tag"}), layout, price="tag", unweighted=True)
     assert panel.goods == ("a", "b2", "b10")

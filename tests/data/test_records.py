@@ -1,6 +1,5 @@
 """Till lines, products, non-buyers, choices and bad rows, against the same data made ready beforehand."""
 
-import json
 import warnings
 
 import numpy as np
@@ -30,7 +29,7 @@ def noted(panel, words):
 
 
 def again(table, panel):
-    return read_like(table, json.loads(json.dumps(panel.layout)))
+    return read_like(table, panel.layout)
 
 
 def till(seed=0, size=400):

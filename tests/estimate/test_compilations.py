@@ -4,8 +4,8 @@ import pytest
 import nds_jax as nds
 from nds_jax.cli.fit import EXAMPLE
 from nds_jax.cli.machine import own_gpus
-from nds_jax.estimate.requests import compute_for, to_settings
-from nds_jax.training import chunks
+from nds_jax.estimators.requests import compute_for, to_settings
+from nds_jax.runtime import chunks
 
 
 @pytest.fixture

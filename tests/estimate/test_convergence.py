@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nds_jax.estimate.convergence import _gain_left
+from nds_jax.estimators.shares.convergence import _gain_left
 
 
 def test_a_gentle_slope_is_not_taken_for_an_optimum():

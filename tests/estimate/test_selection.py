@@ -6,10 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.estimate import stages, trials
-from nds_jax.estimate.requests import to_settings
-from nds_jax.estimate.search import Search
-from nds_jax.estimate.selection import starting_point
+from nds_jax.estimators.requests import to_settings
+from nds_jax.estimators.shares import selection, trials
+from nds_jax.estimators.shares.selection import Search, starting_point
 
 SMALL = nds.Rational(2, 4)
 
@@ -78,7 +77,7 @@ def test_single_purchases_start_from_loyalty_and_not_from_unit_effects():
 @pytest.mark.parametrize(("kl", "is_tried"), [(3e-7, True), (1e-2, False)])
 def test_more_smoothing_rules_out_the_larger_network_only_on_noisy_data(kl, is_tried):
     data, given = nds.sample("ces", rows=3000, units=30).data, to_settings(nds.Rational(), {})
-    start = starting_point(given, data).but(smoothing=20 * stages.SMOOTHING)
+    start = starting_point(given, data).but(smoothing=20 * selection.SMOOTHING)
     search = Search(given, start, data, trials.Trials([data], nds.Compute()))
     search.held[:], search.losses[start] = True, np.full(len(data), kl)
-    assert (next(stages.size(search), None) is not None) == is_tried
+    assert (next(selection.size(search), None) is not None) == is_tried

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.estimate.requests import check_taken, taken_by
+from nds_jax.estimators.requests import check_taken, taken_by
 from nds_jax.models.base import TrainedModel
 
 SMALL = nds.Neural((3,))

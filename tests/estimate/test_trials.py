@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.data.arrays import to_arrays
+from nds_jax.data.to_batch import to_arrays
 from nds_jax.datasets.consumers import CES
-from nds_jax.estimate.settings import Settings
-from nds_jax.estimate.trials import Trial, Trials, as_lane
+from nds_jax.estimators.settings import Settings
+from nds_jax.estimators.shares.trials import Trial, Trials, as_lane
 from nds_jax.training.result import Status
 from nds_jax.trees import stack
 
@@ -32,8 +32,8 @@ def test_a_lane_equals_the_same_fit_alone_and_survives_a_diverged_neighbour():
 def test_a_candidate_predicts_in_a_wider_program_as_in_its_own():
     data = nds.sample("habit", rows=200, units=4, noise=0.1).data
     own = Settings(nds.Neural(()), state="none", fixed_effects=False, penalties=False)
-    host = own.but(state="habit", stock="log_share", recent=False, fixed_effects=True)
-    lanes = [Trial(own, data.weight), Trial(own, data.weight, host=host), Trial(host.but(delta=0.7), data.weight)]
+    padded = own.but(state="habit", stock="log_share", recent=False, fixed_effects=True)
+    lanes = [Trial(own, data.weight), Trial(own, data.weight, padded=padded), Trial(padded.but(delta=0.7), data.weight)]
     alone, guest, wider = (each.losses for each in Trials([data], nds.Compute()).run(lanes, ""))
     assert_allclose(guest, alone, atol=1e-3 * alone.mean())
     assert wider.mean() < 0.9 * alone.mean()

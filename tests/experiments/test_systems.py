@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from experiments.systems import measures, zeros
 from experiments.systems.consumers import ALPHA, DELTA, Households
-from nds_jax.training.compute import Compute
+from nds_jax.runtime.compute import Compute
 
 
 @pytest.mark.parametrize("name", zeros.RULES)

@@ -89,7 +89,7 @@ def test_other_formats(tmp_path, kind):
         FRAME.astype({"good": "category"}).to_stata(path, version=118)
     panel = read(path, **OPTIONS)
     assert_clean(panel)
-    assert panel.layout["source"] == path.name
+    assert panel.layout.source == path.name
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="damaged or cut short"):
         read(path, **OPTIONS)

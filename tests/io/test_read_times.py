@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from nds_jax.data.read import parse_time, read, read_like
+from nds_jax.data.read import read, read_like
 from nds_jax.errors import InputError
+from nds_jax.io.times import parse_time
 
 OPTIONS = {"prices": "p1,p2", "quantities": "q1,q2", "time": "t"}
 DAYS = pd.to_datetime(["2019-12-30", "2020-01-06", "2020-01-13"])
@@ -135,6 +136,6 @@ def test_a_pattern_reads_any_time(pattern):
 def test_periods_compare_across_files():
     fitted = read(frame(["2020-01-01", "2020-02-01", "2020-03-01"]), **OPTIONS)
     later = read_like(frame(["April 1, 2020"]), fitted.layout)
-    assert later.period[0] == fitted.period[-1] + 1 == parse_time("2020-04", fitted.layout)
+    assert later.period[0] == fitted.period[-1] + 1 == parse_time("2020-04", fitted.layout.time_kind, None)
     with pytest.raises(InputError, match="fitted to dates"):
         read_like(frame([5]), fitted.layout)

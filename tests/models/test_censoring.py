@@ -13,6 +13,7 @@ import nds_jax as nds
 from experiments.systems import zeros
 from experiments.systems.consumers import ALPHA0, Households, almost_ideal
 from experiments.systems.measures import beside_truth
+from nds_jax.estimators.fitted_system import rows_of
 
 ROWS, MODEL = 3000, nds.AIDS(alpha0=ALPHA0, censored=True)
 
@@ -84,7 +85,7 @@ def test_with_zeros_in_every_good_adding_up_is_given_up_and_said_to_be():
     predicted = fit.predict(survey)
     assert 1e-3 < np.abs(predicted.sum(axis=1) - 1).mean() < 0.05
     assert_allclose(predicted.mean(), survey.shares.mean(axis=0), atol=0.005)
-    rows = fit.rows(survey)
+    rows = rows_of(fit, survey)
     anchored = jax.jit(jax.vmap(fit.model.anchor, (None, 0, 0, 0)))(fit.params, *rows[:2], rows.context)
     assert_allclose(anchored.basket, predicted, atol=1e-10)
 

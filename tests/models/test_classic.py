@@ -7,16 +7,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.datasets.samples import sample
 from nds_jax.errors import InputError
 from nds_jax.models.base import Labels
-from nds_jax.models.classic.aids import AIDS
+from nds_jax.models.classic.aids import AIDS, QUAIDS
 from nds_jax.models.classic.easi import EASI
 from nds_jax.models.classic.laaids import LAAIDS
 from nds_jax.models.classic.linear import LinearGood, LinearOrth, LinearShared
 from nds_jax.models.classic.logit_iv import LogitIV
-from nds_jax.models.classic.quaids import QUAIDS
 from nds_jax.models.classic.series import Series, spline_basis
 from nds_jax.models.classic.translog import Translog
 from nds_jax.theory.slutsky import elasticities, slutsky_matrix

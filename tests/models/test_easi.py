@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from experiments.systems.consumers import CONSUMERS
-from nds_jax.models.classic.easi_cost import CostCurve
+from nds_jax.estimators.fitted_system import rows_of
+from nds_jax.models.classic.easi import CostCurve
 
 CONSUMER = CONSUMERS["easi"]
 
@@ -24,7 +25,7 @@ def fit(survey):
 
 
 def test_the_closed_form_of_cv_is_the_general_one(fit, survey):
-    rows, factors = fit.rows(survey), np.array([1.5, 0.8, 1.0, 1.2])
+    rows, factors = rows_of(fit, survey), np.array([1.5, 0.8, 1.0, 1.2])
     closed = jax.jit(jax.vmap(fit.model.compensating_variation, (None, 0, 0, 0, 0)))(
         fit.params, rows.prices, rows.prices * factors, rows.expenditure, rows.context
     )
@@ -56,7 +57,7 @@ def test_utility_is_the_root_at_which_cost_rises_or_else_has_no_solution():
 
 def test_rows_whose_utility_has_no_solution_are_named_and_counted(fit, survey):
     bent = dataclasses.replace(fit, params=fit.params | {"b": np.outer([1, -1, 0, 0], [0, 2, 0])})
-    rows = fit.rows(survey)
+    rows = rows_of(fit, survey)
     curves = jax.vmap(fit.model.cost_curve, (None, 0, 0))(bent.params, rows.prices, rows.context)
     _, square, line, level = np.asarray(curves.log_cost).T
     has_no_root = line**2 - 4 * square * (level - np.log(survey.expenditure)) < 0.25**2  # the slope at a root, squared
@@ -71,7 +72,7 @@ def test_prices_in_unlike_units_are_taken_relative_to_their_means(fit, survey):
         dataclasses.replace(survey, prices=survey.prices * units) for units in ([1, 1e3, 5, 1], [0.01, 1, 1, 9])
     )
     assert_allclose(solve(nds.to_batch(first)), solve(nds.to_batch(second)), atol=1e-9)
-    assert "geometric means" in fit.model.check(fit.rows(first), survey.weight, fit.labels)[0]
+    assert "geometric means" in fit.model.check(rows_of(fit, first), survey.weight, fit.labels)[0]
     assert fit.notes == ()
 
 

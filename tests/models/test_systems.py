@@ -14,7 +14,6 @@ from experiments.systems.consumers import CONSUMERS, MU, NU, Households
 from experiments.systems.measures import beside_truth
 from nds_jax.models.base import Labels
 from nds_jax.models.classic.nonlinear_system import NonlinearSystem
-from nds_jax.models.classic.secants import Secants
 from nds_jax.models.names import model_named
 
 ROWS = 300
@@ -154,14 +153,6 @@ def test_a_new_system_is_only_its_share_function():
     weights = (households.expenditure[:, None] / 100 / households.prices) ** beta
     table = nds.fit(Addilog(), households.panel(weights / weights.sum(axis=1, keepdims=True))).coefficients()
     assert_allclose(table.set_index("parameter").loc["beta", "estimate"], beta, atol=1e-8)
-
-
-def test_secants_mend_a_matrix_whose_own_steps_overshoot_without_end():
-    hessian, position, secants = np.diag([3.0, 1.0, 0.2]), np.ones(3), Secants.none(3)
-    for _ in range(14):
-        step = secants.corrected(lambda score: score, -hessian @ position)
-        position, secants = position + step, secants.added(step, hessian @ step)
-    assert np.abs(position).max() < 1e-8
 
 
 def test_options_that_cannot_go_together_are_refused():

@@ -107,7 +107,7 @@ def test_float32_finds_the_best_prices_of_many_goods_as_float64_does(many_goods)
 
 
 def test_a_search_that_does_not_settle_gives_no_advice(plain, table, monkeypatch):
-    monkeypatch.setattr("nds_jax.analysis.pricing.optimum._MOST_STEPS", 0)
+    monkeypatch.setattr("nds_jax.pricing.best_prices._MOST_STEPS", 0)
     with pytest.raises(nds.InputError, match="did not settle at store 1"):
         plain.price(table, cost="cost", cap="5%")
 

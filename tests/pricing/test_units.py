@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from experiments.pricing.shops import COLUMNS, GOODS, Shop
-from nds_jax.analysis.log_log import compare_units, log_log
-from nds_jax.analysis.sales import sold
 from nds_jax.data.calendar import Calendar
+from nds_jax.models.baselines.log_log import log_log
+from nds_jax.questions.accuracy import compare_units
+from nds_jax.questions.sales import sold
 
 
 def wide(table):
@@ -187,7 +188,7 @@ def test_an_older_fit_says_to_fit_again():
         nds.load(saved.with_suffix(".nds")),
         pd.DataFrame(pd.read_json(saved.with_suffix(".json"), typ="series")["table"]),
     )
-    data, columns = fit.read(lines), fit.layout["columns"]
+    data, columns = fit.read(lines), fit.layout.columns
     asks = (
         lambda: fit.sales(data),
         lambda: fit.elasticities(data, spending="free"),

@@ -42,7 +42,7 @@ def test_what_an_older_file_only_warned_of_is_withheld():
 
 def test_an_older_file_keeps_its_index_and_learns_its_step_of_time():
     fit = nds.load(SAVED[0].with_name("format_3_units.nds"))
-    assert (fit.model.index, fit.layout["time_step"]) == ("stone", 1)
+    assert (fit.model.index, fit.layout.time_step) == ("stone", 1)
 
 
 def test_truncated_and_newer_files_are_refused(tmp_path):

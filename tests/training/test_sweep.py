@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nds_jax as nds
-from nds_jax.training import chunks
+from nds_jax.runtime import chunks
 
 LANES = np.arange(7.0)
 
@@ -96,7 +96,7 @@ def test_saved_lanes_are_reused_for_the_same_data_whatever_the_chunk(tmp_path, c
 
 def test_on_one_device_a_chunk_is_saved_before_the_next_one_starts(tmp_path, monkeypatch):
     monkeypatch.setattr(nds.Compute, "threads", 1)
-    monkeypatch.setattr("nds_jax.training.checkpoints._SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr("nds_jax.runtime.checkpoints._SECONDS_BETWEEN_SAVES", 0)
     place, saved = chunks.place, []
 
     def spy(leaves, mesh, *axes):

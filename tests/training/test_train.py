@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from nds_jax.models.base import TrainedModel
-from nds_jax.models.prediction import row_share_fn
 from nds_jax.training.penalties import as_penalties
 from nds_jax.training.train import prepare
 

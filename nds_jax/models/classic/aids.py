@@ -1,4 +1,4 @@
-"""The almost ideal demand system with its own translog price index (Deaton and Muellbauer, 1980)."""
+"""The almost ideal demand system (Deaton and Muellbauer, 1980), and QUAIDS (Banks, Blundell and Lewbel, 1997)."""
 
 import dataclasses
 import math
@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.models.base import Labels, Params
 from nds_jax.models.classic import translation
 from nds_jax.models.classic.aids_family import SMALLEST_SCALE, AIDSFamily
 from nds_jax.models.classic.indexed import IndexedEquations, iterated_linear
 from nds_jax.models.classic.nonlinear_sur import Start, maximum_likelihood
-from nds_jax.models.classic.regression import Weighted, add_up, unit_effect
 from nds_jax.models.classic.sur import Point, SystemFit, fit_linear
 from nds_jax.models.classic.translation import Commitment
+from nds_jax.models.classic.weighted import Weighted, add_up, unit_effect
 
 
 @dataclass(frozen=True)
@@ -155,3 +155,31 @@ class AIDS(AIDSFamily):
             return self._fit_any_form(data, start, free, {"alpha0": alpha0})
         point = start.point._replace(others=jnp.zeros(free_rho.size))
         return maximum_likelihood(system, Start(point, start.kept, free_rho)), {"alpha0": alpha0}
+
+
+@dataclass(frozen=True)
+class QUAIDS(AIDS):
+    """wᵢ = aᵢ + Σⱼ γᵢⱼ ln pⱼ + bᵢ r + λᵢ r² / Πⱼ pⱼ^bⱼ, with a and P as in `AIDS`.
+
+    Covariates z enter by Ray's scaling, as in Poi (2012): bᵢ = βᵢ + ηᵢ·z and r = ln(y/P) − ln(1 + ρ·z).
+
+    Args:
+        homogeneity: Impose it. Symmetry implies it, so False lifts both.
+        symmetry: Impose it.
+        estimator: "ml", or "ills" for iterated linear least squares.
+        alpha0: By default the sample's mean log real expenditure.
+        scaling: Covariates enter by Ray's scaling, which needs maximum likelihood.
+        start: The first step's deflator: "stone", or "last_price" as in Stata. "auto" is the latter if `alpha0` is
+            given.
+        committed: Add committed quantities, which gives the generalised form. It implies `translation`.
+        translation: Covariates move committed quantities, in place of scaling or shifting the intercepts.
+        censored: Correct for zero purchases, in Shonkwiler and Yen's two steps. That gives up adding-up.
+
+    Examples:
+        >>> model = nds.QUAIDS(alpha0=10.0)
+    """
+
+    scaling: bool = True
+
+    name: ClassVar[str] = "quaids"
+    quadratic: ClassVar[bool] = True

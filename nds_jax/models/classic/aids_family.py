@@ -14,21 +14,19 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.errors import DemandWarning
 from nds_jax.models.base import Labels, Params, Solution
 from nds_jax.models.classic import censoring, translation
-from nds_jax.models.classic.any_form import AnyEquations
+from nds_jax.models.classic.base import VECTOR, Axes, Parametric, TableColumns, average_unit, coefficient_table
 from nds_jax.models.classic.identification import check_memory, check_rows, price_names, shifter_names
-from nds_jax.models.classic.nonlinear_sur import Start, maximum_likelihood
-from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, average_unit, coefficient_table
-from nds_jax.models.classic.regression import Weighted, add_up, own_covariates, shifters, unit_effect
-from nds_jax.models.classic.restrictions import restriction_table
+from nds_jax.models.classic.nonlinear_sur import AnyEquations, Start, maximum_likelihood
+from nds_jax.models.classic.restriction_tests import restriction_table
 from nds_jax.models.classic.sur import Point, SystemFit, log_likelihood
+from nds_jax.models.classic.weighted import Weighted, add_up, own_covariates, shifters, unit_effect
 
 SMALLEST_SCALE = 1e-6  # keeps ln(1 + ρ·z) finite for covariates far outside the sample
 
@@ -199,7 +197,7 @@ class AIDSFamily(Parametric):
             notes.append("Symmetry is not imposed either, since with adding-up it would imply homogeneity.")
         return notes
 
-    def coefficients(self, params: Params, labels: Labels) -> pd.DataFrame:
+    def coefficients(self, params: Params, labels: Labels) -> TableColumns:
         goods, scaled = labels.goods, labels.covariates[: len(params["rho"])]
         ends = np.cumsum([len(goods), 1, len(scaled), self.quadratic])
 
@@ -232,7 +230,7 @@ class AIDSFamily(Parametric):
         tied = self._symmetric * equations * (equations - 1) // 2
         return int(equations * (1 + columns) - tied + sum(part.sum() for part in errors.values()))
 
-    def restriction_tests(self, rows: Rows, weight: Array, units: int) -> pd.DataFrame:
+    def restriction_tests(self, rows: Rows, weight: Array, units: int) -> TableColumns:
         """Wald and likelihood-ratio tests, against χ². They use maximum-likelihood fits, whatever the estimator.
 
         The two steps of a censored system maximise no likelihood, so it has only Wald tests.
@@ -246,7 +244,7 @@ class AIDSFamily(Parametric):
         if not (free.converged and homogeneous.converged and symmetric.converged):
             message = f"A {self.name} fit behind the restriction tests did not converge, so they are withheld."
             warnings.warn(message, DemandWarning, stacklevel=2)
-            table[table.select_dtypes("float").columns] = np.nan
+            table |= {"statistic": np.nan, "p_value": np.nan}
         return table
 
 

@@ -12,14 +12,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.errors import InputError, listing
 from nds_jax.models.base import Labels, Params
-from nds_jax.models.classic.any_form import AnyEquations, flat_tail
 from nds_jax.models.classic.identification import shifter_names
-from nds_jax.models.classic.nonlinear_sur import Start, each_row, maximum_likelihood
-from nds_jax.models.classic.regression import Weighted, rounding, shifters, solver
+from nds_jax.models.classic.nonlinear_sur import AnyEquations, Start, each_row, flat_tail, maximum_likelihood
 from nds_jax.models.classic.sur import Point, SystemFit
+from nds_jax.models.classic.weighted import Weighted, shifters
+from nds_jax.stats.minimise import Expansion, levenberg_marquardt
+from nds_jax.stats.normal_equations import restricted_solver
 from nds_jax.trees import map_rows
 
 _MOST_STEPS = 50
@@ -79,26 +80,29 @@ class Probit(NamedTuple):
     residuals: Array  # (N,) the slope of each row's log-likelihood in its index
     inverse: Array  # (L, L) of the curvature
     converged: Array
-    steps: Array
 
 
 def _probit(data: Weighted, design: Array, kept: Array, bought: Array) -> Probit:
-    """By Newton's method. Coefficients that are not `kept` (L,) stay at 0."""
+    """By maximum likelihood. Coefficients that are not `kept` (L,) stay at 0."""
     sign, ridge = 2.0 * bought - 1, _RIDGE * data.mean((design - data.mean(design)) ** 2)
 
-    def step(last: Probit) -> Probit:
-        index = sign * (design @ last.coefficients)
+    def loss(coefficients: Array) -> Array:
+        return ridge @ coefficients**2 / 2 - data.mean(norm.logcdf(sign * (design @ coefficients)))
+
+    def expand(coefficients: Array) -> Expansion:
+        index = sign * (design @ coefficients)
         mills = jnp.exp(norm.logpdf(index) - norm.logcdf(index))
         curvature = data.moment((mills * (mills + index))[:, None] * design, design) + jnp.diag(ridge)
-        inverse = solver(curvature, kept)(jnp.eye(kept.size))
-        score = data.weigh(sign * mills) @ design - ridge * last.coefficients
-        change = inverse @ score
-        return Probit(
-            last.coefficients + change, sign * mills, inverse, score @ change < 50 * rounding(), last.steps + 1
-        )
 
-    start = Probit(jnp.zeros(kept.size), jnp.zeros_like(sign), jnp.eye(kept.size), jnp.array(False), jnp.array(0))
-    return jax.lax.while_loop(lambda last: ~last.converged & (last.steps < _MOST_STEPS), step, start)
+        def solve(damping: Array, score: Array) -> Array:
+            return restricted_solver(curvature, kept, damping=damping)(score)
+
+        score = data.weigh(sign * mills) @ design - ridge * coefficients
+        return Expansion(loss, loss(coefficients), score, solve, (sign * mills, curvature))
+
+    found = levenberg_marquardt(expand, jnp.zeros(kept.size), (sign, jnp.eye(kept.size)), most_steps=_MOST_STEPS)
+    residuals, curvature = found.extra
+    return Probit(found.position, residuals, restricted_solver(curvature, kept)(jnp.eye(kept.size)), found.converged)
 
 
 def two_step(
@@ -137,7 +141,7 @@ def _sandwich(system: AnyEquations, estimate: Start, precision: Array, given: Ar
     """The covariance of an estimate whose last coefficients π came from a first step, with influences `given` (N, ·).
 
     A row with the score s moves the others, θ, by M_θθ⁻¹ (s − M_θπ · given), where M is the information once the
-    intercepts are eliminated. It moves the average unit's intercepts directly, and again as they lean on θ and π.
+    intercepts are eliminated. It moves the average unit's intercepts directly, and again through θ and π.
     The covariance is the sum of the outer products of those moves.
     """
     data, point = system.data, estimate.point
@@ -149,15 +153,15 @@ def _sandwich(system: AnyEquations, estimate: Start, precision: Array, given: Ar
 
     def without_intercepts(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         own, common, group = row
-        return data.mass[group] * information.inverse[group] @ own, common - own @ information.lean[group]
+        return data.mass[group] * information.inverse[group] @ own, common - own @ information.coupling[group]
 
     gradients = each_row(data, jax.grad(misfit), point)
     scores = -gradients.intercepts, -flat_tail(gradients), data.group
-    direct, common = map_rows(without_intercepts, scores, information.lean[0].size)
+    direct, common = map_rows(without_intercepts, scores, information.coupling[0].size)
     given = jnp.pad(given, ((0, 0), (common.shape[1] - given.shape[1], 0)))
-    solve = solver(information.matrix, estimate.free, estimate.ties(system.symmetric))
+    solve = restricted_solver(information.matrix, estimate.free, estimate.ties(system.symmetric))
     common = given + solve((common - given @ information.matrix).T).T
-    influence = data.weigh(jnp.hstack([direct - common @ jnp.tensordot(data.mass, information.lean, 1).T, common]))
+    influence = data.weigh(jnp.hstack([direct - common @ jnp.tensordot(data.mass, information.coupling, 1).T, common]))
     return influence.T @ influence
 
 

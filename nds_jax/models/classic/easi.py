@@ -5,26 +5,68 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
-from nds_jax.data.rows import Context
+from nds_jax.batch.rows import Context
 from nds_jax.errors import InputError, listing, unknown
 from nds_jax.models.base import Labels, Params, Solution
-from nds_jax.models.classic.easi_cost import CostCurve, polyval
+from nds_jax.models.classic.base import (
+    VECTOR,
+    Axes,
+    Parametric,
+    TableColumns,
+    average_unit,
+    coefficient_table,
+    with_errors,
+)
 from nds_jax.models.classic.identification import UNLIKE_UNITS, check_memory, check_rows, price_names, shifter_names
-from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, average_unit, coefficient_table, with_errors
-from nds_jax.models.classic.regression import Weighted, add_up, own_covariates, rounding, shifters, unit_effect
 from nds_jax.models.classic.sur import Point, SystemFit, fit_linear
+from nds_jax.models.classic.weighted import Weighted, add_up, own_covariates, shifters, unit_effect
+from nds_jax.stats.normal_equations import rounding
+from nds_jax.stats.roots import find_root
 
+_STEPS = 40
+# Of log cost in utility, which is near 1 in a regular system. Derivatives grow as its inverse, so that one row
+# with a slope near 0 could set an aggregate elasticity.
+_LEAST_SLOPE = 0.25
 _MOST_ITERATIONS = 200
 _HIGHEST_ORDER = 10
 _BY_COVARIATES = ("prices_by", "utility_by")
+
+
+def polyval(coefficients: Array, at: Array) -> Array:
+    """`jnp.polyval` without its loop, which is slow to differentiate and compile."""
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * at + coefficient
+    return total
+
+
+class CostCurve(NamedTuple):
+    """Polynomials in utility at one set of prices, with the highest power first."""
+
+    shares: Array  # (order + 1, G) Hicksian
+    log_cost: Array  # (order + 1,)
+    reach: Array  # () how far utility can be from its first guess while shares stay between 0 and 1
+
+    def utility(self, log_expenditure: Array) -> tuple[Array, Array]:
+        """The utility that costs this much, and whether there is one at which cost clearly rises.
+
+        Where there is none it is the first guess, which deflates by the prices' effect on cost at central utility.
+        """
+        gap = self.log_cost.at[-1].add(-log_expenditure)
+        guess, slope = -gap[-1], jnp.polyder(gap)
+
+        start = guess[None]
+        bounds = start - self.reach, start + self.reach
+        (root,) = find_root(lambda utility: -polyval(gap, utility), start, *bounds, most_steps=_STEPS, longest_step=1)
+        is_solved = (jnp.abs(polyval(gap, root)) < rounding() ** 0.5) & (polyval(slope, root) > _LEAST_SLOPE)
+        return jnp.where(is_solved, root, guess), is_solved
 
 
 @dataclass(frozen=True)
@@ -228,7 +270,7 @@ class EASI(Parametric):
             notes.append(f"Prices are relative to their geometric means ({means}), and utility is 0 at its mean.")
         return notes
 
-    def coefficients(self, params: Params, labels: Labels) -> pd.DataFrame:
+    def coefficients(self, params: Params, labels: Labels) -> TableColumns:
         goods = labels.goods
         of_a = ["A", *(f"A[{name}]" for name in self._names("prices_by", labels, len(params["A"]) - 1))]
         axes: dict[str, Axes] = {

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from nds_jax.data.collinearity import tightest_relation
 from nds_jax.errors import InputError, listing
 from nds_jax.models.base import Labels
-from nds_jax.models.classic.regression import Weighted, independent
+from nds_jax.models.classic.weighted import Weighted
+from nds_jax.stats.least_squares import tightest_relation
+from nds_jax.stats.normal_equations import independent_columns
 
 UNLIKE_UNITS = 3  # the ratio of two goods' usual prices at which an index of raw prices is mostly noise
 MOST_COEFFICIENTS = 5_000  # their moment matrix takes 200 MB, and a solve holds several
@@ -65,7 +66,7 @@ def check_memory(model: str, data: Weighted, columns: int, jacobian: bool = Fals
 def _moments(data: Weighted, values: Array) -> tuple[Array, Array, Array]:
     within = data.within(values)
     moment = data.moment(within, within)
-    return moment, independent(moment), data.mean(data.pooled().within(values) ** 2) > 0
+    return moment, independent_columns(moment), data.mean(data.pooled().within(values) ** 2) > 0
 
 
 def check_columns(data: Weighted, columns: Regressors, first_context: int) -> list[str]:

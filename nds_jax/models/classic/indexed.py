@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.data.rows import Rows
+from nds_jax.batch.rows import Rows
 from nds_jax.models.classic.nonlinear_sur import MOST_ITERATIONS, Linearised, each_row
-from nds_jax.models.classic.regression import Absorbed, Weighted, absorb, rounding, solver
 from nds_jax.models.classic.sur import Point, SystemFit, degrees_of_freedom, error_covariance, fit_linear, symmetry_ties
+from nds_jax.models.classic.weighted import Weighted
+from nds_jax.stats.normal_equations import Concentrated, concentrate_out, restricted_solver, rounding
 
 LINEAR_TOLERANCE = 1e-5  # on the relative change in the coefficients, as in micEconAids
 
@@ -72,7 +73,7 @@ def _jacobian(system: IndexedEquations, point: Point) -> Jacobian:
     return each_row(system.data, one, point)
 
 
-def _information(data: Weighted, jacobian: Jacobian, precision: Array) -> Absorbed:
+def _information(data: Weighted, jacobian: Jacobian, precision: Array) -> Concentrated:
     """The mean of Jᵀ · precision · J."""
     common = jnp.kron(precision, data.moment(jacobian.regressors, jacobian.regressors))
     common = jnp.pad(common, (0, jacobian.gradient.shape[2] - len(common)))
@@ -82,7 +83,7 @@ def _information(data: Weighted, jacobian: Jacobian, precision: Array) -> Absorb
         common += half + half.T
     loadings = jacobian.intercepts.mT @ precision
     cross = jax.lax.map(lambda line: data.totals(jacobian.combined(line)), loadings.swapaxes(0, 1))
-    return absorb(data, common, data.totals(loadings @ jacobian.intercepts), cross.swapaxes(0, 1))
+    return concentrate_out(data.mass, common, data.totals(loadings @ jacobian.intercepts), cross.swapaxes(0, 1))
 
 
 def iterated_linear(
@@ -118,14 +119,16 @@ def _sandwich(system: IndexedEquations, fit: SystemFit) -> Array:
 
     common, cross, back = jax.lax.map(equation, jnp.eye(equations))
     back = back.swapaxes(0, 1)
-    absorbed = absorb(data, common.reshape(size, size), data.totals(jacobian.intercepts), cross.swapaxes(0, 1), back)
+    concentrated = concentrate_out(
+        data.mass, common.reshape(size, size), data.totals(jacobian.intercepts), cross.swapaxes(0, 1), back
+    )
     ties = symmetry_ties(equations, columns, system.symmetric)
-    slopes = solver(absorbed.matrix, jnp.tile(fit.kept, equations), ties)(jnp.eye(size))
+    slopes = restricted_solver(concentrated.matrix, jnp.tile(fit.kept, equations), ties)(jnp.eye(size))
 
     # How the estimates move with the regressors' moments and with each group's, which are uncorrelated.
-    by_common = jnp.vstack([-jnp.tensordot(data.mass, absorbed.lean, 1) @ slopes, slopes])
-    by_group = -jnp.einsum("qp,uep,uef->uqf", by_common, back, absorbed.inverse)
-    by_group = by_group.at[:, :equations].add(data.mass[:, None, None] * absorbed.inverse)
+    by_common = jnp.vstack([-jnp.tensordot(data.mass, concentrated.coupling, 1) @ slopes, slopes])
+    by_group = -jnp.einsum("qp,uep,uef->uqf", by_common, back, concentrated.inverse)
+    by_group = by_group.at[:, :equations].add(data.mass[:, None, None] * concentrated.inverse)
     noise = fit.errors / degrees_of_freedom(data, fit.kept)
     covariance = by_common @ jnp.kron(noise, data.moment(inputs, inputs)) @ by_common.T
     return covariance + jnp.einsum("u,upe,ef,uqf->pq", data.mass, by_group, noise, by_group)

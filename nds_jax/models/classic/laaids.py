@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.errors import InputError
 from nds_jax.models.base import Labels, Params
 from nds_jax.models.classic.aids_family import AIDSFamily
-from nds_jax.models.classic.regression import Weighted, rounding
 from nds_jax.models.classic.sur import STEPS, SystemFit, fit_linear
+from nds_jax.models.classic.weighted import Weighted
+from nds_jax.stats.normal_equations import rounding
 
 
 class PriceIndex(NamedTuple):

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.data.rows import Context
+from nds_jax.batch.rows import Context
 from nds_jax.models.base import Labels, Params, Solution
 from nds_jax.models.classic.base import ClassicModel
 from nds_jax.models.classic.identification import check_memory, check_rows, price_names
-from nds_jax.models.classic.regression import Weighted, inverse_root, rounding, shifters, unit_effect
-from nds_jax.models.classic.softmax_regression import SoftmaxProblem, gradient_descent, newton
+from nds_jax.models.classic.multinomial_logit import SoftmaxProblem, gradient_descent, newton
+from nds_jax.models.classic.weighted import Weighted, shifters, unit_effect
+from nds_jax.stats.least_squares import inverse_root
+from nds_jax.stats.normal_equations import rounding
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class LinearSystem(ClassicModel):
             width = self._width(rows.prices.shape[1])
             ties[:, :width] = ties[0, :width]
         minimise = newton if self.optimiser == "newton" else gradient_descent
-        (theta, effects), converged, iterations = minimise(SoftmaxProblem(data, features, ties, self.l2))
+        (effects, theta), converged, iterations = minimise(SoftmaxProblem(data, features, ties, self.l2))
         # The penalty spreads the common level over the intercepts and the effects; the average unit needs all of it.
         average, effects = data.split_intercepts(effects)
         params = {"theta": theta.at[:, -1].add(average), "effects": effects, "scales": scales}

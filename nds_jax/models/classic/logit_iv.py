@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.data.rows import Context
+from nds_jax.batch.rows import Context
 from nds_jax.errors import InputError, listing
 from nds_jax.models.base import Labels, Params, Solution
 from nds_jax.models.classic.base import ClassicModel
 from nds_jax.models.classic.identification import check_memory, check_rows, price_names
-from nds_jax.models.classic.regression import Weighted, independent, shifters, solver, unit_effect
+from nds_jax.models.classic.weighted import Weighted, shifters, unit_effect
+from nds_jax.stats.least_squares import Regression
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,11 @@ class LogitIV(ClassicModel):
         utility = jnp.log(jnp.where(shares > 0, shares, smallest / 2))
         utility -= utility.mean(axis=1, keepdims=True)
 
-        inputs = jnp.hstack([_first_stage(data), data.within(data.shifters())])
-        slopes, kept = _least_squares(data, inputs, data.within(utility))
-        left = utility - jnp.hstack([prices, data.shifters()]) @ slopes
-        alpha, effects = data.split_intercepts(data.group_means(left))
-        params = {"alpha": alpha, "slopes": slopes.T, "effects": effects}
-        return Solution(params, kept[: prices.shape[1]].all(), jnp.array(1))
+        found = _two_stage(data, utility)
+        unexplained = utility - jnp.hstack([prices, data.shifters()]) @ found.coefficients
+        alpha, effects = data.split_intercepts(data.group_means(unexplained))
+        params = {"alpha": alpha, "slopes": found.coefficients.T, "effects": effects}
+        return Solution(params, found.is_identified[: prices.shape[1]].all(), jnp.array(1))
 
     def _check(self, data: Weighted, labels: Labels) -> list[str]:
         goods, instruments = len(labels.goods), data.rows.context.instruments
@@ -61,7 +61,8 @@ class LogitIV(ClassicModel):
         if instruments.shape[1]:
             self._check_regressors(data, labels, instruments, [f'instrument "{name}"' for name in labels.instruments])
             moved = [f"what the instruments predict of {name}" for name in price_names(labels)]
-            self._check_regressors(data, labels, jax.jit(_first_stage)(data), moved)
+            fitted = jax.jit(_two_stage)(data, data.rows.shares).design[:, :goods]
+            self._check_regressors(data, labels, fitted, moved)
         else:
             notes.append(f"There are no instruments, so {self.name} takes prices as exogenous.")
         if zeros := np.count_nonzero((np.asarray(data.rows.shares) <= 0) & (np.asarray(data.weight) > 0)[:, None]):
@@ -69,17 +70,8 @@ class LogitIV(ClassicModel):
         return notes
 
 
-def _least_squares(data: Weighted, inputs: Array, outputs: Array) -> tuple[Array, Array]:
-    """Coefficients, and which inputs were not redundant."""
-    moment = data.moment(inputs, inputs)
-    kept = independent(moment)
-    return solver(moment, kept)(data.moment(inputs, outputs)), kept
-
-
-def _first_stage(data: Weighted) -> Array:
-    """What the instruments and the context predict of prices, within units."""
-    prices, instruments = data.within(data.rows.prices), data.rows.context.instruments
-    if not instruments.shape[1]:
-        return prices
-    inputs = data.within(jnp.hstack([instruments, data.shifters()]))
-    return inputs @ _least_squares(data, inputs, prices)[0]
+def _two_stage(data: Weighted, utility: Array) -> Regression:
+    """On the prices and the context, of which a column that repeats earlier ones is left out."""
+    regressors, excluded = jnp.hstack([data.rows.prices, data.shifters()]), data.rows.context.instruments
+    instruments = jnp.hstack([excluded, data.shifters()]) if excluded.shape[1] else None
+    return data.regress(utility, regressors * data.distinct(regressors)[None], instruments)

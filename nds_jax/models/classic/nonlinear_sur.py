@@ -1,6 +1,7 @@
 """Maximum likelihood for share equations with Gaussian errors, which is iterated nonlinear SUR."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -10,19 +11,21 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nds_jax.data.rows import Rows
-from nds_jax.models.classic.regression import Absorbed, Weighted, rounding, solver
-from nds_jax.models.classic.secants import Secants
+from nds_jax.batch.rows import Rows
 from nds_jax.models.classic.sur import Point, SystemFit, error_covariance, symmetry_ties, with_intercepts
+from nds_jax.models.classic.weighted import Weighted
+from nds_jax.stats.minimise import Expansion, levenberg_marquardt
+from nds_jax.stats.normal_equations import Concentrated, concentrate_out, restricted_solver
+from nds_jax.trees import entry
 
 MOST_ITERATIONS = 500
-_NEAR = 1e-4  # a gain in twice the log-likelihood of a row, below which the curvature hardly changes between steps
+_DERIVATIVES_AT_ONCE = 2**17
 
 
 class Linearised(NamedTuple):
     """The normal equations at a point, for the P slopes and other coefficients, with J the fitted shares' Jacobian."""
 
-    information: Absorbed  # the mean of Jᵀ · precision · J
+    information: Concentrated  # the mean of Jᵀ · precision · J
     common: Array  # (P,) the mean of Jᵀ · precision · residuals
     by_group: Array  # (groups, E) the same for the intercepts
 
@@ -63,32 +66,6 @@ class Start(NamedTuple):
         return symmetry_ties(equations, columns, symmetric, self.free_others.size)
 
 
-class _Backtracking(NamedTuple):
-    step: Array  # in all coefficients, flat
-    damping: Array
-    secants: Secants
-    improved: Array
-
-
-class _Progress(NamedTuple):
-    position: Array  # all coefficients, flat
-    score: Array  # before the last step
-    search: _Backtracking
-    information: Absorbed
-    settled: Array
-    iterations: Array
-
-
-def _step(information: Absorbed, start: Start, symmetric: bool, damping: Array | float, score: Array) -> Array:
-    """Solves the damped normal equations. The score and the step are flat, with the groups' intercepts first."""
-    by_group, common = jnp.split(score, [start.point.intercepts.size])
-    by_group = by_group.reshape(start.point.intercepts.shape)
-    change = solver(information.matrix, start.free, start.ties(symmetric), damping)(
-        information.target(common, by_group)
-    )
-    return jnp.append(information.intercepts(by_group / (1 + damping), change), change)
-
-
 def maximum_likelihood(
     system: Equations, start: Start, weighting: Callable[[Array], Array] = jnp.linalg.inv
 ) -> SystemFit:
@@ -100,42 +77,80 @@ def maximum_likelihood(
     data, (first, as_point) = system.data, ravel_pytree(start.point)
     residuals_at = jax.jit(lambda position: system.residuals(as_point(position)))
 
-    def iterate(progress: _Progress) -> _Progress:
-        residuals = residuals_at(progress.position)
+    def expand(position: Array) -> Expansion:
+        residuals = residuals_at(position)
         precision = weighting(error_covariance(data, residuals))
         loadings = residuals @ precision
-        information, common, by_group = system.linearised(as_point(progress.position), loadings, precision)
-        score, loss = jnp.append(by_group, common), data.mean(loadings * residuals).sum()
-        solve = partial(_step, information, start, system.symmetric)
+        information, common, by_group = system.linearised(as_point(position), loadings, precision)
 
-        def attempt(search: _Backtracking) -> _Backtracking:
-            step = search.secants.corrected(partial(solve, search.damping), score)
-            left = residuals_at(progress.position + step)
-            improved = data.mean(left @ precision * left).sum() < loss * (1 + 1000 * rounding())
-            damping = jnp.where(improved, search.damping / 10, jnp.maximum(10 * search.damping, 1e-8))
-            return _Backtracking(jnp.where(improved, step, 0), damping, search.secants.kept_if(improved), improved)
+        def loss(position: Array) -> Array:
+            moved = residuals_at(position)
+            return data.mean(moved @ precision * moved).sum()
 
-        # The gain that a full step promises, which damping cannot make look small.
-        gain = score @ solve(rounding() ** 0.75, score)
-        secants = progress.search.secants.added(progress.search.step, progress.score - score).kept_if(gain < _NEAR)
-        fresh = progress.search._replace(secants=secants, improved=jnp.array(False))
-        search = jax.lax.while_loop(lambda search: ~search.improved & (search.damping < 1e8), attempt, fresh)
-        # Where rounding error hides any further fall in the loss, a looser bound has to do.
-        settled = jnp.abs(gain) < jnp.where(search.improved, 2 * rounding(), rounding() ** 0.5)
-        return _Progress(progress.position + search.step, score, search, information, settled, progress.iterations + 1)
+        solve = partial(information.solve, start.free, start.ties(system.symmetric))
+        return Expansion(loss, data.mean(loadings * residuals).sum(), jnp.append(by_group, common), solve, information)
 
-    def going(progress: _Progress) -> Array:
-        return ~progress.settled & progress.search.improved & (progress.iterations < MOST_ITERATIONS)
-
-    (groups, equations), size, zeros = start.point.intercepts.shape, start.free.size, jnp.zeros_like(first)
-    blank = Absorbed(jnp.eye(size), jnp.zeros((groups, equations, equations)), jnp.zeros((groups, equations, size)))
-    search = _Backtracking(zeros, jnp.zeros(()), Secants.none(first.size), jnp.array(True))
-    end = jax.lax.while_loop(going, iterate, _Progress(first, zeros, search, blank, jnp.array(False), jnp.array(0)))
+    (groups, equations), size = start.point.intercepts.shape, start.free.size
+    blank = Concentrated(jnp.eye(size), jnp.zeros((groups, equations, equations)), jnp.zeros((groups, equations, size)))
+    end = levenberg_marquardt(expand, first, blank, most_steps=MOST_ITERATIONS, secants=8)
     covariance = with_intercepts(
-        jnp.tensordot(data.mass**2, end.information.inverse, 1),
-        jnp.tensordot(data.mass, end.information.lean, 1),
-        solver(end.information.matrix, start.free, start.ties(system.symmetric))(jnp.eye(size)),
+        jnp.tensordot(data.mass**2, end.extra.inverse, 1),
+        jnp.tensordot(data.mass, end.extra.coupling, 1),
+        restricted_solver(end.extra.matrix, start.free, start.ties(system.symmetric))(jnp.eye(size)),
     )
     count = jnp.maximum(data.row_count - data.intercept_count + 1, 1)
     errors = error_covariance(data, residuals_at(end.position))
-    return SystemFit(as_point(end.position), start.kept, errors, covariance / count, end.settled, end.iterations)
+    return SystemFit(as_point(end.position), start.kept, errors, covariance / count, end.converged, end.iterations)
+
+
+def flat_tail(point: Point) -> Array:
+    """Derivatives by the slopes and the other coefficients, side by side on a last axis of P."""
+    *leading, equations, columns = point.slopes.shape
+    return jnp.concatenate([point.slopes.reshape(*leading, equations * columns), point.others], axis=-1)
+
+
+@dataclass(frozen=True)
+class AnyEquations:
+    data: Weighted
+    fitted: Callable[[Point, Rows], Array]  # one row's shares, of all goods or of all but the last
+    symmetric: bool = False
+
+    def residuals(self, point: Point) -> Array:
+        fitted = each_row(self.data, self.fitted, point)
+        return self.data.rows.shares[:, : fitted.shape[1]] - fitted
+
+    def linearised(self, point: Point, loadings: Array, precision: Array) -> Linearised:
+        def of_block(block: Weighted, loadings: Array) -> tuple[Array, ...]:
+            jacobian = each_row(block, jax.jacrev(self.fitted), point)
+            own, common = jacobian.intercepts, flat_tail(jacobian)
+            weighed = precision @ common
+            return (
+                jnp.tensordot(block.weigh(common), weighed, ((0, 1), (0, 1))),
+                block.totals(own.mT @ precision @ own),
+                block.totals(own.mT @ weighed),
+                block.mean(jnp.einsum("ne,nep->np", loadings, common)),
+                block.totals(jnp.einsum("ne,nef->nf", loadings, own)),
+            )
+
+        cells = len(precision) * (point.slopes.size + point.others.size + len(precision))
+        common, own, cross, score, by_group = self._summed(of_block, loadings, cells)
+        return Linearised(concentrate_out(self.data.mass, common, own, cross), score, by_group)
+
+    def _summed(
+        self, function: Callable[[Weighted, Array], tuple[Array, ...]], values: Array, cells: int
+    ) -> tuple[Array, ...]:
+        """The sum of `function` over blocks of rows, with their `values`. A row takes about `cells` numbers."""
+        data, size = self.data, len(values)
+        blocks = -(-size // max(_DERIVATIVES_AT_ONCE // cells, data.mass.size, 64))
+        positions = np.arange(blocks * -(-size // blocks)).reshape(blocks, -1)
+
+        def of_block(at: Array) -> tuple[Array, ...]:
+            rows, weight, group, own = entry((data.rows, data.weight, data.group, values), jnp.minimum(at, size - 1))
+            return function(data._replace(rows=rows, weight=weight * (at < size), group=group), own)
+
+        def add(total: tuple[Array, ...], at: Array) -> tuple[tuple[Array, ...], None]:
+            return jax.tree.map(jnp.add, total, traced(at)), None
+
+        traced = jax.jit(of_block)  # so that finding its shapes does not trace it a second time
+        zeros = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), jax.eval_shape(traced, positions[0]))
+        return jax.lax.scan(add, zeros, jnp.asarray(positions))[0]

@@ -4,20 +4,26 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from nds_jax.data.rows import Context, Rows
+from nds_jax.batch.rows import Context, Rows
 from nds_jax.models.base import Labels, Params, Solution
 from nds_jax.models.classic import translation
-from nds_jax.models.classic.any_form import AnyEquations
+from nds_jax.models.classic.base import (
+    VECTOR,
+    Axes,
+    Parametric,
+    TableColumns,
+    average_unit,
+    coefficient_table,
+    with_errors,
+)
 from nds_jax.models.classic.identification import check_memory, check_rows, price_names, shifter_names
-from nds_jax.models.classic.nonlinear_sur import Start, maximum_likelihood
-from nds_jax.models.classic.parametric import VECTOR, Axes, Parametric, average_unit, coefficient_table, with_errors
-from nds_jax.models.classic.regression import Weighted, add_up, own_covariates, shifters, unit_effect
+from nds_jax.models.classic.nonlinear_sur import AnyEquations, Start, maximum_likelihood
 from nds_jax.models.classic.sur import Point
 from nds_jax.models.classic.translation import Commitment
+from nds_jax.models.classic.weighted import Weighted, add_up, own_covariates, shifters, unit_effect
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,7 @@ class NonlinearSystem(Parametric):
         notes = self._check_regressors(data, labels, real[:, :needed], names[:needed], skip=translated)
         return notes + (translation.notes(data, self.committed) if self.translation else [])
 
-    def coefficients(self, params: Params, labels: Labels) -> pd.DataFrame:
+    def coefficients(self, params: Params, labels: Labels) -> TableColumns:
         goods, reported = labels.goods, params["reported"]
         last = translation.axes(params, goods, labels.covariates)
         last["delta"] = goods, shifter_names(labels, params["delta"].shape[1], skip=params["nu"].shape[1])

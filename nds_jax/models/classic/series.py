@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.data.rows import Context
+from nds_jax.batch.rows import Context
 from nds_jax.models.base import Labels, Params, Solution
 from nds_jax.models.classic.base import ClassicModel
 from nds_jax.models.classic.identification import check_memory, check_rows, price_names
-from nds_jax.models.classic.regression import Weighted, add_up, independent, rounding, shifters, solver, unit_effect
+from nds_jax.models.classic.weighted import Weighted, add_up, shifters, unit_effect
+from nds_jax.stats.normal_equations import independent_columns, restricted_solver, rounding
 
 MOST_SPLINE_COEFFICIENTS = 1500  # beyond this, products of splines give way to products of straight lines
 SYMMETRY_WEIGHT, SYMMETRY_ROUNDS = 10.0, 30
@@ -113,8 +114,8 @@ class Series(ClassicModel):
         inputs, column = data.within(regressors), np.arange(regressors.shape[1])
         penalised = (column >= variables) & (column < basis.shape[1])
         moment = data.moment(inputs, inputs) + jnp.diag(max(self.smoothing, 100 * rounding()) * penalised)
-        kept, target = independent(moment), data.moment(inputs, data.within(observed))
-        slopes = solver(moment, kept)(target).T
+        kept, target = independent_columns(moment), data.moment(inputs, data.within(observed))
+        slopes = restricted_solver(moment, kept)(target).T
 
         if self.symmetry != "none":
             grid = _grid(data, logs)
@@ -163,7 +164,7 @@ def _symmetric_fit(moment: Array, target: Array, kept: Array, responses: Array) 
     asymmetry = jnp.kron(metric, jnp.einsum("qkj,qlj->kl", responses, responses))
     asymmetry -= jnp.einsum("qkf,qle->ekfl", folded, folded).reshape(size, size)
     asymmetry *= SYMMETRY_WEIGHT / len(responses)
-    solve = solver(jnp.kron(metric, moment) + asymmetry, jnp.tile(kept, equations))
+    solve = restricted_solver(jnp.kron(metric, moment) + asymmetry, jnp.tile(kept, equations))
     right = jax.lax.fori_loop(
         0, SYMMETRY_ROUNDS, lambda _, right: right - asymmetry @ solve(right), (metric @ target.T).ravel()
     )

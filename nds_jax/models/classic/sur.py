@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.models.classic.regression import Weighted, independent, rounding, solver
+from nds_jax.models.classic.weighted import Weighted
+from nds_jax.stats.normal_equations import independent_columns, restricted_solver, rounding
 
 STEPS = {"ols": 1, "one_step_sur": 2, "iterated_sur": 1000}
 
@@ -60,16 +61,10 @@ def degrees_of_freedom(data: Weighted, kept: Array) -> Array:
     return jnp.maximum(data.row_count - kept.sum() - data.intercept_count, 1)
 
 
-def with_intercepts(own: Array, lean: Array, covariance: Array) -> Array:
-    """The joint covariance of (u − lean·θ, θ), for u with covariance `own` and independent of θ."""
-    cross = -lean @ covariance
-    return jnp.block([[own - cross @ lean.T, cross], [cross.T, covariance]])
-
-
-def _projected(data: Weighted, inputs: Array, instruments: Array) -> Array:
-    centred = data.within(instruments)
-    moment = data.moment(centred, centred)
-    return centred @ solver(moment, independent(moment))(data.moment(centred, inputs))
+def with_intercepts(own: Array, coupling: Array, covariance: Array) -> Array:
+    """The joint covariance of (u − coupling·θ, θ), for u with covariance `own` and independent of θ."""
+    cross = -coupling @ covariance
+    return jnp.block([[own - cross @ coupling.T, cross], [cross.T, covariance]])
 
 
 def fit_linear(
@@ -82,9 +77,9 @@ def fit_linear(
     observed = data.rows.shares[:, :-1]
     equations, columns = observed.shape[1], regressors.shape[1]
     inputs, outputs = jnp.split(data.within(jnp.hstack([regressors, observed])), [columns], axis=1)
-    exogenous = inputs if instruments is None else _projected(data, inputs, instruments)
+    exogenous = inputs if instruments is None else inputs - data.regress(inputs, instruments).residuals
     moment = data.moment(exogenous, exogenous)
-    kept = independent(moment)
+    kept = independent_columns(moment)
     free, ties = jnp.tile(kept, equations), symmetry_ties(equations, columns, symmetric)
     # With the same regressors in each equation and no restriction across them, the weighting changes nothing.
     steps = STEPS[estimator] if symmetric else 1
@@ -95,7 +90,7 @@ def fit_linear(
         errors = jnp.where(done == 0, jnp.eye(equations), error_covariance(data, residuals))
         precision = jnp.linalg.inv(errors)
         score = (precision @ data.moment(residuals, exogenous)).ravel()
-        change = solver(jnp.kron(precision, moment), free, ties)(score)
+        change = restricted_solver(jnp.kron(precision, moment), free, ties)(score)
         settled = (done > 0) & (score @ change < 50 * rounding())
         return slopes + change.reshape(slopes.shape), errors, settled, done + 1
 
@@ -108,7 +103,7 @@ def fit_linear(
         noise = variance * jnp.eye(equations)
     else:
         noise = (used if symmetric else errors) / spare
-    covariance = solver(jnp.kron(jnp.linalg.inv(noise), moment), free, ties)(jnp.eye(slopes.size))
+    covariance = restricted_solver(jnp.kron(jnp.linalg.inv(noise), moment), free, ties)(jnp.eye(slopes.size))
     return SystemFit(
         point=Point(data.group_means(observed - regressors @ slopes.T), slopes, jnp.zeros(0)),
         kept=kept,

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.data.rows import Context
+from nds_jax.batch.rows import Context
 from nds_jax.models.base import Params
-from nds_jax.models.classic.parametric import VECTOR, Axes
-from nds_jax.models.classic.regression import Weighted, own_covariates
+from nds_jax.models.classic.base import VECTOR, Axes
+from nds_jax.models.classic.weighted import Weighted, own_covariates
 
 _LEAST_LEFT = 0.01  # of the budget; below it, w̄ is taken at a ȳ that levels off at half of this
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.data.rows import Context
+from nds_jax.batch.rows import Context
 from nds_jax.models.base import Params
 from nds_jax.models.classic.nonlinear_system import NonlinearSystem
-from nds_jax.models.classic.regression import Weighted
 from nds_jax.models.classic.translation import Commitment
+from nds_jax.models.classic.weighted import Weighted
 
 
 @dataclass(frozen=True)

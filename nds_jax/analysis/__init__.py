@@ -1,1 +1,0 @@
-"""A fitted model and the questions that it answers."""

@@ -1,0 +1,1 @@
+"""The pytrees that models see, and the pure functions that build them."""

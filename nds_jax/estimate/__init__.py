@@ -1,1 +1,0 @@
-"""Losses, trainers, sweeps, selection, the δ profile and the bootstrap."""

@@ -1,0 +1,291 @@
+"""The library's entry points for fitting."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from nds_jax.data.calendar import Calendar
+from nds_jax.data.panel import Panel
+from nds_jax.data.splits import has_repeats
+from nds_jax.errors import DemandWarning, InputError, option
+from nds_jax.estimators import bootstrap as resampling
+from nds_jax.estimators import delta_profile
+from nds_jax.estimators.first_stage_strength import first_stage_strength
+from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, going_on_from, rows_of
+from nds_jax.estimators.habit_test.state_dependence import Measured, StateDependenceTest
+from nds_jax.estimators.requests import compute_for, to_settings
+from nds_jax.estimators.settings import Options, Settings
+from nds_jax.estimators.shares.estimation import estimate, prepare
+from nds_jax.estimators.shares.trials import Trials
+from nds_jax.fitted import Fit
+from nds_jax.limits import check_limit
+from nds_jax.models.base import Model
+from nds_jax.questions import accuracy
+from nds_jax.questions.checks.checklist import checklist
+from nds_jax.questions.checks.prices import without_bursts
+from nds_jax.questions.sales import with_category
+from nds_jax.runtime.cache import caching
+from nds_jax.runtime.compute import Compute, thread_pool
+
+SEEDS = 4
+
+
+def check_panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
+    if seeds < 1 or not 0 <= seed < 2**31:
+        raise InputError(
+            f"{option('seeds')} must be 1 or more and {option('seed')} from 0 to 2³¹, not {seeds} and {seed}."
+        )
+    check_limit("seeds", seeds)
+    if not data or not all(isinstance(panel, Panel) for panel in data):
+        raise InputError("The data must be a panel. Make one from a file or a DataFrame with `nds_jax.read`.")
+
+    if any(panel.planned.any() for panel in data):
+        raise InputError("Some of these rows have forecasts in place of sales, so nothing can be fitted to them.")
+
+    def shape(panel: Panel) -> tuple[Any, ...]:
+        keys = (np.asarray(key).tolist() for key in (panel.unit, panel.period, panel.is_test))
+        return (
+            panel.features.shape,
+            panel.covariates.shape,
+            panel.instruments.shape,
+            panel.expenditure_instrument is None,
+            panel.units,
+            *keys,
+        )
+
+    if any(shape(panel) != shape(data[0]) for panel in data[1:]):
+        raise InputError("Panels that are fitted together must have the same goods, units, periods and columns.")
+    return data
+
+
+def _for_data(given: Settings, data: Panel) -> Settings:
+    """With a model that knows the covariates which its options name."""
+    return given.but(model=given.model.for_covariates(data.covariate_names))
+
+
+def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:
+    """Wherever the model remembers, or was free to."""
+    if chosen.state == "none":
+        return given.state is None and given.is_tuned and has_repeats(data)
+    return chosen.kernel.follows_time
+
+
+def _carryover(
+    given: Settings, chosen: Settings, train: Panel, calendar: Calendar, scheme: str | None
+) -> Measured | None:
+    if not _has_carryover(given, chosen, train):
+        return None
+    return StateDependenceTest(train, calendar, scheme, given.stock_name).measure()
+
+
+@caching()
+def _checked(found: FittedSystem, train: Panel) -> FittedSystem:
+    """With the checks that it fails, and the strength of its instruments."""
+    strength = first_stage_strength(found, train)
+    failures = tuple(check for check in checklist(found, train, strength) if not check.passed)
+    return dataclasses.replace(found, failures=failures, first_stage=strength)
+
+
+def _remedy(found: FittedSystem) -> dict[str, Any]:
+    """A user's own model may count on its covariates being those of the data, so it is given none."""
+    return {} if found.settings.has_own_code else dict(each for check in found.failures for each in check.remedy)
+
+
+def _as_mended(fit: Fit, remedy: dict[str, Any]) -> Fit:
+    names = {"trend": ("A trend", False), "season": ("A season", 0)}
+    notes = [
+        f"{names[name][0]} was found that would pass for an effect of price, so it was fitted, as by "
+        f"{option(name, value)}. {option(name, names[name][1])} leaves it out."
+        for name, value in remedy.items()
+    ]
+    return dataclasses.replace(fit, notes=(*fit.notes, *notes))
+
+
+def _finish(found: FittedSystem, data: Panel, caveats: Sequence[str]) -> Fit:
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", DemandWarning)
+        metrics = accuracy.scores(data, fitted_shares(found, rows_of(found, data)))
+    of_rows = (str(each.message) for each in raised if each.category is DemandWarning)
+    caveats = (*found.caveats, *of_rows, *(check.message for check in found.failures), *caveats)
+    for caveat in caveats:
+        warnings.warn(caveat, DemandWarning, stacklevel=4)
+    return Fit(**vars(dataclasses.replace(found, caveats=caveats, metrics=metrics)))
+
+
+def fit_many(
+    model: Model | str,
+    panels: Sequence[Panel],
+    *,
+    seed: int = 0,
+    seeds: int = SEEDS,
+    bootstrap: int = 0,
+    resample: str | None = None,
+    compute: Compute | None = None,
+    **settings: Unpack[Options],
+) -> list[Fit]:
+    """`fit` for several panels of one shape, such as simulated samples, as lanes of the same sweeps.
+
+    Args:
+        model: As in `fit`.
+        panels: With the same goods, units, periods and columns.
+        seed: Panel i gets the seed `seed + i`, and the result that `fit` would give it alone.
+        seeds: As in `fit`.
+        bootstrap: As in `fit`.
+        resample: As in `fit`.
+        compute: As in `fit`.
+        **settings: As in `fit`.
+
+    Returns:
+        A `Fit` for each panel.
+
+    Examples:
+        >>> len(nds.fit_many("laaids", [nds.sample("ces", seed=seed).data for seed in range(3)]))
+        3
+    """
+    given, panels = to_settings(model, settings), check_panels(panels, seed, seeds)
+    given = _for_data(given, panels[0])
+    trains = [panel.train for panel in panels]
+    trials = Trials([without_bursts(train) for train in trains], compute_for(given, compute))
+    if bootstrap:
+        # A bad request is refused before the fit, not after.
+        resampling.check_request(trials.panels[0], resample, bootstrap)
+    elif resample is not None:
+        raise InputError(f"{option('resample')} has no effect without {option('bootstrap')}. Give both, or neither.")
+    fits, seed_of_each = [], range(seed, seed + len(panels))
+    prepared = prepare(given, trials, seed_of_each)
+    # The carry-over owes nothing to the fitted model, so it is measured beside it.
+    # BLAS's threads would spin against ours.
+    with thread_pool(1) as pool, threadpool_limits(1, "blas"):
+        carryovers = [
+            pool.submit(_carryover, given, each.choice.settings, rows, trials.calendar(each.choice.settings), resample)
+            for each, rows in zip(prepared, trials.panels, strict=True)
+        ]
+        for at, (found, onward) in enumerate(estimate(prepared, trials, seed_of_each, seeds)):
+            measured = carryovers[at].result()
+            found = _checked(found, trains[at])
+            if remedy := _remedy(found):
+                again: dict[str, Any] = {
+                    "seeds": seeds,
+                    "bootstrap": bootstrap,
+                    "resample": resample,
+                    **settings,
+                    **remedy,
+                }
+                fits.append(_as_mended(fit(model, panels[at], seed=seed + at, compute=compute, **again), remedy))
+                continue
+            with warnings.catch_warnings(action="ignore", category=DemandWarning):  # `_finish` gives them
+                found = going_on_from(found, trains[at], panels[at])
+            found, redraws = with_category(found, panels[at], trains[at], given)
+            if measured is not None:
+                found = dataclasses.replace(found, carryover=measured.carryover)
+                redraws["carryovers"] = measured.redraw
+            caveats: list[str] = []
+            if bootstrap:
+                resamples, caveats = resampling.resample(onward, trials, bootstrap, resample, redraws)
+                found = dataclasses.replace(found, resamples=resamples)
+            fits.append(_finish(found, panels[at], caveats))
+    return fits
+
+
+def fit(
+    model: Model | str,
+    data: Panel,
+    *,
+    seed: int = 0,
+    seeds: int = SEEDS,
+    bootstrap: int = 0,
+    resample: str | None = None,
+    compute: Compute | None = None,
+    **settings: Unpack[Options],
+) -> Fit:
+    """Fits a model to the rows that are not held out. What is left out is chosen on validation rows, by KL.
+
+    Args:
+        model: A model object, or a name as `--model` takes it.
+        data: A panel, from `read` or `sample`.
+        seed: Of all randomness.
+        seeds: How many networks are trained and combined.
+        bootstrap: The number of resamples for `Fit.interval`.
+        resample: What they reweight: "unit", "time", "both", "row" or "cluster". By default, what the data have.
+        compute: Device, precision, memory, checkpoints and progress bars.
+
+    Keyword Args:
+        recipe (str): "fast", or "paper" for the paper's network, penalties and optimiser.
+        state (str): What is remembered: "none", "habit", "window" or "placebo".
+        stock (str | HabitKernel): The habit stock: "quantity", "log_quantity", "log_share", or your own kernel.
+        delta (float): Its decay δ, from 0 to below 1.
+        recent (bool): Remember last and usual prices beside the stock.
+        fixed_effects (bool): Give each unit an effect.
+        first_stage (str): The control function's form, "logs" or "levels".
+        trend (bool): A straight trend in each good's taste. Left out, it is fitted where it is found.
+        season (int | str): How many periods make a cycle; "year" for dates; 0 for none. The same holds for it.
+        time_effects (bool): An effect for each period, in place of those two.
+        smoothing (float): Prior precision of the wiggles in log shares; 0 for none.
+        shrinkage (float): Prior precision of the weights. Those that set slopes get no more than 5.
+        unit_shrinkage (float): Prior precision of the unit effects, which it implies.
+        dropout (float): For `Rational`, the fraction of the hidden units left out of each row. It implies Adam.
+        solver (str | optax.GradientTransformation): "fisher", "adam", "adamw", "adabelief", "lion", "rmsprop" or
+            "sgd", or any solver that `train` takes. By default Fisher scoring if the problem is small, else Adam.
+        learning_rate (float): The peak rate of an Optax solver given by name; by default 0.02. It implies Adam.
+        batch_size (int): Rows in each step of an Optax solver. It implies Adam.
+        steps (int): The most training steps.
+        penalties (bool | list): False turns off the two penalties of a network that is not rational. A list, as in
+            `train`, takes their place.
+        monotonicity (str): The form of `monotonicity_penalty`: "giffen", or "printed" for the one in the paper's
+            text, which punishes all inelastic demand.
+        monotonicity_weight (float): The strength of `monotonicity_penalty`; by default 0.2.
+        symmetry_weight (float): The strength of `symmetry_penalty`; by default 0.1.
+        loss (Callable): As in `train`. Settings are still compared by KL.
+
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> sample = nds.sample("ces", rows=200, noise=0.05).data
+        >>> nds.fit(nds.Neural((4,)), sample, state="none", shrinkage=10, solver="fisher", symmetry_weight=1.0).solver
+        'Fisher scoring'
+    """
+    return fit_many(
+        model, [data], seed=seed, seeds=seeds, bootstrap=bootstrap, resample=resample, compute=compute, **settings
+    )[0]
+
+
+def profile_delta(
+    model: Model | str,
+    data: Panel | Sequence[Panel],
+    *,
+    deltas: Sequence[float] = delta_profile.GRID,
+    seed: int = 0,
+    seeds: int = 5,
+    compute: Compute | None = None,
+    **settings: Unpack[Options],
+) -> delta_profile.Profile:
+    """Validation KL for each habit decay δ and each seed, refined around the minimum; and the test of habit.
+
+    Args:
+        model: As in `fit`.
+        data: One panel, or one for each seed.
+        deltas: The grid; by default 30 points from 0.1 to 0.95.
+        seed: The first seed.
+        seeds: How many seeds, for one panel.
+        compute: As in `fit`.
+        **settings: As in `fit`, but for `delta`.
+
+    Returns:
+        A `Profile`, with `.table`, `.seeds`, `.habit_helps`, `.verdict`, `.tests` and `.summary()`.
+
+    Examples:
+        >>> sample = nds.sample("habit", rows=200).data
+        >>> nds.profile_delta("rational", sample, deltas=[0.5, 0.7, 0.9], seeds=1, stock="quantity").habit_helps
+        True
+    """
+    panels = check_panels([data] if isinstance(data, Panel) else data, seed, seeds)
+    count = seeds if isinstance(data, Panel) else len(panels)
+    check_limit("seeds", count)
+    check_limit("deltas", len(deltas))
+    given = _for_data(to_settings(model, settings), panels[0])
+    return delta_profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))

@@ -1,0 +1,1 @@
+"""The simple predictors that a fit is compared with."""

@@ -1,0 +1,294 @@
+"""The rows to be priced, gathered into markets, with the demand that a fit gives in them."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from nds_jax.batch.rows import Rows
+from nds_jax.data.panel import Panel
+from nds_jax.errors import DemandWarning, InputError, listing, option
+from nds_jax.estimators.endings import last_rows
+from nds_jax.estimators.fitted_system import FittedSystem
+from nds_jax.io.table import count
+from nds_jax.models.rational import Rational
+from nds_jax.models.utility import Preferences
+from nds_jax.pricing.demand import Market, Outlet, Shoppers, all_tastes, all_units
+from nds_jax.pricing.terms import Terms, price_scale
+from nds_jax.questions import dynamics, sales, withheld
+from nds_jax.questions.groups import Groups, mean_rows
+from nds_jax.questions.shocks import warn_if_far
+from nds_jax.stats.groups import places_from_last
+from nds_jax.trees import as_type, entry
+
+_LATEST_ROWS = 8
+
+
+class Decision(NamedTuple):
+    """For M markets of n rows."""
+
+    factors: np.ndarray  # (M, G) on the base prices; NaN where none were found
+    costs: np.ndarray  # (M, n, G) before any change in them: as stated, or else as implied
+
+
+def _as_wide(tastes: Preferences, pooled: Preferences) -> Preferences:
+    """A resample has one seed's nests. Repeated, they give the same shares in the pool's compiled programs."""
+    return jax.tree.map(lambda part, like: np.tile(part, np.floor_divide(like.shape, part.shape)), tastes, pooled)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    system: FittedSystem
+    data: Panel
+    terms: Terms
+    positions: np.ndarray  # (M, n) rows of the panel; a market with fewer repeats its first
+    is_real: np.ndarray  # (M, n) false for those repeats
+    markets: Market
+    stated: np.ndarray  # (M, n, G) costs; NaN where none is given
+
+    @property
+    def prices(self) -> np.ndarray:
+        """(M, n, G) today's."""
+        return np.asarray(self.markets.outlets.row.prices, float)
+
+    @property
+    def is_on_sale(self) -> np.ndarray:
+        """(M, n, G), and false for any rest of the budget."""
+        return self.data.available[self.positions] & self.is_real[..., None] & self.terms.is_listed
+
+    @property
+    def is_counted(self) -> np.ndarray:
+        """(M, n, G) whether a good's profit counts. One seller's held good with no cost is someone else's."""
+        return self.is_on_sale & (bool(self.terms.owners) | ~np.isnan(self.stated))
+
+    @property
+    def is_free(self) -> np.ndarray:
+        return self.is_on_sale & ~self.terms.is_held
+
+    @property
+    def weight(self) -> np.ndarray:
+        """(M, n)"""
+        return self.data.weight[self.positions] * self.is_real
+
+    @property
+    def elasticity(self) -> float:
+        """The category's: as given, or as fitted for the run. NaN where the budget is given."""
+        if self.terms.category_elasticity is not None:
+            return self.terms.category_elasticity
+        if (category := self.system.category) is None:
+            return np.nan
+        return float(category.coefficients.long_run) - 1 if self.terms.long_run else category.elasticity
+
+    @property
+    def shoppers(self) -> Shoppers:
+        is_given = self.system.category is None
+        params = self.system.params if self.markets.outlets.tastes is None else {}
+        return Shoppers(params, 0.0 if is_given else self.elasticity + 1, float(is_given))
+
+    def call(self, function: Callable[..., Any], *more: Any) -> Any:
+        """A compiled function of the model, the shoppers, the markets and `more`, with its results in NumPy."""
+        system = self.system
+        inputs = as_type((self.shoppers, self.markets, *more), system.compute.dtype)
+        with system.compute.scope():
+            return as_type(jax.device_get(function(system.model, *inputs)), float)
+
+    def units(self, prices: np.ndarray) -> np.ndarray:
+        """(M, n, G) at prices (M, n, G)."""
+        return self.call(all_units, prices)
+
+    def at(self, factors: np.ndarray) -> np.ndarray:
+        """Prices (M, n, G) from factors (M, G)."""
+        return np.where(self.is_free, self.markets.base * factors[:, None], self.prices)
+
+    def net(self, prices: np.ndarray) -> np.ndarray:
+        """What the seller keeps of each price, once any tax is paid."""
+        return prices / (1 + self.terms.tax) - self.terms.unit_tax
+
+    def describe(self, market: int, row: int = 0) -> str:
+        return self.data.describe_row(int(self.positions[market, row]))
+
+    def of(self, system: FittedSystem) -> "Problem":
+        """With this system's response to prices. The spending at today's prices stays as it is."""
+        outlets, problem = self.markets.outlets, dataclasses.replace(self, system=system)
+        if type(system.model) is Rational:
+            bare = self.markets._replace(outlets=outlets._replace(tastes=None))
+            tastes = dataclasses.replace(problem, markets=bare).call(all_tastes)
+            outlets = outlets._replace(tastes=tastes if outlets.tastes is None else _as_wide(tastes, outlets.tastes))
+        if self.terms.long_run:
+            rows = jax.tree.map(lambda part: part.reshape(self.positions.size, *part.shape[2:]), outlets.row)
+            delayed = dynamics.delayed_in_each_row(system, rows)
+            outlets = outlets._replace(delayed=delayed.reshape(*self.positions.shape, *delayed.shape[1:]))
+        return dataclasses.replace(problem, markets=self.markets._replace(outlets=outlets))
+
+    def but(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(self, terms=dataclasses.replace(self.terms, **changes))
+
+    def take(self, markets: np.ndarray) -> "Problem":
+        names = "positions", "is_real", "markets", "stated"
+        return dataclasses.replace(self, **{name: entry(getattr(self, name), markets) for name in names})
+
+
+def _priced_rows(data: Panel, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """Their positions, and for each a label that it shares with the rows that it would be priced with in a chain."""
+    if data.period is None:
+        return np.arange(len(data)), np.zeros(len(data), int)
+    if data.planned.any() and terms.periods is None:
+        return np.flatnonzero(data.planned), data.period[data.planned]
+    places, most = places_from_last(data.unit), terms.periods or 1
+    rows = np.flatnonzero(places <= most)
+    return rows, data.period[rows] if most > 1 else 0 * rows
+
+
+def _grid(rows: np.ndarray, market: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    _, first, market = np.unique(market, return_index=True, return_inverse=True)
+    place = pd.Series(market).groupby(market).cumcount().to_numpy()
+    positions = np.repeat(rows[first, None], place.max() + 1, axis=1)
+    is_real = np.zeros(positions.shape, bool)
+    positions[market, place], is_real[market, place] = rows, True
+    return positions, is_real
+
+
+def _with_long_run(system: FittedSystem, data: Panel, terms: Terms) -> FittedSystem:
+    what = option("run", "long")
+    if not dynamics.has_dynamics(system):
+        raise InputError(
+            f"{what} needs the effect of past prices, which this fit did not measure. "
+            f"Fit it with {option('state', 'habit')}."
+        )
+    carryover = dynamics.carryover_of(system, data)
+    if carryover.why_withheld:
+        raise InputError(f"The long run is withheld, so {what} has no prices. {carryover.why_withheld}")
+    if terms.category_elasticity is None and system.category and not system.category.coefficients.long_run <= 1:
+        raise InputError(
+            f"These data do not show the category's volume falling after a lasting price rise, so {what} needs a "
+            f"{option('category_elasticity')}."
+        )
+    return dataclasses.replace(system, carryover=carryover)
+
+
+def _with_withheld_prices(system: FittedSystem, terms: Terms) -> Terms:
+    """A price whose effects are unknown stays as it is. Rivals' prices rest on it, so there the user must hold it."""
+    reasons = " ".join(check.message for check in system.failures if check.prices)
+    unknown = withheld.prices(system) & ~terms.is_held
+    if unknown.any() and (terms.is_held | unknown).all():
+        raise InputError(f"No price can be advised. {reasons}")
+    if unknown.any() and terms.owners:
+        held = option("hold", ",".join(np.array(system.goods)[unknown]))
+        raise InputError(f"{reasons} An equilibrium needs them, unless {held} keeps those prices as they are.")
+    if terms.category_elasticity is None and system.category and system.category.why_withheld:
+        raise InputError(
+            f"{system.category.why_withheld} To set prices, give your own with {option('category_elasticity')}."
+        )
+    return dataclasses.replace(terms, is_held=terms.is_held | unknown)
+
+
+def _with_bounds(problem: Problem) -> Problem:
+    """A chain's one price for a good is bounded around today's mean. Today's price is allowed even if never seen."""
+    terms, markets, base = problem.terms, problem.markets, problem.prices
+    part = markets.part[..., None] * problem.is_free + 1e-12 * problem.is_free
+    if terms.chain and not terms.owners:
+        part = part * np.maximum(problem.units(base), 1e-100)
+    mean = np.sum(part * base, axis=1) / np.maximum(part.sum(axis=1), 1e-300)
+    is_free = problem.is_free.any(axis=1)
+    if not terms.owners:
+        base = np.where(problem.is_free, mean[:, None], base)
+
+    lower, upper = (np.full(mean.shape, bound) for bound in terms.bounds or (0.0, np.inf))
+    if terms.bounds is not None or not terms.owners:
+        lowest, highest = np.nan_to_num(problem.system.price_range[:, None] / np.where(is_free, mean, 1), nan=1.0)
+        lower, upper = np.maximum(lower, np.minimum(lowest, 1)), np.minimum(upper, np.maximum(highest, 1))
+    markets = markets._replace(base=base, lower=np.where(is_free, lower, 1), upper=np.where(is_free, upper, 1))
+    return dataclasses.replace(problem, markets=markets)
+
+
+def _usual_range(data: Panel, units: Groups) -> np.ndarray:
+    """(U, G) the goods on sale in at least half of a unit's latest rows. A warning names any others that it sold."""
+    part = units.mean(data.available, (places_from_last(data.unit) <= _LATEST_ROWS) | (data.period is None))
+    is_offered = part >= np.minimum(part.max(axis=1, keepdims=True), 0.5)
+    if (gone := (units.mean(data.available) > 0) & ~is_offered).any():
+        names = listing(np.array(data.goods)[gone.any(axis=0)])
+        where = count(gone.any(axis=1).sum(), "unit")
+        warnings.warn(
+            f"Goods that have seldom been on sale lately are left out, in {where}: {names}.", DemandWarning, 5
+        )
+    return is_offered
+
+
+def _at_means(data: Panel, outlets: Outlet, costs: np.ndarray) -> tuple[Panel, Outlet, np.ndarray]:
+    """One row for each unit, at its mean prices and context. It stands for one period, or without time for all rows."""
+    labels, member = np.unique(data.unit, return_inverse=True)
+    units, last = Groups(pd.Index(labels), member, data.weight + 1e-12), last_rows(data)
+    is_offered, rows = _usual_range(data, units), mean_rows(outlets.row, units)
+    context = rows.context._replace(available=is_offered)  # type: ignore[arg-type]
+    rows = Rows._make([np.where(is_offered, rows.prices, 1), rows.expenditure, rows.shares, context])
+    usual = np.where(is_offered, units.mean(outlets.usual_prices, data.available), 1)
+    outlets = Outlet(rows, usual, units.mean(outlets.usual_spending), np.ones(usual.shape), outlets.delayed[last])
+
+    keys, is_known = data.keys.iloc[last].reset_index(drop=True), data.available & ~np.isnan(costs)
+    if data.period is not None or not data.units:
+        keys[keys.columns[-1]] = "mean"
+    weight = np.bincount(member, data.weight) / (1 if data.period is None else np.bincount(member))
+    parts: dict[str, Any] = {"prices": np.where(is_offered, rows.prices, np.nan), "keys": keys, "period": None}
+    means = dataclasses.replace(data.take(last), weight=weight, is_planned=None, **parts)
+    return means, outlets, np.where(units.mean(is_known) > 0, units.mean(np.nan_to_num(costs), is_known), np.nan)
+
+
+def problem_of(system: FittedSystem, data: Panel, terms: Terms, costs: np.ndarray) -> Problem:
+    terms = _with_withheld_prices(system, terms)
+    if terms.long_run:
+        system = _with_long_run(system, data, terms)
+    if (is_unknown := withheld.rows(system, data, np.ones(len(data.goods)))).any():
+        raise InputError(
+            f"Demand is unknown at the prices of {data.describe_row(is_unknown.argmax())}, where one whose effects are "
+            "withheld has moved. Keep such prices as they were in training."
+        )
+    rows, corrections = sales.expected_rows(system, data)
+    usual = (rows.prices, rows.expenditure) if system.category is None else system.category.usual_budget(data)
+    outlets = Outlet(rows, usual[0], usual[1], corrections, delayed=np.zeros((*data.prices.shape, 0)))
+    if terms.at_means:
+        data, outlets, costs = _at_means(data, outlets, costs)
+    picked, periods = _priced_rows(data, terms)
+    warn_if_far(system, entry(outlets.row, picked), outlets.row.prices[picked])
+    positions, is_real = _grid(picked, periods if terms.chain else picked)
+    outlets = entry(outlets, positions)
+
+    part = data.weight[positions] * is_real
+    part = np.where(part.any(axis=1, keepdims=True), part, is_real)
+    ones = np.ones((len(positions), len(data.goods)))
+    markets = Market(outlets, part / part.sum(axis=1, keepdims=True), outlets.row.prices, ones, ones)
+    return _with_bounds(Problem(system, data, terms, positions, is_real, markets, costs[positions]).of(system))
+
+
+def _first(problem: Problem, bad: np.ndarray) -> tuple[tuple[int, ...], str]:
+    market, row, good = np.argwhere(bad)[0].tolist()
+    where = f'"{problem.data.goods[good]}" at {problem.describe(market, row)} ({count(bad.sum(), "case")} in all)'
+    return (market, row, good), where
+
+
+def check_costs(problem: Problem) -> None:
+    """Each price that is to be set needs room above its cost. One seller must state that cost."""
+    terms, stated, scale = problem.terms, problem.stated, price_scale(problem.data)
+    if not terms.owners and (lacking := problem.is_free & np.isnan(stated)).any():
+        if problem.data.costs is None and np.isnan(stated).all():
+            raise InputError(
+                f"Best prices need {option('cost')} or {option('margin')}; rivals' need {option('owner')}."
+            )
+        where = _first(problem, lacking)[1]
+        raise InputError(f"There is no cost for {where}. Give one, or keep its price with {option('hold')}.")
+
+    costs, highest = np.nan_to_num(stated) * terms.cost_factors, problem.net(problem.at(problem.markets.upper))
+    limit = f"the highest{' net of tax' * terms.is_taxed}, given the bounds and the prices seen,"
+    if terms.owners and terms.bounds is None:  # a change may take these prices anywhere, but today's cost is suspect
+        costs, highest, limit = stated, np.fmax(problem.system.price_range[1], problem.prices), "the highest seen"
+    if (hopeless := problem.is_free & (costs >= highest)).any():
+        cell, where = _first(problem, hopeless)
+        raise InputError(
+            f"The cost of {where} is {costs[cell] / scale:.4g}, at or above every allowed price: {limit} is "
+            f"{highest[cell] / scale:.4g}. Check its units, widen {option('bounds')}, or keep its price with "
+            f"{option('hold')}."
+        )

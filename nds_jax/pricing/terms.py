@@ -1,0 +1,272 @@
+"""What is asked of the prices, once checked."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nds_jax.data.panel import Panel
+from nds_jax.errors import InputError, listing, option, unknown
+
+RUNS = ("short", "long")
+PLACES = ("latest", "means")
+_USUAL_BOUND = 0.1
+_MOST_RIVAL_GOODS = 100  # the search takes second derivatives in all their prices
+_NUMBER = re.compile(r"\s*([-+−]?(?:\d+\.?\d*|\.\d+))\s*(%?)\s*")
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Arrays have an entry for each good."""
+
+    bounds: tuple[float, float] | None  # the largest cut and rise as factors; None if prices may go anywhere
+    is_listed: np.ndarray  # all but any rest of the budget
+    is_held: np.ndarray
+    cap: float | None
+    keep_revenue: bool
+    chain: bool
+    long_run: bool
+    at_means: bool
+    periods: int | None
+    owners: tuple[str, ...]  # empty for one seller
+    merged: tuple[str, ...]
+    savings: float
+    cost_shock: np.ndarray
+    tax: np.ndarray  # ad valorem, on the seller's price
+    unit_tax: np.ndarray
+    category_elasticity: float | None
+
+    @property
+    def is_merging(self) -> np.ndarray:
+        return np.isin(self.owners, self.merged) if self.owners else np.zeros_like(self.is_held)
+
+    @property
+    def cost_factors(self) -> np.ndarray:
+        return (1 + self.cost_shock) * (1 - self.savings * self.is_merging)
+
+    @property
+    def is_taxed(self) -> bool:
+        return bool(self.tax.any() or self.unit_tax.any())
+
+    @property
+    def changes_anything(self) -> bool:
+        return bool(self.merged or self.cost_shock.any() or self.is_taxed)
+
+    def owner_codes(self, *, after: bool) -> np.ndarray:
+        """A good with no owner has one of its own."""
+        names = np.where(self.is_merging, self.merged[0], self.owners) if after and self.merged else self.owners
+        if not self.owners:
+            return np.where(self.is_listed, 0, -1)
+        return np.where(np.equal(names, ""), -1 - np.arange(len(names)), np.unique(names, return_inverse=True)[1])
+
+
+def is_number(text: Any) -> bool:
+    return not isinstance(text, str) or _NUMBER.fullmatch(text) is not None
+
+
+def _amount(value: Any, name: str, *, is_part: bool = True) -> float:
+    """A number, or text for one. A part of a whole is written as 10% or 0.1."""
+    match = _NUMBER.fullmatch(value) if isinstance(value, str) else None
+    try:
+        number = float(match[1].replace("−", "-") if match else value)
+    except (TypeError, ValueError):
+        number = np.nan
+    is_percent = bool(match and match[2])
+    if not np.isfinite(number) or (is_percent and not is_part):
+        raise InputError(f'Cannot read "{value}" in {option(name)}. Write it as {"10%" if is_part else "0.25"}.')
+    if is_part and not is_percent and abs(number) >= 1:
+        raise InputError(f"{option(name)} is {value}, which would be {number:.0%}. If that is meant, write it with %.")
+    return number / 100 if is_percent else number
+
+
+def _items(given: Any, whole: Sequence[str] = ()) -> list[Any]:
+    """The parts of a list, or of text with commas. A name among `whole` keeps its own commas."""
+    items: list[Any] = []
+    for item in [] if given is None else given if isinstance(given, list | tuple | set | np.ndarray) else [given]:
+        is_one = not isinstance(item, str) or item.strip() in whole or item.rpartition(":")[0].strip() in whole
+        items += [item] if is_one else [part for part in item.split(",") if part.strip()]
+    return [item.strip() if isinstance(item, str) else item for item in items]
+
+
+def _by_good(given: Any, name: str, data: Panel) -> dict[int, Any]:
+    """From a mapping, texts such as "tea:10%", or one value for all the goods."""
+    if isinstance(given, Mapping | pd.Series):
+        pairs = list(given.items())
+    else:
+        items = _items(given, data.goods)
+        if len(items) == 1 and ":" not in str(items[0]):
+            return dict.fromkeys(range(len(data.goods) - data.layout.has_income), items[0])
+        if any(":" not in str(item) for item in items):
+            raise InputError(f"Give {option(name)} one value for all goods, or GOOD:VALUE for each that has one.")
+        pairs = [tuple(part.strip() for part in item.rsplit(":", 1)) for item in items]
+    found = {data.position(good): value for good, value in pairs}
+    if len(found) < len(pairs):
+        raise InputError(f"{option(name)} names a good twice. Give each one value.")
+    return found
+
+
+def amounts(given: Any, name: str, data: Panel, *, is_part: bool = True, otherwise: float = 0.0) -> np.ndarray:
+    """(G,) from what `_by_good` takes."""
+    found = np.full(len(data.goods), otherwise)
+    for good, value in _by_good(given, name, data).items():
+        found[good] = _amount(value, name, is_part=is_part)
+    return found
+
+
+def _changes(given: Any, name: str, data: Panel) -> np.ndarray:
+    found = amounts(given, name, data)
+    if (found <= -1).any():
+        raise InputError(
+            f'{option(name)} is {found.min():.0%} for "{data.goods[found.argmin()]}". It must be above −100%.'
+        )
+    return found
+
+
+def _bounds(given: Any, *, has_rivals: bool) -> tuple[float, float] | None:
+    if given is None:
+        return None if has_rivals else (1 - _USUAL_BOUND, 1 + _USUAL_BOUND)
+    if isinstance(given, str) and given.strip().lower() == "none":
+        return None
+    parts = [_amount(part, "bounds") for part in _items(given)]
+    cut, rise = parts if len(parts) == 2 else (-parts[0], parts[0]) if len(parts) == 1 else (1, -1)
+    if not cut <= 0 <= rise:
+        raise InputError(
+            f"{option('bounds')} is {given}. Give the largest change, such as 10%; a cut and a rise, "
+            'such as -5%,10%; or "none".'
+        )
+    return max(1 + cut, 0), 1 + rise
+
+
+def _owners(given: Any, data: Panel, is_listed: np.ndarray) -> tuple[str, ...]:
+    named = {good: str(owner) for good, owner in _by_good(given, "owner", data).items()} if given is not None else {}
+    if not named and not data.owners:
+        return ()
+    owners = tuple(named.get(good, data.owners[good] if data.owners else "") for good in range(len(data.goods)))
+    if (lacking := np.equal(owners, "") & is_listed & data.available.any(axis=0)).any():
+        raise InputError(f"{option('owner')} gives no owner for {listing(np.array(data.goods)[lacking])}.")
+    if len(owners) > _MOST_RIVAL_GOODS:
+        raise InputError(f"An equilibrium takes at most {_MOST_RIVAL_GOODS} goods, and the fit has {len(owners):,}.")
+    return owners
+
+
+def _merged(given: Any, owners: tuple[str, ...]) -> tuple[str, ...]:
+    known = {owner.casefold(): owner for owner in owners if owner}
+    names = [str(name) for name in _items(given, list(known.values()))]
+    if names and not owners:
+        raise InputError(f"{option('merge')} joins owners, so it needs {option('owner')}.")
+    for name in names:
+        if name.casefold() not in known:
+            raise unknown("owner", name, known.values())
+    merged = tuple(dict.fromkeys(known[name.casefold()] for name in names))
+    if len(merged) == 1:
+        raise InputError(f"{option('merge')} names only {merged[0]}. Name two owners or more.")
+    return merged
+
+
+def _is_at_means(asked: Mapping[str, Any], data: Panel, *, has_rivals: bool) -> bool:
+    """One period's prices, with its promotions, are seldom an equilibrium. Rivals start from their usual ones."""
+    if asked["at"] is None:
+        return has_rivals and asked["periods"] is None and not data.planned.any()
+    if asked["at"] not in PLACES:
+        raise unknown(option("at"), asked["at"], PLACES)
+    if asked["at"] == "means" and asked["periods"] is not None:
+        raise InputError(f"Give either {option('at', 'means')} or {option('periods')}.")
+    return bool(asked["at"] == "means")
+
+
+def _check(terms: Terms, data: Panel) -> None:
+    if terms.savings and not terms.merged:
+        raise InputError(f"{option('savings')} cuts the costs of merging owners, so it needs {option('merge')}.")
+    if not 0 <= terms.savings <= 1:
+        raise InputError(f"{option('savings')} is {terms.savings:.0%}. It must be from 0 to 100% of costs.")
+    for name, is_given in (("cap", terms.cap is not None), ("keep_revenue", terms.keep_revenue)):
+        if is_given and terms.owners:
+            raise InputError(f"{option(name)} is for one seller of all the goods. Leave out it or {option('owner')}.")
+    if terms.is_held.all():
+        raise InputError(f"{option('hold')} leaves no price to set.")
+    if terms.periods is not None and not (isinstance(terms.periods, int | np.integer) and terms.periods > 0):
+        raise InputError(f"{option('periods')} is {terms.periods}. It must be a whole number, 1 or more.")
+    if terms.periods is not None and data.period is None:
+        raise InputError(f"{option('periods')} needs a time column. Without one, every row is priced.")
+    if terms.category_elasticity is None:
+        return
+    if data.layout.has_income:
+        raise InputError(
+            f"This fit sets the goods against the rest of the budget, so it has no {option('category_elasticity')}."
+        )
+    if terms.category_elasticity > 0:
+        raise InputError(
+            f"{option('category_elasticity')} is {terms.category_elasticity:g}. It is the percent change in volume "
+            "when all prices rise by 1%, so it must be 0 or less."
+        )
+
+
+def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
+    """`asked` has the keywords of `Fit.price`."""
+    if asked["run"] not in RUNS:
+        raise unknown(option("run"), asked["run"], RUNS)
+    is_listed = np.arange(len(data.goods)) < len(data.goods) - data.layout.has_income
+    is_held = ~is_listed
+    is_held[[data.position(good) for good in _items(asked["hold"], data.goods)]] = True
+    owners, elasticity = _owners(asked["owner"], data, is_listed), asked["category_elasticity"]
+    terms = Terms(
+        bounds=_bounds(asked["bounds"], has_rivals=bool(owners)),
+        is_listed=is_listed,
+        is_held=is_held,
+        cap=None if asked["cap"] is None else _amount(asked["cap"], "cap"),
+        keep_revenue=bool(asked["keep_revenue"]),
+        chain=bool(asked["chain"]),
+        long_run=asked["run"] == "long",
+        at_means=_is_at_means(asked, data, has_rivals=bool(owners)),
+        periods=asked["periods"],
+        owners=owners,
+        merged=_merged(asked["merge"], owners),
+        savings=_amount(asked["savings"] or 0, "savings"),
+        cost_shock=_changes(asked["cost_shock"], "cost_shock", data),
+        tax=_changes(asked["tax"], "tax", data),
+        unit_tax=amounts(asked["unit_tax"], "unit_tax", data, is_part=False) * price_scale(data),
+        category_elasticity=None if elasticity is None else _amount(elasticity, "category_elasticity", is_part=False),
+    )
+    _check(terms, data)
+    return terms
+
+
+def price_scale(data: Panel) -> float:
+    """The panel's prices over those that the table shows."""
+    return data.layout.price_scale or 1
+
+
+def stated_costs(data: Panel, cost: Any, margin: Any) -> np.ndarray:
+    """(N, G), and NaN where none is given. `cost` and `margin` are figures, which override the panel's columns."""
+    found = np.full(data.prices.shape, np.nan) if data.costs is None else data.costs
+    if margin is not None:
+        margins = amounts(margin, "margin", data, otherwise=np.nan)
+        if (bad := margins > 1).any():
+            good = int(bad.argmax())
+            raise InputError(f'The margin of "{data.goods[good]}" is {margins[good]:.0%}, which is over 100%.')
+        found = np.where(np.isnan(margins), found, data.prices * (1 - margins))
+    if cost is not None:
+        costs = amounts(cost, "cost", data, is_part=False, otherwise=np.nan) * price_scale(data)
+        if (costs < 0).any():
+            raise InputError(f'The cost of "{data.goods[(costs < 0).argmax()]}" is negative. Costs must be 0 or more.')
+        found = np.where(np.isnan(costs), found, costs)
+    return found
+
+
+def column_names(goods: Sequence[str], **given: Any) -> dict[str, Any]:
+    """Those of `cost`, `margin` and `owner` that name columns, as against figures or GOOD:VALUE."""
+
+    def is_column(text: Any) -> bool:
+        if not isinstance(text, str) or is_number(text):
+            return False
+        return text.count(":") < 2 and not any(text.startswith(f"{good}:") for good in goods)
+
+    def are_columns(value: Any) -> bool:
+        return all(map(is_column, value)) if isinstance(value, list | tuple) else is_column(value)
+
+    if given["cost"] is not None and given["margin"] is not None:
+        raise InputError(f"Give either {option('cost')} or {option('margin')}.")
+    return {name: value for name, value in given.items() if are_columns(value)}

@@ -1,0 +1,83 @@
+"""How well shares and units are predicted, by a fit and by simple baselines that get the same inputs."""
+
+import numpy as np
+import pandas as pd
+
+from nds_jax.batch.rows import Rows
+from nds_jax.data.calendar import Calendar
+from nds_jax.data.panel import Panel
+from nds_jax.data.splits import has_repeats
+from nds_jax.errors import InputError
+from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, rows_of
+from nds_jax.models.baselines.linear import linear_and_log_linear, unit_means
+from nds_jax.models.baselines.log_log import log_log
+from nds_jax.models.baselines.share_logit import share_logit
+from nds_jax.questions import sales
+from nds_jax.training.losses import kl_with
+
+_MOST_CELLS = 4_000_000  # rows × goods
+
+
+def scores(data: Panel, predicted: np.ndarray) -> pd.DataFrame:
+    """Weighted RMSE and MAE over the available goods, and mean KL, for the training rows and any test rows."""
+    error, kl = predicted - data.shares, kl_with(np, data.shares, predicted)
+    squares, sizes, goods = np.sum(error**2, axis=1), np.abs(error).sum(axis=1), data.available.sum(axis=1)
+    lines = {}
+    for split, weight in (("train", data.weight * ~data.is_test), ("test", data.weight * data.is_test)):
+        if weight.any():
+            cells = weight @ goods
+            lines[split] = (
+                np.sqrt(weight @ squares / cells),
+                weight @ sizes / cells,
+                max(weight @ kl / weight.sum(), 0),
+            )
+    return pd.DataFrame.from_dict(lines, orient="index", columns=["rmse", "mae", "kl"]).rename_axis("split")
+
+
+def share_baselines(data: Panel, rows: Rows, effects: bool) -> dict[str, np.ndarray]:
+    """Each baseline's shares (N, G), from the training rows."""
+    weight = data.weight * ~data.is_test
+    linear, log_linear = linear_and_log_linear(rows, weight, data.unit * effects)
+    return {
+        "LA-AIDS": linear,
+        "log-linear shares": log_linear,
+        "share logit": share_logit(rows, weight, data.unit, with_loyalty=data.period is not None),
+        "unit mean" if data.units else "mean": unit_means(rows, weight, data.unit),
+    }
+
+
+def compare(system: FittedSystem, data: Panel) -> pd.DataFrame:
+    """The scores of a fit and of its baselines. Its training rows are known by their RMSE."""
+    rows = rows_of(system, data)
+    own = scores(data, fitted_shares(system, rows))
+    if not np.isclose(own["rmse"].get("train", np.nan), system.metrics.loc["train", "rmse"], rtol=1e-3, atol=1e-6):
+        raise InputError(
+            "The baselines must learn from this fit's training rows, so give the data that it was made with."
+        )
+    tables = {system.model.name: own}
+    with system.compute.scope():
+        baselines = share_baselines(data, rows, bool(system.settings.fixed_effects))
+    tables |= {name: scores(data, predicted) for name, predicted in baselines.items()}
+    return pd.concat(tables, names=["model"])
+
+
+def unit_baseline(data: Panel, calendar: Calendar, *, with_history: bool) -> np.ndarray:
+    """The log-log regressions' quantities (N, G), from the training rows."""
+    income = [np.log(data.expenditure)] if data.layout.has_income else []
+    controls = np.column_stack([*income, data.covariates, calendar.columns(data)])
+    sold, weight = np.where(data.available, sales.sold(data), np.nan), data.weight * ~data.is_test
+    unit, age = data.unit * has_repeats(data), data.age if with_history else None
+    return log_log(sold, data.prices, data.features, controls, weight, unit, age)
+
+
+def compare_units(system: FittedSystem, data: Panel) -> pd.DataFrame:
+    """Absolute error over units sold, for the fit and for the baselines."""
+    if data.prices.size > _MOST_CELLS:
+        raise InputError("It would take minutes at this size.")
+    calendar = system.category.calendar if system.category else system.calendar
+    predictions = {system.model.name: sales.quantities(system, data)}
+    predictions["log-log"] = unit_baseline(data, calendar, with_history=False)
+    if has_repeats(data):
+        predictions["log-log with history"] = unit_baseline(data, calendar, with_history=True)
+    errors = {name: pd.Series(sales.unit_errors(data, each)) for name, each in predictions.items()}
+    return pd.concat(errors, names=["model", "split"]).to_frame("wape")

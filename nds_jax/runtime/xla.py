@@ -1,0 +1,38 @@
+"""Flags of XLA, JAX's compiler. It imports no JAX, since some must be set before that is loaded."""
+
+import os
+from importlib.metadata import entry_points, version
+from importlib.util import find_spec
+from typing import Any
+
+# That pass makes a tiled Triton kernel of each softmax. XLA then fuses the rest of a Jacobian into it step by step,
+# and with JAX 0.12.1 its search for the tiles does not end.
+GPU_COMPILER_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
+
+
+# For a program that runs briefly. It then compiles in a third of the time.
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def quicken_compilation() -> None:
+    """XLA's older CPU code generator and its first level of optimisation, with which our programs run no slower.
+
+    XLA aborts on a flag that it does not know, so they are set only for the release that was checked.
+    """
+    # Loading a cached program logs pages about processor features, which say nothing of our work.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    ours = {
+        "xla_cpu_use_fusion_emitters": "false",
+        "xla_cpu_parallel_codegen_split_count": cores(),
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has them
+    }
+    if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take these too
+        ours["xla_backend_optimization_level"] = 1
+    if version("jaxlib").startswith("0.9."):
+        given = os.environ.get("XLA_FLAGS", "")
+        added = (f"--{name}={value}" for name, value in ours.items() if name not in given)
+        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
