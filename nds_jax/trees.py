@@ -55,6 +55,11 @@ def rows_last(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
 
 
+def computed_once(tree: Tree) -> Tree:
+    """The same values. Without this, XLA repeats a chain of cheap steps inside every loop of a CPU that reads it."""
+    return jax.lax.optimization_barrier(tree) if jax.default_backend() == "cpu" else tree
+
+
 def map_rows(function: Callable[[Any], Any], rows: Any, cells: int) -> Any:
     """`jax.vmap(function)(rows)` in bounded memory. One row takes about `cells` numbers."""
     return map_batches(jax.vmap(function), rows, cells)

@@ -18,7 +18,7 @@ from nds_jax.models import inputs
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.networks import DemandModule, Ensemble, combined, count_units, redraw
 from nds_jax.models.utility import Preferences, roy_shares
-from nds_jax.trees import entry, rows_last
+from nds_jax.trees import computed_once, entry, rows_last
 
 _SIZES = ((4, 8), (16, 16))  # nests, hidden
 _EMBEDDING = 3
@@ -42,10 +42,22 @@ def _start(nests: int) -> tuple[float, tuple[float, float]]:
 
 def _dense(kernel: Array, values: Array) -> Array:
     """From a kernel (I, O) and each good's inputs (I, G), the outputs (O, G)."""
-    if kernel.ndim == 3 and kernel.shape[-1] > 1:  # each row has its own
-        return jnp.sum(kernel[:, :, None] * values[:, None], axis=0)
-    flat = kernel.reshape(kernel.shape[:2]).T @ values.reshape(len(values), -1)
+    if kernel.ndim == 3 and kernel.shape[-1] > 1:
+        return _dense_with_copies(kernel, values)
+    flat = jnp.tensordot(kernel.reshape(kernel.shape[:2]), values.reshape(len(values), -1), (0, 0))
     return flat.reshape(len(flat), *values.shape[1:])
+
+
+@jax.custom_jvp
+def _dense_with_copies(kernels: Array, values: Array) -> Array:
+    """The N rows' copies of a kernel are equal, so one matrix product serves. Only their derivatives are kept apart."""
+    return _dense(kernels[..., :1], values)
+
+
+_dense_with_copies.defjvps(
+    lambda change, _, kernels, values: jnp.sum(change[:, :, None] * values[:, None], axis=0),
+    lambda change, _, kernels, values: _dense(kernels[..., :1], change),
+)
 
 
 class _Tastes(DemandModule):
@@ -67,7 +79,8 @@ class _Tastes(DemandModule):
         layers = self.variable("params", "network", zeros).value
         first, last = layers["hidden_0"], layers["output"]
         of_values, of_embedding = jnp.split(first["kernel"], [len(values)])
-        hidden = nn.silu(_dense(of_values, values) + (_dense(of_embedding, embedding) + first["bias"][:, None]))
+        intercepts = _dense(of_embedding, embedding) + first["bias"][:, None]
+        hidden = nn.silu(computed_once(_dense(of_values, values) + intercepts))
         if keep is not None:
             hidden = keep[:, None] * hidden
         return _dense(last["kernel"], hidden) + last["bias"][:, None]
@@ -102,7 +115,7 @@ class _Tastes(DemandModule):
             log_budget += jnp.sum(values.mean(axis=1) * zeros("needs", width), axis=0, keepdims=True)
 
         # A nest's weight follows its inclusive value, so a nest that loses its goods loses its spending too.
-        scores = jnp.where(context.available[None], taste[None] + nest_taste, -jnp.inf)
+        scores = computed_once(jnp.where(context.available[None], taste[None] + nest_taste, -jnp.inf))
         inclusive = jax.nn.logsumexp(scores, axis=1)
         nest_scores = zeros("nest_weight", self.nests) + jnp.exp(zeros("nest_reach", self.nests)) * inclusive
 
@@ -202,7 +215,7 @@ class Rational(TrainedModel):
         return combined(params, lambda member: self._member(member, context), join=_add_utilities)
 
     def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
-        return roy_shares(self.preferences(params, context), prices, expenditure)
+        return roy_shares(computed_once(self.preferences(params, context)), prices, expenditure)
 
     def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: ArrayLike) -> Array:
         """A row loses the same hidden units for all goods. It loses no input, since prices would take its place."""

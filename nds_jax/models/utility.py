@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nds_jax.stats.roots import find_root
+from nds_jax.trees import computed_once
 
 
 class Preferences(NamedTuple):
@@ -50,7 +51,7 @@ def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:
     """Roy's identity: wᵢ = pᵢγᵢ/y + (m/y) Σₖ softmaxₖ(ln cₖ + λₖ ln zₖ) · softmaxᵢ(ln bₖᵢ + ρₖ ln rᵢ)."""
     cost = prices * tastes.bundle
     left = expenditure - cost.sum(axis=0)
-    log_index, spending, total = _nests(tastes, prices)
+    log_index, spending, total = computed_once(_nests(tastes, prices))
     free = jnp.sum((_across(tastes, log_index, left) / total)[:, None] * spending, axis=0)
     return (cost + jnp.where(left > 0, left, 0)[None] * free) / jnp.maximum(expenditure, cost.sum(axis=0))[None]
 

@@ -32,6 +32,7 @@ def quicken_compilation() -> None:
     }
     if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take these too
         ours["xla_backend_optimization_level"] = 1
+        ours["xla_disable_hlo_passes"] = "cse_barrier_expander"  # keeps the barriers of `trees.computed_once`
     if version("jaxlib").startswith("0.9."):
         given = os.environ.get("XLA_FLAGS", "")
         added = (f"--{name}={value}" for name, value in ours.items() if name not in given)

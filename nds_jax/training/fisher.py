@@ -217,7 +217,8 @@ def _descend(objective: Objective, state: FisherState, linear: _Linear, damping:
         moved = jax.vmap(Whitening.whiten)(linear.whitenings, last.predicted - point.predicted)
         misfit = jnp.sqrt(objective.part)[:, None] * (linear.whitenings.misfit + moved)
         residuals = [misfit.T.ravel(), linear.stiff * objective.wiggles(last.along), last.violations]
-        gradient = linear.jacobian @ jnp.concatenate(residuals).astype(dtype)
+        # With one column, XLA from JAX 0.12 takes a loop that is 15 times as slow as this product with two.
+        gradient = (linear.jacobian @ jnp.tile(jnp.concatenate(residuals).astype(dtype)[:, None], 2)).mean(axis=1)
         gradient += (linear.ridge * last.flat + damping * (last.flat - point.flat)).astype(dtype)
         move = jax.scipy.linalg.cho_solve((factor, True), gradient)
         flat = last.flat - move * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max())
