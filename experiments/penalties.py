@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 
 import nds_jax as nds
 from nds_jax.cli.output import Output
+from nds_jax.cli.parsing import parse
 from nds_jax.limits import MOST
 
 DGP = flags.DEFINE_string("dgp", "leontief", "The simulated consumer.")
@@ -103,4 +104,4 @@ def main(_: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    app.run(main)
+    app.run(main, flags_parser=partial(parse, flags.FLAGS))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from nds_jax.runtime.xla import quicken_compilation
+from nds_jax.runtime.xla import quicken_compilation, quieten_logs
 
 
 def share_the_cores():
@@ -36,6 +36,7 @@ def pytest_configure():
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers' threads would spin against each other
     if "XLA_FLAGS" in os.environ:  # a worker has inherited the flags for all the cores
         os.environ["XLA_FLAGS"] = re.sub(r"--xla_cpu_parallel_codegen_split_count=\d+", "", os.environ["XLA_FLAGS"])
+    quieten_logs()
     quicken_compilation()
     import jax
 

@@ -13,6 +13,7 @@ from nds_jax.data.splits import validation_rows
 from nds_jax.errors import InputError
 from nds_jax.estimators.fitted_system import rows_of
 from nds_jax.fitted import Fit
+from nds_jax.models.baselines.linear import on_simplex, regressors, unit_means
 from nds_jax.questions import accuracy
 from nds_jax.runtime.compute import Compute
 
@@ -23,8 +24,8 @@ def _boosting(fit: Fit, data: Panel) -> np.ndarray:
 
     train = ~data.is_test
     held = validation_rows(data.train)[0]
-    inputs = accuracy.regressors(rows_of(fit, data), data.weight * train)
-    means = dict(accuracy.rivals(data, rows_of(fit, data), effects=False)).popitem()[1]  # stands for the unit
+    inputs = regressors(rows_of(fit, data), data.weight * train)
+    means = unit_means(rows_of(fit, data), data.weight * train, data.unit)  # stands for the unit
     inputs, weight, predicted = np.hstack([inputs, means]), data.weight[train], []
     for shares in data.shares.T:
         x, y = inputs[train], shares[train]
@@ -32,7 +33,7 @@ def _boosting(fit: Fit, data: Panel) -> np.ndarray:
         stages = trees.fit(x[~held], y[~held], weight[~held]).staged_predict(x[held])
         best = np.argmin([weight[held] @ (stage - y[held]) ** 2 for stage in stages])
         predicted.append(trees.set_params(max_iter=int(best) + 1).fit(x, y, weight).predict(inputs))
-    return accuracy.on_simplex(np.column_stack(predicted), data.available)
+    return on_simplex(np.column_stack(predicted), data.available)
 
 
 def real(data: Panel, compute: Compute) -> Iterator[tuple[str, float]]:

@@ -20,7 +20,6 @@ from experiments.benchmark import made_up
 from experiments.benchmark.commands import COMMANDS, GIGABYTE, Measures, cold, process
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.errors import InputError
-from nds_jax.estimators.delta_profile import GRID
 from nds_jax.estimators.settings import Settings
 from nds_jax.estimators.shares.solvers import PAPER_STEPS
 from nds_jax.estimators.shares.trials import Trial, Trials
@@ -90,9 +89,9 @@ class Speed:
         multiply = jax.jit(partial(jnp.matmul, precision="highest"))
         return 2 * 2048**3 / _warm(lambda: multiply(matrix, matrix), 5)
 
-    def _lanes(self, settings: Settings, data: Panel, lanes: int, *, rough: bool = False) -> Callable[[], Any]:
+    def _lanes(self, settings: Settings, data: Panel, lanes: int) -> Callable[[], Any]:
         batch = [Trial(settings, data.weight, seed=(lane, 0)) for lane in range(lanes)]
-        return partial(Trials([data], self.compute, rough=rough).run, batch, "")
+        return partial(Trials([data], self.compute).run, batch, "")
 
     def sweep(self) -> Measures:
         """A better recipe: the default δ sweep against the paper's 150 fits in eager PyTorch."""
@@ -110,12 +109,6 @@ class Speed:
         )
         yield "ours, tracing and compiling, s", first - second
         yield "ours, running, s", second
-        run = self._lanes(Settings(nds.Rational().sizes()[0], steps=20, **_HABIT), panels[0], len(GRID), rough=True)
-        outcomes = run()
-        weights = sum(leaf.size for leaf in jax.tree.leaves(outcomes[0].params["weights"]))
-        flops = sum(int(outcome.steps) for outcome in outcomes) * 2 * 2 * len(panels[0]) * weights**2
-        yield "matrix-multiply peak, GFLOP/s", self._peak_flops / 1e9
-        yield "ours, normal equations' FLOP/s over that peak", flops / _seconds(run) / self._peak_flops
 
     def recipe(self, lanes: int = 4) -> Measures:
         """The same recipe, faster: a step of the paper's network, penalties and optimiser. The two take turns."""
@@ -163,7 +156,7 @@ class Speed:
         model, rows, lanes, goods = nds.Rational().sizes()[0], self._size(800, 20), self._size(20, 1), self._size(20, 2)
         small, habit = Settings(model, steps=10, **_HABIT), partial(nds.sample, "habit", noise=0.05)
         base, longer, wider = (
-            _warm(self._lanes(small, habit(rows=size).data, count, rough=True), 1)
+            _warm(self._lanes(small, habit(rows=size).data, count), 1)
             for size, count in ((rows, lanes), (10 * rows, lanes), (rows, 10 * lanes))
         )
         yield f"{rows} to {10 * rows:,} rows", longer / base

@@ -14,6 +14,7 @@ from nds_jax.fitted import Fit
 from nds_jax.models.base import TrainedModel
 from nds_jax.questions.groups import group_rows, mean_rows, training_groups
 from nds_jax.questions.welfare import each_price_rise
+from nds_jax.runtime.cache import caching
 from nds_jax.trees import entry
 
 _BINS = 10
@@ -70,6 +71,7 @@ def _intervals(fit: Fit, data: Panel) -> pd.DataFrame:
     return pd.DataFrame(fit.interval(headline)._asdict()).reset_index() if fit.resamples else pd.DataFrame()
 
 
+@caching()
 def measure(fit: Fit, data: Panel) -> Measured:
     # A fit takes its means over the rows that are not held out.
     at_test = dataclasses.replace(data, is_test=~data.is_test)
@@ -93,6 +95,6 @@ def segmentation(data: Panel, habit: tuple[Fit, Panel] | None) -> pd.DataFrame:
     first, second = data.position(one), data.position(other)
     pairs = {f"{one} share, against {other} share": (data.shares[:, second], data.shares[:, first])}
     if habit:
-        stock = np.asarray(habit[0].rows(habit[1]).context.history[:, first, 0])
+        stock = np.asarray(rows_of(*habit).context.history[:, first, 0])
         pairs[f"{one} habit stock, against {other} price"] = data.prices[:, second], stock
     return pd.concat(pd.DataFrame({"pair": pair, "x": x, "y": y})[data.is_test] for pair, (x, y) in pairs.items())

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 import nds_jax as nds
+from experiments.common import monte_carlo
+from experiments.common.monte_carlo import Draw
 from experiments.common.variants import Variant, gathered, training_curve, variant
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
@@ -19,6 +21,7 @@ from nds_jax.datasets.samples import GOODS, SHOCK, Sample
 from nds_jax.fitted import Fit
 from nds_jax.models.names import MODELS
 from nds_jax.questions.accuracy import scores
+from nds_jax.runtime.cache import caching
 
 TRUTH = "truth"
 OWN_PRICE = [f"elasticity_{good}" for good in GOODS]
@@ -89,6 +92,7 @@ def truth(sample: Sample) -> Recovered:
     return Recovered(pd.DataFrame([line]), _matrix(matrix), _long(curves), pd.DataFrame(), pd.DataFrame())
 
 
+@caching()
 def measure(fit: Fit, each: Variant, sample: Sample, true: Recovered) -> Recovered:
     """Accuracy after the shock, elasticities at the shocked mean prices, and welfare at the means."""
     data, shocked = (each.sees(_with_costs(panel, sample)) for panel in (sample.data, sample.shocked))
@@ -130,11 +134,9 @@ def recover(run: Run, names: Sequence[str], samples: Mapping[tuple[str, int], Sa
     measured = {}
     for each, keys in sweeps.items():
         run.say(f"Fitting {each.name} to {', '.join(dict.fromkeys(dgp for dgp, _ in keys))}.")
-        panels = [each.sees(_with_costs(samples[key].data, samples[key])) for key in keys]
-        settings = each.settings(given) | {"seeds": flags.networks}
-        fits = nds.fit_many(models[each], panels, seed=flags.seed, compute=run.compute, **settings)
-        for key, fit in zip(keys, fits, strict=True):
-            measured[each, key] = measure(fit, each, samples[key], truths[key])
+        draws = [Draw(key[1], each.sees(_with_costs(samples[key].data, samples[key])), key) for key in keys]
+        for draw, fit in monte_carlo.fitted(run, models[each], draws, seeds=flags.networks, **each.settings(given)):
+            measured[each, draw.hidden] = measure(fit, each, samples[draw.hidden], truths[draw.hidden])
 
     parts: dict[tuple[str, str, int], Recovered] = {}
     for (dgp, seed), wanted in plans.items():

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from nds_jax.cli.flags import Flags
-from nds_jax.runtime.xla import cores, quicken_compilation
+from nds_jax.runtime.xla import cores, quicken_compilation, quieten_logs
 
 
 def configure(flags: Flags) -> None:
+    quieten_logs()
     quicken_compilation()
     # Tracing makes millions of small objects, and Python's default would search them all for cycles over and over.
     gc.set_threshold(100_000)

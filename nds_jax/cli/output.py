@@ -3,18 +3,18 @@
 A run replaces or removes a file only if an earlier run wrote it, it is unchanged since, and it is not an input.
 """
 
-import errno
 import json
 import math
 import os
 import shutil
 import signal
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import filelock
 
 from nds_jax.cli.record import RECORD, Record, sha256
 from nds_jax.errors import InputError
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _DRAFT = ".nds-jax-draft-"
-_HELD = (errno.EWOULDBLOCK, errno.EACCES, errno.EDEADLK)  # any other error means that the file system has no locks
 
 
 def _plain(value: Any) -> Any:
@@ -36,18 +35,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(part) for part in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _lock(descriptor: int) -> None:
-    """The system drops this lock when the process ends, however it ends."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 @contextmanager
@@ -81,13 +68,12 @@ class Output:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"--out={folder} is a file. Give a folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        self._held = os.open(folder / ".lock", os.O_CREAT | os.O_RDWR, 0o666)
+        self._lock = filelock.FileLock(folder / ".lock", timeout=0)  # the system drops it when the process ends
         try:
-            _lock(self._held)
-        except OSError as error:
-            if error.errno in _HELD:
-                os.close(self._held)
-                raise InputError(f"Another run is writing to {folder}. Wait for it, or give another --out.") from None
+            self._lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"Another run is writing to {folder}. Wait for it, or give another --out.") from None
+        except (OSError, NotImplementedError):  # a file system that has no locks
             self.is_locked = False
         else:
             for abandoned in folder.glob(f"{_DRAFT}*"):
@@ -188,4 +174,4 @@ class Output:
 
     def close(self) -> None:
         shutil.rmtree(self._draft, ignore_errors=True)
-        os.close(self._held)
+        self._lock.release()

@@ -14,15 +14,16 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from absl import flags as absl
+from absl import app
 
 from nds_jax.cli import machine
-from nds_jax.cli.flag_files import expanded
 from nds_jax.cli.flags import Flags, check_limits, define_run
 from nds_jax.cli.output import STOP_SIGNALS, Output
+from nds_jax.cli.parsing import parse
 from nds_jax.errors import DemandWarning, InputError, is_out_of_memory, listing, naming_flags
 
 if TYPE_CHECKING:
@@ -97,6 +98,7 @@ def _chunk_folder(run_name: str, flags: Flags, out: Path) -> Path:
 
 def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str) -> None:
     started, folder = time.perf_counter(), Path(flags.out).expanduser()
+    check_limits(flags)
     machine.configure(flags)
     import jax
 
@@ -163,16 +165,13 @@ def launch(
         print(_help(flags, name, about or ""))
         return
     try:
-        if extra := flags([name, *expanded(argv)])[1:]:
-            raise InputError(f'Unexpected argument "{extra[0]}". Flags are written as --name=value; see --help.')
-        # A shell leaves the ~ in --out=~/results as it is.
-        for each in flags:
-            if isinstance(value := flags[each].value, str) and value.startswith(("~/", "~\\")):
-                flags[each].value = str(Path.home() / value[2:])
         with naming_flags(), _stopping_as_at_ctrl_c():
-            check_limits(flags)
-            _execute(main, flags, name, f"{name} {shlex.join(argv)}")
-    except (InputError, absl.Error, MemoryError) as error:
+            command = f"{name} {shlex.join(argv)}"
+            app.run(lambda _: _execute(main, flags, name, command), [name, *argv], flags_parser=partial(parse, flags))
+    except SystemExit as end:
+        if end.code:  # `app.run` exits after a success too, and a caller in Python goes on
+            raise
+    except (InputError, MemoryError) as error:
         sys.exit(f"Error: {str(error) or 'Out of memory.'}")
     except (RuntimeError, ValueError) as error:
         if not is_out_of_memory(error):

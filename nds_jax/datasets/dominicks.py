@@ -1,30 +1,24 @@
 """From Dominick's movement file and product list to a store × week panel of three analgesics."""
 
-import csv
-import gzip
 import os
-import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.csv
 
 from nds_jax.data.price_index import Basket
 from nds_jax.datasets.dominicks_products import GOODS, label_products
 from nds_jax.errors import InputError, listing, unknown
+from nds_jax.io.columns import Columns
+from nds_jax.io.files import read_table
+from nds_jax.io.numbers import numbers
+from nds_jax.io.table import Table, cell_text
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 PRICE_INDICES = ("revenue_weighted", "fixed_weight")
 KEPT = "kept"
 _CELL = ["store", "week", "good"]
-_BLOCK_BYTES = 1 << 24
 
 
 class Built(NamedTuple):
@@ -38,7 +32,7 @@ def build_panel(
 ) -> Built:
     """Aggregates products to aspirin, acetaminophen and ibuprofen in each store and week.
 
-    Each source is a DataFrame or a CSV file, plain, gzipped or zipped. `fixed_weight` prices take their weights from
+    Each source is a DataFrame or a file that `read` takes. `fixed_weight` prices take their weights from
     the weeks before `base_before`; `revenue_weighted` prices use only their own store and week, and ignore it.
     """
     if price_index not in PRICE_INDICES:
@@ -65,7 +59,7 @@ def build_panel(
         kept &= ~applies
     if not kept.any():
         causes = listing(f"{reason}: {number:,}" for reason, number, _ in counts if number)
-        raise InputError(f"{_name(movement, 'movement')}: no row can be used ({causes}).")
+        raise InputError(f"Of the movement file, no row can be used ({causes}).")
 
     rows, product = rows.loc[kept, ["store", "week", "price", "revenue"]].reset_index(drop=True), product[kept]
     rows["product"] = product
@@ -113,152 +107,57 @@ def _fixed_weight(rows: pd.DataFrame, base_before: int) -> pd.DataFrame:
     return cells.assign(price=relatives * levels[cells.index.get_level_values("good")])
 
 
+def _table(source: Source, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> Table:
+    table = read_table(source, Columns(features=required + optional), list(optional), None, None, gathers_times=False)
+    table.check_lines()
+    return table
+
+
 def _read_products(source: Source) -> pd.DataFrame:
-    name = _name(source, "products")
-    text = pd.concat(_blocks(source, name, ["UPC", "DESCRIP", "SIZE"], optional=["TABLETS", "INGREDIENT"]))
-    products = pd.DataFrame({"upc": _key(name, text["UPC"])})
-    _refuse(name, products["upc"].duplicated(), text["UPC"], "Each product must be listed once.")
-    products[["description", "size"]] = text[["DESCRIP", "SIZE"]].astype("str").fillna("")
-    if "TABLETS" in text:
-        products["tablets"] = tablets = _numbers(name, text["TABLETS"])
-        wrong = tablets.notna() & ((tablets < 1) | (tablets != tablets.round()))
-        _refuse(name, wrong, text["TABLETS"], "It must be blank or a positive whole number.")
-    if "INGREDIENT" in text:
-        given = text["INGREDIENT"].astype("str").str.strip().str.lower().replace("", None)
-        products["ingredient"] = given
-        _refuse(name, given.notna() & ~given.isin(GOODS), given, f"It must be blank or one of {listing(GOODS)}.")
+    table = _table(source, ("UPC", "DESCRIP", "SIZE"), ("TABLETS", "INGREDIENT"))
+    products = pd.DataFrame(
+        {"upc": _key(table, "UPC"), "description": _text(table, "DESCRIP"), "size": _text(table, "SIZE")}
+    )
+    _refuse(table, products["upc"].duplicated().to_numpy(), "UPC", "is listed twice")
+    if "TABLETS" in table:
+        products["tablets"] = tablets = numbers(table, "TABLETS", ".")
+        _refuse(table, (tablets < 1) | (tablets % 1 > 0), "TABLETS", "is neither blank nor a positive whole number")
+    if "INGREDIENT" in table:
+        products["ingredient"] = given = _text(table, "INGREDIENT").str.strip().str.lower().replace("", None)
+        wrong = (given.notna() & ~given.isin(GOODS)).to_numpy()
+        _refuse(table, wrong, "INGREDIENT", f"is neither blank nor one of {listing(GOODS)}")
     return label_products(products)[[*products.columns[:3], "tablets", "ingredient", "reason"]].reset_index(drop=True)
 
 
 def _read_movement(source: Source) -> pd.DataFrame:
-    name = _name(source, "movement")
-    columns = ["STORE", "UPC", "WEEK", "MOVE", "QTY", "PRICE", "OK"]
-    rows = pd.concat(_checked_movement(name, block) for block in _blocks(source, name, columns))
-    repeated = rows.loc[rows["ok"], ["store", "upc", "week"]].duplicated()
-    if repeated.any():
-        line = repeated.idxmax()
-        store, upc, week = (rows.at[line, key] for key in ("store", "upc", "week"))
-        raise InputError(
-            f"{name}: {rows.index.name} {line} repeats store {store}, UPC {upc}, week {week} "
-            f"(repeats in all: {repeated.sum():,}). Each may appear once."
-        )
-    return rows
-
-
-def _checked_movement(name: str, text: pd.DataFrame) -> pd.DataFrame:
     """Keys, the OK flag, whether anything sold, the price of one item, and revenue."""
-    rows = pd.DataFrame({key.lower(): _key(name, text[key]) for key in ("STORE", "UPC", "WEEK")})
-    flag, items, bundle, price = (_numbers(name, text[column]) for column in ("OK", "MOVE", "QTY", "PRICE"))
-    _refuse(name, ~flag.isin((0, 1)), text["OK"], "It must be 0 or 1.")
-    # Suspect rows are dropped whatever they hold.
-    ok = flag == 1
-    _refuse(name, ok & ~(items >= 0), text["MOVE"], "It must be 0 or more where OK is 1.")
-    _refuse(name, ok & ~(price >= 0), text["PRICE"], "It must be 0 or more where OK is 1.")
-    _refuse(name, ok & (price > 0) & ~(bundle > 0), text["QTY"], "It must be positive where there is a price.")
-    price = (price / bundle.where(bundle > 0)).fillna(0.0)
-    rows[["store", "week"]] = rows[["store", "week"]].apply(pd.to_numeric, downcast="integer")
-    return rows.assign(ok=ok, sold=items > 0, price=price, revenue=(price * items).fillna(0.0))
-
-
-def _numbers(name: str, text: pd.Series) -> pd.Series:
-    """A column as floats, with NaN for blanks."""
-    try:
-        numbers = pd.Series(pa.array(text).cast(pa.float64()).to_numpy(zero_copy_only=False), text.index)
-    except pa.ArrowException:
-        # Slower, but it allows padding and shows which value is at fault.
-        stripped = text.astype("str").str.strip().replace("", None)
-        numbers = pd.to_numeric(stripped, errors="coerce").astype(float)
-        _refuse(name, stripped.notna() & numbers.isna(), text, "It must be a number.")
-    _refuse(name, np.isinf(numbers), text, "It must be finite.")
-    return numbers
-
-
-def _key(name: str, text: pd.Series) -> pd.Series:
-    numbers = _numbers(name, text)
-    whole = (numbers == numbers.round()) & (numbers.abs() < 1e15)
-    _refuse(name, ~whole, text, "It must be a whole number of at most 15 digits.")
-    return numbers.astype(np.int64)
-
-
-def _refuse(name: str, wrong: pd.Series, column: pd.Series, rule: str) -> None:
-    if wrong.any():
-        line = wrong.idxmax()
-        value = "blank" if pd.isna(column[line]) else f'"{column[line]}"'
-        raise InputError(f"{name}: {column.name} is {value} in {column.index.name} {line}. {rule}")
-
-
-def _name(source: Source, role: str) -> str:
-    return f"The {role} table" if isinstance(source, pd.DataFrame) else os.fspath(source)
-
-
-def _blocks(source: Source, name: str, required: list[str], optional: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
-    """The wanted columns under upper-case names, a block at a time, indexed by line (or by row, from 0)."""
-
-    def positions(header: Sequence[object]) -> dict[str, int]:
-        names = [str(column).strip().upper() for column in header]
-        if missing := [column for column in required if column not in names]:
-            raise InputError(f"{name}: no column {listing(missing)}. Its columns are: {listing(header, 12) or 'none'}.")
-        if twice := [column for column in (*required, *optional) if names.count(column) > 1]:
-            raise InputError(f"{name}: more than one column is named {listing(twice)}. Keep one.")
-        return {column: names.index(column) for column in (*required, *optional) if column in names}
-
-    found = False
-    if isinstance(source, pd.DataFrame):
-        wanted = positions(list(source.columns))
-        if found := len(source) > 0:
-            block = source.iloc[:, list(wanted.values())].set_axis(list(wanted), axis=1)
-            yield block.set_axis(pd.RangeIndex(len(block), name="row"))
-    else:
-        try:
-            with ExitStack() as files:
-                stream = _open(Path(source).expanduser(), files)
-                header = next(csv.reader([stream.readline().decode("utf-8-sig", "replace")]))
-                wanted, line = positions(header), 2
-                while content := stream.read(_BLOCK_BYTES) + stream.readline():
-                    block = _parse(name, content, len(header), wanted, line)
-                    line += len(block)
-                    if len(block := block.dropna(how="all")):
-                        found = True
-                        yield block
-        except (OSError, EOFError, zipfile.BadZipFile, zlib.error, csv.Error, pa.ArrowInvalid) as error:
-            raise InputError(f"{name}: cannot be read as CSV ({getattr(error, 'strerror', None) or error}).") from error
-    if not found:
-        raise InputError(f"{name}: there are no rows.")
-
-
-def _open(path: Path, files: ExitStack) -> Any:
-    if path.suffix.lower() != ".zip":
-        return files.enter_context(gzip.GzipFile(path) if path.suffix.lower() == ".gz" else path.open("rb"))
-    archive = files.enter_context(zipfile.ZipFile(path))
-    tables = [each for each in archive.namelist() if each.lower().endswith(".csv") and not each.startswith("__MACOSX")]
-    if len(tables) != 1:
-        raise InputError(f"{path}: the archive must hold one CSV file, not {len(tables)}. Unpack the one to read.")
-    return files.enter_context(archive.open(tables[0]))
-
-
-def _parse(name: str, content: bytes, width: int, wanted: dict[str, int], first_line: int) -> pd.DataFrame:
-    """Whole lines of a CSV file as text columns. Empty lines stay, so that the index counts lines."""
-    ragged: list[Any] = []
-
-    def note(row: Any) -> str:
-        ragged.append(row)
-        return "skip"
-
-    columns = [str(position) for position in wanted.values()]
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(content.decode(errors="replace").encode()),
-        # Only the serial reader knows the line of a ragged row.
-        pyarrow.csv.ReadOptions(column_names=[str(position) for position in range(width)], use_threads=False),
-        pyarrow.csv.ParseOptions(ignore_empty_lines=False, invalid_row_handler=note),
-        pyarrow.csv.ConvertOptions(
-            include_columns=columns,
-            column_types=dict.fromkeys(columns, pa.string()),
-            null_values=[""],
-            strings_can_be_null=True,
-        ),
+    table = _table(source, ("STORE", "UPC", "WEEK", "MOVE", "QTY", "PRICE", "OK"))
+    rows = pd.DataFrame(
+        {name.lower(): pd.to_numeric(_key(table, name), downcast="integer") for name in ("STORE", "UPC", "WEEK")}
     )
-    if ragged:
-        line, fields = first_line + ragged[0].number - 1, ragged[0].actual_columns
-        raise InputError(f"{name}: line {line} has {fields} fields, and the header has {width}. Is the file complete?")
-    lines = pd.RangeIndex(first_line, first_line + len(table), name="line")
-    return table.rename_columns(list(wanted)).to_pandas().set_axis(lines)
+    flag, items, bundle, price = (numbers(table, name, ".") for name in ("OK", "MOVE", "QTY", "PRICE"))
+    _refuse(table, ~np.isin(flag, (0, 1)), "OK", "is neither 0 nor 1")
+
+    ok = flag == 1  # suspect rows are dropped whatever they hold
+    _refuse(table, ok & ~(items >= 0), "MOVE", "is blank or negative")
+    _refuse(table, ok & ~(price >= 0), "PRICE", "is blank or negative")
+    _refuse(table, ok & (price > 0) & ~(bundle > 0), "QTY", "is not positive beside a price")
+    repeated = rows[ok].duplicated().reindex(rows.index, fill_value=False).to_numpy()
+    _refuse(table, repeated, "UPC", "is repeated within a store and week")
+
+    price = np.nan_to_num(price / np.where(bundle > 0, bundle, np.nan))
+    return rows.assign(ok=ok, sold=items > 0, price=price, revenue=np.nan_to_num(price * items))
+
+
+def _text(table: Table, name: str) -> pd.Series:
+    return pd.Series([cell_text(value) for value in table.columns[name].to_pylist()], dtype="str")
+
+
+def _key(table: Table, name: str) -> np.ndarray:
+    values = numbers(table, name, ".")
+    _refuse(table, ~((values % 1 == 0) & (np.abs(values) < 1e15)), name, "is not a whole number of at most 15 digits")
+    return values.astype(np.int64)
+
+
+def _refuse(table: Table, wrong: np.ndarray, name: str, problem: str) -> None:
+    table.refuse(wrong, f"{name} {problem}", "Correct or remove those rows.", show=name, droppable=False)

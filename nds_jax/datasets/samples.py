@@ -12,7 +12,6 @@ from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.datasets import consumers
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.limits import check_limit
-from nds_jax.stats.moving_average import updated_average
 
 CONSUMERS: dict[str, Callable[..., Any]] = {
     "ces": consumers.CES(),
@@ -22,7 +21,7 @@ CONSUMERS: dict[str, Callable[..., Any]] = {
     "endogenous_ces": consumers.CES(),
     "habit": consumers.Habit(),
     "addilog": consumers.Addilog(),
-    "complements": consumers.Complements(),
+    "complements": consumers.NestedCES((0.39, 0.26, 0.35), nest=(0, 0, 1), within=(0.2, 0.2), across=2.5),
     "almost_ideal": consumers.AlmostIdeal(),
     "translog": consumers.AlmostIdeal(beta=(0.0, 0.0, 0.0)),
     "persistent_tastes": consumers.CES(),
@@ -55,23 +54,22 @@ def _buy(
     consumer: Callable[..., Any], prices: np.ndarray, budgets: np.ndarray, noise: np.ndarray, periods: int, delta: float
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Each row's shares, and the habit stock if there is one. The stock follows what was bought, noise included."""
-    signal, even = getattr(consumer, "signal", None), np.full(len(GOODS), 1 / len(GOODS))
-    start = signal(np.full(len(GOODS), prices.mean()), budgets.mean(), even) if signal else even
+    if not hasattr(consumer, "signal"):
+        spent = noise * np.array([consumer(price, budget) for price, budget in zip(prices, budgets, strict=True)])
+        return spent / spent.sum(axis=1, keepdims=True), None
+    start = consumer.signal(np.full(len(GOODS), prices.mean()), budgets.mean(), np.full(len(GOODS), 1 / len(GOODS)))
     shares, stocks, stock = np.empty_like(prices), np.empty_like(prices), start
-    for row, (price, budget) in enumerate(zip(prices, budgets, strict=True)):
+    for row, situation in enumerate(zip(prices, budgets, noise, strict=True)):
         stocks[row] = stock = start if row % periods == 0 else stock
-        spent = noise[row] * (consumer(price, budget, stock) if signal else consumer(price, budget))
-        shares[row] = spent / spent.sum()
-        if signal:
-            stock = updated_average(stock, signal(price, budget, shares[row]), delta)
-    return shares, stocks if signal else None
+        stock, shares[row] = consumers.purchase(consumer, delta, stock, situation)
+    return shares, stocks
 
 
-def lasting(rng: np.random.Generator, shape: tuple[int, ...], persistence: float = PERSISTENCE) -> np.ndarray:
+def _lasting(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Standard normal draws that follow an AR(1) along the first axis."""
     draws = rng.normal(size=shape)
     for period in range(1, len(draws)):
-        draws[period] = persistence * draws[period - 1] + np.sqrt(1 - persistence**2) * draws[period]
+        draws[period] = PERSISTENCE * draws[period - 1] + np.sqrt(1 - PERSISTENCE**2) * draws[period]
     return draws
 
 
@@ -128,7 +126,7 @@ def sample(
     prices = np.maximum(costs + supply + taste, 0.1)
     log_noise = noise * rng.normal(size=shape)
     log_noise += period_noise * np.tile(rng.normal(size=(periods, len(GOODS))), (units, 1))
-    log_noise += lasting_tastes * lasting(rng, (periods, units, len(GOODS))).swapaxes(0, 1).reshape(shape)
+    log_noise += lasting_tastes * _lasting(rng, (periods, units, len(GOODS))).swapaxes(0, 1).reshape(shape)
     if isinstance(consumer, consumers.CES):
         log_noise += taste / (1 - consumer.rho)  # αᵢ·exp(ξᵢ) multiplies spending on i by exp(σξᵢ)
 

@@ -8,7 +8,6 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import IO
 
-import charset_normalizer
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -17,26 +16,23 @@ from nds_jax.errors import InputError, option
 from nds_jax.io import limits
 from nds_jax.io.columns import HEADER_SEARCH_ROWS, find_header
 from nds_jax.io.table import Block, Source, count
+from nds_jax.io.text import encoding_of
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 _CHUNK = 1 << 22
 _LINES_IN_A_CELL = 200
 _MOST_OVERLONG = 10_000  # with more such lines it is the header that is wrong
-# In order of preference. Among all code pages, a short text is often taken for the wrong one.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]
 
 
 def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding: str | None) -> Source:
     """A CSV or TSV file. Its delimiter and header are those that show most of the wanted names."""
     lines, sample = _survey(name, opener)
-    if not encoding:
-        if not (found := charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS)):
-            raise InputError(
-                f"{name}: this does not look like text in UTF-8, UTF-16 or Windows-1252. Name its encoding, as in "
-                f"{option('encoding', 'cp1251')}, gbk or cp1252; or save it as UTF-8 CSV, xlsx, Stata or Parquet."
-            )
-        encoding = min((each.encoding for each in found), key=_ENCODINGS.index).replace("utf_8", "utf_8_sig")
+    if not (encoding := encoding or encoding_of(sample)):
+        raise InputError(
+            f"{name}: this does not look like text in UTF-8, UTF-16 or Windows-1252. Name its encoding, as in "
+            f"{option('encoding', 'cp1251')}, gbk or cp1252; or save it as UTF-8 CSV, xlsx, Stata or Parquet."
+        )
     notes = [f"Read the text as Windows-1252. If names look wrong, give {option('encoding')}."] * (encoding == "cp1252")
 
     with _decoded(name, opener, encoding) as text:

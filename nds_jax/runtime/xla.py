@@ -18,13 +18,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def quieten_logs() -> None:
+    """Loading a cached program logs pages about processor features, which say nothing of our work."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+
 def quicken_compilation() -> None:
     """XLA's older CPU code generator and its first level of optimisation, with which our programs run no slower.
 
     XLA aborts on a flag that it does not know, so they are set only for the release that was checked.
     """
-    # Loading a cached program logs pages about processor features, which say nothing of our work.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     ours = {
         "xla_cpu_use_fusion_emitters": "false",
         "xla_cpu_parallel_codegen_split_count": cores(),

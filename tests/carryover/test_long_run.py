@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import nds_jax as nds
-from experiments.habit.chains import CHAINS
+from experiments.designs.chains import CHAINS
 
 NAMES = ("tastes", "habit", "stockpiling")
 SETTINGS = {"state": "habit", "stock": "log_share", "recent": False, "shrinkage": 100, "fixed_effects": False}
@@ -17,7 +17,7 @@ SETTINGS = {"state": "habit", "stock": "log_share", "recent": False, "shrinkage"
 
 @pytest.fixture(scope="module")
 def fits():
-    panels = [CHAINS[name].draw(0) for name in NAMES]
+    panels = [CHAINS[name].draw(0).data for name in NAMES]
     found = nds.fit_many(nds.Rational(2, 4), panels, seeds=1, bootstrap=12, **SETTINGS)
     return dict(zip(NAMES, zip(found, panels, strict=True), strict=True))
 
@@ -63,7 +63,7 @@ def test_delta_is_estimated_again_in_each_resample_and_saved(fits, tmp_path):
 
 
 def test_a_share_near_zero_does_not_swamp_its_units_stock():
-    data = CHAINS["habit"].draw(0)
+    data = CHAINS["habit"].draw(0).data
     fit = nds.fit("laaids", data, state="habit", stock="log_share", delta=0.3)
 
     def dearer(log_factor):

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.habit import real
-from experiments.habit.chains import CHAINS, Chain
+from experiments.designs import real
+from experiments.designs.chains import CHAINS, Chain
 from nds_jax.data.calendar import Calendar
 from nds_jax.estimators.habit_test.sample import estimation_sample
 from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest
@@ -22,7 +22,7 @@ def verdict_on(data):
 
 @pytest.mark.parametrize("design", ["tastes", "tastes_sticky", "tastes_common", "tastes_instrumented"])
 def test_lasting_tastes_are_seldom_called_habit(design):
-    verdicts = [verdict_on(CHAINS[design].draw(seed)).verdict for seed in range(8)]
+    verdicts = [verdict_on(CHAINS[design].draw(seed).data).verdict for seed in range(8)]
     assert verdicts.count("habit") + verdicts.count("stockpiling") <= 1
     assert "none" not in verdicts
     assert verdicts.count("persistence") >= 4
@@ -41,13 +41,13 @@ def test_it_needs_no_cpu_backend(monkeypatch):
 
 
 def test_fresh_noise_alone_is_none():
-    assert [verdict_on(CHAINS["no_memory"].draw(seed)).verdict for seed in range(8)].count("none") >= 7
+    assert [verdict_on(CHAINS["no_memory"].draw(seed).data).verdict for seed in range(8)].count("none") >= 7
 
 
 @pytest.mark.parametrize("design", ["habit", "habit_sticky", "habit_instrumented", "stockpiling"])
 def test_an_effect_of_past_prices_is_found_with_its_sign_and_decay(design):
     chain = CHAINS[design]
-    tests = [verdict_on(chain.draw(seed)) for seed in range(4)]
+    tests = [verdict_on(chain.draw(seed).data) for seed in range(4)]
     assert {test.verdict for test in tests} == {chain.verdict}
     assert abs(np.mean([test.delta for test in tests]) - chain.delta) < 0.08
     assert sum(test.delta_interval[0] < chain.delta < test.delta_interval[1] for test in tests) >= 3
@@ -57,12 +57,12 @@ def test_an_effect_of_past_prices_is_found_with_its_sign_and_decay(design):
 
 @pytest.mark.parametrize(("strength", "delta"), [(0.5, 0.437), (-0.4, 0.812)])
 def test_without_noise_the_stock_is_recovered(strength, delta):
-    found = StateDependenceTest(Chain(strength, delta, tastes=0, noise=0).draw(0), Calendar()).measure().carryover
+    found = StateDependenceTest(Chain(strength, delta, tastes=0, noise=0).draw(0).data, Calendar()).measure().carryover
     assert_allclose([*found.strength, found.delta], [*[strength] * 3, delta], atol=0.01)
 
 
 def test_habit_in_one_small_good_is_not_lost_among_the_others():
-    data = Chain(goods=8).draw(0)
+    data = Chain(goods=8).draw(0).data
     shares = data.shares.copy()
     shares[:, 0] *= 0.1 * np.roll(data.prices[:, 0], 1) ** -0.3
     found = StateDependenceTest(
@@ -74,7 +74,7 @@ def test_habit_in_one_small_good_is_not_lost_among_the_others():
 
 
 def test_a_single_cluster_or_a_numeraire_is_no_obstacle():
-    data = CHAINS["habit_instrumented"].draw(0)
+    data = CHAINS["habit_instrumented"].draw(0).data
     relative = dataclasses.replace(
         data, prices=data.prices / data.prices[:, :1], expenditure=data.expenditure / data.prices[:, 0]
     )
@@ -83,7 +83,7 @@ def test_a_single_cluster_or_a_numeraire_is_no_obstacle():
 
 
 def test_many_gaps_leave_a_verdict_but_no_long_run():
-    data = CHAINS["habit"].draw(0)
+    data = CHAINS["habit"].draw(0).data
     found = (
         StateDependenceTest(data.take(np.random.default_rng(0).uniform(size=len(data)) > 0.3), Calendar())
         .measure()
@@ -94,14 +94,14 @@ def test_many_gaps_leave_a_verdict_but_no_long_run():
 
 
 def test_prices_that_follow_tastes_are_not_taken_for_habit_where_instruments_are_given():
-    data = Chain(follows=2.0, tastes=0.15).draw(0)
+    data = Chain(follows=2.0, tastes=0.15).draw(0).data
     assert not verdict_on(data).has_effect
     weak = np.random.default_rng(0).uniform(1, 2, data.instruments.shape)
     assert "instruments are weak" in verdict_on(dataclasses.replace(data, instruments=weak)).reason
 
 
 def test_a_price_that_acts_before_it_is_set_leaves_the_verdict_open():
-    data = CHAINS["tastes"].draw(0)
+    data = CHAINS["tastes"].draw(0).data
     around = np.roll(data.prices, 1, axis=0) * np.roll(data.prices, -1, axis=0)
     shares = data.shares * around**-0.3
     test = verdict_on(dataclasses.replace(data, shares=shares / shares.sum(axis=1, keepdims=True)))
@@ -121,21 +121,21 @@ def test_a_price_that_acts_before_it_is_set_leaves_the_verdict_open():
     ],
 )
 def test_data_that_cannot_tell_say_why(change, reason):
-    found = StateDependenceTest(change(Chain(noise=0.2).draw(1)), Calendar()).measure().carryover
+    found = StateDependenceTest(change(Chain(noise=0.2).draw(1).data), Calendar()).measure().carryover
     assert found.test["verdict"] == "undetermined"
     assert reason in found.test.reason
     assert np.isnan([found.test.delta, *found.strength]).all()
 
 
 def test_the_finding_ignores_the_units_of_prices_and_money():
-    data = CHAINS["habit"].draw(0)
+    data = CHAINS["habit"].draw(0).data
     other = dataclasses.replace(data, prices=data.prices * [100, 1, 0.01], expenditure=data.expenditure * 1e4)
     assert_allclose(verdict_on(other).delta_interval, verdict_on(data).delta_interval, atol=1e-4)
 
 
 @pytest.mark.parametrize("stock", ["log_share", "log_quantity", "quantity"])
 def test_the_laws_jacobian_matches_finite_differences(stock):
-    records = estimation_sample(CHAINS["habit"].draw(0), Calendar(), None)
+    records = estimation_sample(CHAINS["habit"].draw(0).data, Calendar(), None)
     run, levels = simulator(records, stock), np.log(records.unit_means(records.shares))
     law = LawOfMotion(np.array([-1.0, -0.5, -2.0]), np.array([0.3, 0.2, 0.4]), np.array([0.6]))
     step = 1e-6 * np.random.default_rng(0).normal(size=7)
@@ -144,7 +144,7 @@ def test_the_laws_jacobian_matches_finite_differences(stock):
 
 
 def test_a_habit_that_outlasts_the_data_has_no_long_run():
-    found = StateDependenceTest(Chain(0.5, 0.96, tastes=0, noise=0.005).draw(0), Calendar()).measure().carryover
+    found = StateDependenceTest(Chain(0.5, 0.96, tastes=0, noise=0.005).draw(0).data, Calendar()).measure().carryover
     assert found.test.verdict == "habit"
     assert "do not show where it ends" in found.why_withheld
 

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.systems import zeros
-from experiments.systems.consumers import CONSUMERS
+from experiments.designs import zeros
+from experiments.designs.households import SystemSurvey
 from nds_jax.cli import machine
 from nds_jax.cli.main import main
 from nds_jax.comparison import lineup
@@ -39,7 +39,7 @@ def call(command, path, *flags):
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
-    survey, path = CONSUMERS["les"].survey(0, 300, noise=0.01), tmp_path_factory.mktemp("survey") / "survey.csv"
+    survey, path = SystemSurvey("les", 300, 0.01).draw(0).data, tmp_path_factory.mktemp("survey") / "survey.csv"
     values = np.column_stack([survey.prices, survey.shares, survey.expenditure, survey.covariates])
     pd.DataFrame(values, columns=["p0", "p1", "p2", "p3", *GOODS, "spent", "children", "rural"]).to_csv(
         path, index=False
@@ -100,7 +100,7 @@ def test_systems_stands_for_the_default_statas_eight_and_easi_and_a_censored_one
         name + end for name in ("translog", "aids", "quaids") for end in ("", ":committed")
     }
     assert set(lineup("systems", data)) == statas | {"rational", "laaids", "easi"}
-    assert lineup("systems", zeros.survey(zeros.tobit, 0, 50))["quaids:censored"].censored
+    assert lineup("systems", zeros.ZerosSurvey(zeros.tobit, 50).draw(0).data)["quaids:censored"].censored
     named = lineup(["aids", "les", "easi"], data, committed=True)
     assert named == {"aids:committed": nds.AIDS(committed=True), "les": nds.LES(), "easi": nds.EASI()}
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from experiments.habit import real
+from experiments.designs import real
 from nds_jax import DemandWarning, InputError, read
 from nds_jax.data.account import account
 from nds_jax.data.read import read_like

@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.habit.chains import Chain
+from experiments.designs.chains import Chain
 
 
 @pytest.mark.parametrize("of_quantities", [False, True])
 def test_a_chains_long_run_is_what_slow_prices_show(of_quantities):
     chain = Chain(0.4, 0.3, of_quantities=of_quantities, tastes=0, noise=0, stickiness=0.999, units=200, periods=1)
-    data = chain.draw(0)
+    data = chain.draw(0).data
     # Each store also has tastes of its own, which prices do not follow.
     slope = np.polyfit(*(np.diff(np.log(each), axis=1).ravel() for each in (data.prices, data.shares)), 1)[0]
     assert_allclose(chain.own_elasticities(data, long_run=True).mean(), slope * 2 / 3 - 1, rtol=0.1)

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments.systems import measures, zeros
-from experiments.systems.consumers import ALPHA, DELTA, Households
+from experiments.designs import zeros
+from experiments.designs.households import ALPHA, DELTA, Households
 from nds_jax.runtime.compute import Compute
 
 
 @pytest.mark.parametrize("name", zeros.RULES)
 def test_about_half_of_the_rows_have_a_zero_and_all_add_up(name):
-    shares = zeros.survey(zeros.RULES[name], 0, 2000).shares
+    shares = zeros.ZerosSurvey(zeros.RULES[name], 2000).draw(0).data.shares
     assert 0.35 < (shares == 0).any(axis=1).mean() < 0.65
     assert shares.min() == 0
     assert_allclose(shares.sum(axis=1), 1)
@@ -24,7 +24,10 @@ def test_no_unbought_good_is_worth_more_at_the_margin_than_a_bought_one():
 
 
 def test_the_true_elasticities_keep_the_budget():
-    truth, survey = zeros.aggregate_elasticities(zeros.corners, 50_000), zeros.survey(zeros.corners, 1, 50_000)
+    truth, survey = (
+        zeros.aggregate_elasticities(zeros.corners, 50_000),
+        zeros.ZerosSurvey(zeros.corners, 50_000).draw(1).data,
+    )
     shares = np.average(survey.shares, axis=0, weights=survey.expenditure)
     assert_allclose(shares @ truth, np.append(-shares, 1), atol=0.01)
 

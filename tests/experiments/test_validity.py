@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.validity import measures
-from experiments.validity.designs import DESIGNS
+from experiments.designs.markets import DESIGNS
 
 
 @pytest.mark.parametrize("name", DESIGNS)

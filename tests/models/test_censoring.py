@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import nds_jax as nds
-from experiments.systems import zeros
-from experiments.systems.consumers import ALPHA0, Households, almost_ideal
-from experiments.systems.measures import beside_truth
+from experiments.designs import zeros
+from experiments.designs.households import ALPHA0, Households, almost_ideal
+from experiments.systems import with_truth
 from nds_jax.estimators.fitted_system import rows_of
 
 ROWS, MODEL = 3000, nds.AIDS(alpha0=ALPHA0, censored=True)
@@ -20,7 +20,7 @@ ROWS, MODEL = 3000, nds.AIDS(alpha0=ALPHA0, censored=True)
 
 @pytest.fixture(scope="module")
 def survey():
-    return zeros.survey(zeros.selection, 0, ROWS)
+    return zeros.ZerosSurvey(zeros.selection, ROWS).draw(0).data
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,7 @@ def test_shares_and_elasticities_follow_the_published_formulas(fit, survey):
 
 
 def test_both_steps_are_in_each_resample_and_in_the_standard_errors(fit):
-    lines = beside_truth(fit.coefficients(), zeros.SELECTION)
+    lines = with_truth(fit.coefficients(), zeros.SELECTION)
     assert ((lines["estimate"] - lines["truth"]).abs() < 4 * lines["se"]).all()
     _, lower, upper = fit.interval(lambda fit: fit.coefficients()["estimate"])
     ratios = ((upper - lower) / (2 * 1.96) / lines["se"]).groupby(lines["parameter"]).mean()
@@ -79,7 +79,7 @@ def test_a_good_that_everybody_buys_is_named_and_takes_what_is_left(fit, survey)
 
 
 def test_with_zeros_in_every_good_adding_up_is_given_up_and_said_to_be():
-    survey = zeros.survey(zeros.corners, 0, ROWS)
+    survey = zeros.ZerosSurvey(zeros.corners, ROWS).draw(0).data
     fit = nds.fit(nds.LAAIDS(index="tornqvist", censored=True), survey)
     assert "need not sum to 1" in fit.notes[0]
     predicted = fit.predict(survey)

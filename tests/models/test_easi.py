@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.systems.consumers import CONSUMERS
+from experiments.designs.households import CONSUMERS
 from nds_jax.estimators.fitted_system import rows_of
 from nds_jax.models.classic.easi import CostCurve
 

@@ -10,8 +10,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.systems.consumers import CONSUMERS, MU, NU, Households
-from experiments.systems.measures import beside_truth
+from experiments.designs.households import CONSUMERS, MU, NU, Households, SystemSurvey
+from experiments.systems import with_truth
 from nds_jax.models.base import Labels
 from nds_jax.models.classic.nonlinear_system import NonlinearSystem
 from nds_jax.models.names import model_named
@@ -32,9 +32,9 @@ def test_each_system_recovers_its_own_consumer_and_its_errors_have_the_right_siz
     model, solve = solver(consumer.model)
 
     def table(seed, noise):
-        solution = solve(nds.to_batch(consumer.survey(seed, ROWS, noise)))
+        solution = solve(nds.to_batch(SystemSurvey(name, ROWS, noise).draw(seed).data))
         assert solution.converged
-        return beside_truth(model.coefficients(solution.params, LABELS), consumer.truth)
+        return with_truth(model.coefficients(solution.params, LABELS), consumer.truth)
 
     exact = table(0, noise=0)
     assert_allclose(exact["estimate"], exact["truth"], atol=1e-6, rtol=0)
@@ -44,7 +44,7 @@ def test_each_system_recovers_its_own_consumer_and_its_errors_have_the_right_siz
 
 @pytest.fixture(scope="module")
 def survey():
-    return CONSUMERS["les"].survey(1, ROWS, noise=0.02)
+    return SystemSurvey("les", ROWS, 0.02).draw(1).data
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,7 @@ def test_the_estimate_maximises_the_likelihood_and_the_criteria_count_free_coeff
 
 
 def test_the_almost_ideal_systems_count_their_free_coefficients():
-    batch = nds.to_batch(CONSUMERS["les"].survey(0, ROWS, noise=0.01))
+    batch = nds.to_batch(SystemSurvey("les", ROWS, 0.01).draw(0).data)
     # α, β and γ have 3 + 3 + 6, and λ 3. Then μ 4 and ν 8; or η 6 and ρ 2. EASI has α, b, two A, B, D and δ.
     counts = {"generalised_aids": 24, "generalised_quaids": 27, "scaled_quaids": 23, "easi": 3 + 9 + 12 + 6 + 3 + 6}
     for name, count in counts.items():
@@ -99,13 +99,13 @@ def test_committed_spending_above_the_budget_is_named_and_counted(les, survey):
 @pytest.mark.parametrize("name", ["generalised_translog", "generalised_quaids"])
 def test_a_budget_below_the_committed_spending_still_has_shares_that_add_up(name):
     model, solve = solver(CONSUMERS[name].model)
-    batch = nds.to_batch(CONSUMERS[name].survey(0, ROWS, noise=0))
+    batch = nds.to_batch(SystemSurvey(name, ROWS, 0).draw(0).data)
     params, rows = solve(batch).params, batch.rows._replace(expenditure=np.linspace(1, 30, ROWS))
     assert_allclose(jax.jit(model.predict)(params, rows).sum(axis=1), 1)
 
 
 def test_the_translog_does_not_depend_on_the_units_of_goods_or_money():
-    survey = CONSUMERS["translog"].survey(0, ROWS, noise=0.02)
+    survey = SystemSurvey("translog", ROWS, 0.02).draw(0).data
     scaled = dataclasses.replace(
         survey, prices=survey.prices * [1e-4, 1, 50, 1e3], expenditure=1e6 * survey.expenditure
     )

@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 import nds_jax as nds
-from experiments.pricing.shops import COLUMNS, Shop
+from experiments.designs.shops import COLUMNS, Shop
 
 QUICK = {"state": "none", "fixed_effects": False, "shrinkage": 100, "smoothing": 0, "seeds": 1}
 
@@ -15,7 +15,7 @@ def shop():
 
 @pytest.fixture(scope="session")
 def table(shop):
-    return shop.draw(0)
+    return shop.table(shop.draw(0).hidden)
 
 
 @pytest.fixture(scope="session")

@@ -7,8 +7,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.habit.chains import Chain
-from experiments.pricing.shops import GOODS, MAKERS
+from experiments.designs.chains import Chain
+from experiments.designs.shops import GOODS, MAKERS
 from nds_jax.cli import machine
 from nds_jax.cli.main import main
 from nds_jax.report.price_page import headlines, render
@@ -229,7 +229,7 @@ def test_a_share_below_zero_earns_nothing(habit_fit, table):
 
 
 def test_the_margin_for_each_run_follows_its_elasticity():
-    data = Chain(0.5, tastes=0.0, periods=60).draw(0)
+    data = Chain(0.5, tastes=0.0, periods=60).draw(0).data
     fit = nds.fit("laaids", data, state="habit", stock="log_share", delta=0.6)
     asked = {"cost": {"good_0": 0.6}, "hold": "good_1,good_2", "bounds": "none", "at": "means"}
     for run in ("short", "long"):

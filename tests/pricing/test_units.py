@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.pricing.shops import COLUMNS, GOODS, Shop
+from experiments.designs.shops import COLUMNS, GOODS, Shop
 from nds_jax.data.calendar import Calendar
 from nds_jax.models.baselines.log_log import log_log
 from nds_jax.questions.accuracy import compare_units
@@ -95,7 +95,7 @@ def test_a_level_follows_a_lasting_shift_and_shrugs_off_a_shut_week(table, habit
 
 def test_instruments_remove_the_bias_of_prices_that_follow_demand():
     shop = Shop(swings=0.3, follows=0.3)
-    table = shop.draw(0)
+    table = shop.table(shop.draw(0).hidden)
     naive, corrected = (
         nds.fit("logit_iv" if given else "laaids", nds.read(table, **COLUMNS, **given))
         for given in ({}, {"instruments": "cost"})

@@ -1,19 +1,24 @@
 """Chains of stores whose shoppers have lasting tastes, and perhaps a habit. Their truth has a closed form."""
 
 from dataclasses import dataclass
+from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.special import softmax
+from jax import Array
+from jax.scipy.special import ndtr
 
+from experiments.common.monte_carlo import Design, autoregressive, normals
 from nds_jax.data.panel import Panel, from_arrays
-from nds_jax.datasets.samples import lasting
+from nds_jax.datasets.consumers import CES, Stockpiling, purchase
 from nds_jax.estimators.habit_test.results import fading, half_life
 
 _BURN_IN = 60
 
 
 @dataclass(frozen=True)
-class Chain:
+class Chain(Design):
     """A good's log spending is slope × log price + strength × stock + taste + noise."""
 
     strength: float = 0.0
@@ -48,29 +53,27 @@ class Chain:
         strength = self.strength * long_run
         return (self.slope - strength * self.of_quantities) / (1 - strength) * others - 1
 
-    def draw(self, seed: int) -> Panel:
-        rng, shape = np.random.default_rng(seed), (self.periods + _BURN_IN, self.units, self.goods)
+    def simulate(self, key: Array) -> dict[str, Array]:
+        shape = (self.periods + _BURN_IN, self.units, self.goods)
         shared = shape[0], 1, self.goods
-        of_prices = shared if self.common_prices else shape
-        costs = 0.15 * lasting(rng, of_prices, self.stickiness) + np.zeros(shape)
-        costs += self.promotions * np.log(0.7) * (rng.uniform(size=of_prices) < 0.2)
-        tastes = self.tastes * lasting(rng, shape) + self.shared_tastes * lasting(rng, shared)
-        log_prices = costs + self.follows * (tastes + rng.normal(0, 0.05, shape))
-        scores = rng.normal(0, 0.2, shape[1:]) + self.slope * log_prices + tastes + rng.normal(0, self.noise, shape)
+        shapes = (2, *(shared if self.common_prices else shape)), (4, *shape), shared, (1, *shape[1:])
+        (cost_shocks, deals), (own_tastes, markups, noise, budgets), common_tastes, levels = normals(key, *shapes)
+        costs = 0.15 * autoregressive(cost_shocks, self.stickiness) + jnp.zeros(shape)
+        if self.promotions:
+            costs += np.log(0.7) * (ndtr(deals) < 0.2)
+        tastes = self.tastes * autoregressive(own_tastes) + self.shared_tastes * autoregressive(common_tastes)
+        prices = jnp.exp(costs + self.follows * (tastes + 0.05 * markups))
+        expenditure = 100 * jnp.exp(0.1 * budgets[..., 0])
 
-        shares, stock = np.empty(shape), np.zeros(shape[1:])
-        for period in range(shape[0]):
-            shares[period] = softmax(scores[period] + self.strength * stock, axis=1)
-            signal = np.log(shares[period]) - self.of_quantities * log_prices[period]
-            stock = self.delta * stock + (1 - self.delta) * signal
+        consumer = Stockpiling(CES.with_shares([1.0] * self.goods, 1 - self.slope), self.strength, self.of_quantities)
+        situations = prices, expenditure, jnp.exp(0.2 * levels + tastes + self.noise * noise)
+        _, shares = jax.lax.scan(jax.vmap(partial(purchase, consumer, self.delta)), jnp.zeros(shape[1:]), situations)
+        by_period = {"prices": prices, "shares": shares, "expenditure": expenditure, "costs": jnp.exp(costs)}
+        return {name: part[_BURN_IN:].swapaxes(0, 1).reshape(-1, *part.shape[2:]) for name, part in by_period.items()}
 
-        def as_rows(values: np.ndarray) -> np.ndarray:
-            return values[_BURN_IN:].swapaxes(0, 1).reshape(-1, self.goods)
-
-        expenditure = 100 * np.exp(rng.normal(0, 0.1, self.units * self.periods))
-        instruments = np.exp(as_rows(costs)) if self.follows else None
-        prices = np.exp(as_rows(log_prices))
-        return from_arrays(prices, as_rows(shares), expenditure, instruments=instruments, units=self.units)
+    def observe(self, simulated: dict[str, np.ndarray]) -> Panel:
+        purchases = (np.array(simulated[name]) for name in ("prices", "shares", "expenditure"))
+        return from_arrays(*purchases, instruments=simulated["costs"] if self.follows else None, units=self.units)
 
 
 CHAINS = {
