@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 import nds_jax as nds
 from nds_jax.cli.output import Output
 from nds_jax.cli.parsing import parse
-from nds_jax.limits import MOST
+from nds_jax.errors import MOST
 
 DGP = flags.DEFINE_string("dgp", "leontief", "The simulated consumer.")
 ROWS = flags.DEFINE_integer("rows", 400, "Rows in the sample. The last quarter is held out.", 4, MOST["rows"])
@@ -60,7 +60,7 @@ def run(model: Any, data: nds.Panel, lane: dict[str, jax.Array]) -> dict[str, ja
 
 
 def sweep(model: Any, data: nds.Panel, weights: list[float]) -> pd.DataFrame:
-    """A line for each pair of weights and each seed."""
+    """A row for each pair of weights and each seed."""
     grid = pd.DataFrame(
         itertools.product(weights, weights, range(SEEDS.value)), None, [_MONOTONICITY, _SYMMETRY, "seed"]
     )

@@ -31,8 +31,8 @@ from nds_jax.questions.welfare import STANDARD_RISE, mean_cv
 from nds_jax.runtime.cache import caching
 from nds_jax.runtime.compute import Compute
 from nds_jax.stats.standard_errors import clustered_mean
-from nds_jax.training.arguments import check_model
 from nds_jax.training.losses import kl_with
+from nds_jax.training.train import check_model
 
 _MANY_ZEROS = 0.01  # of the rows
 _COLUMNS = (
@@ -114,8 +114,8 @@ class Comparison:
     """What `compare` found.
 
     Attributes:
-        table: A line for each model. One that failed has its reason under `error`, and no numbers.
-        elasticities: Each model's aggregate ones, a line for each, with bounds if there were resamples.
+        table: A row for each model. One that failed has its reason under `error`, and no numbers.
+        elasticities: Each model's aggregate ones, a row for each, with bounds if there were replications.
         fits: Those that succeeded, under their labels.
         split: The rows that the errors are for: "test", or "train" if none were held out.
         shock: The price change that `cv` is for.

@@ -1,4 +1,4 @@
-"""The one error and the one warning that the library raises about its input, and the words that they share."""
+"""The one error and the one warning that the library raises about its input, their words, and the limits on a run."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _IN_COMMAND = ContextVar("in_command", default=False)
+MOST = {"seeds": 10_000, "bootstrap": 100_000, "rows": 10_000_000, "deltas": 1_000}
+_NOUNS = {"seeds": "seeds", "bootstrap": "replications", "rows": "simulated rows", "deltas": "values of δ"}
 
 
 class InputError(ValueError):
@@ -72,3 +74,17 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 def is_out_of_memory(error: Exception) -> bool:
     """JAX has no class for it. It raises a `RuntimeError`, or in a repeated call a `ValueError`."""
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
+def check_limit(name: str, count: int) -> None:
+    if count > MOST[name]:
+        raise InputError(f"{option(name)} asks for {count:,} {_NOUNS[name]}. The limit is {MOST[name]:,}.")
+
+
+def check_simulation(rows: int, samples: int) -> None:
+    """Where samples are all held at once."""
+    if rows * samples > MOST["rows"]:
+        raise InputError(
+            f"{option('rows')} is {rows:,} in each of {samples:,} samples, with one for each of {option('seeds')}. "
+            f"The limit is {MOST['rows']:,} simulated rows in all."
+        )

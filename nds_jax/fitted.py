@@ -15,12 +15,12 @@ from nds_jax.pricing.advice import Pricing
 from nds_jax.questions import (
     accuracy,
     coefficients,
+    confidence_intervals,
     delta_bounds,
     dynamics,
     elasticities,
     exogeneity_test,
     forecasts,
-    intervals,
     predictions,
     regularity,
     sales,
@@ -28,9 +28,9 @@ from nds_jax.questions import (
     welfare,
 )
 from nds_jax.questions.checks.checklist import diagnostics
+from nds_jax.questions.confidence_intervals import Interval
 from nds_jax.questions.dynamics import Dynamics
 from nds_jax.questions.elasticities import ElasticityTables
-from nds_jax.questions.intervals import Interval
 from nds_jax.questions.shocks import Shock
 from nds_jax.theory.slutsky import ShareFn
 
@@ -40,7 +40,7 @@ class Fit(FittedSystem):
     """A fitted model, made by `fit` or `load`. Its methods take a panel of N rows and G goods.
 
     A `shock` is a relative change in prices: `{"tea": 0.1}`, `"tea:+10%"`, or a list of such texts. `by` is a key
-    column, a covariate, "expenditure" for its fifths, or labels: a Series indexed like `data.index`, or an array in
+    column, a covariate, "expenditure" for its quintiles, or labels: a Series indexed like `data.index`, or an array in
     that order. Means and averages of elasticities are over the training rows, with survey weights.
 
     Attributes:
@@ -85,7 +85,11 @@ class Fit(FittedSystem):
             A `Panel`.
 
         Examples:
-            >>> new = fit.read("next_year.csv")  # doctest: +SKIP
+            >>> table = pd.DataFrame({"week": range(40), "price_a": 2 + jnp.sin(jnp.arange(40)), "price_b": 2 + jnp.cos(jnp.arange(40))})
+            >>> table = table.eval("a = 30 / price_a").eval("b = 20 + price_a")
+            >>> fitted = nds.read(table, prices="price_a,price_b", quantities="a,b", time="week")
+            >>> nds.fit("cobb_douglas", fitted).read(table[["b", "a", "price_b", "price_a", "week"]]).goods
+            ('a', 'b')
         """
         return forecasts.read(self, source, **overrides)
 
@@ -131,8 +135,9 @@ class Fit(FittedSystem):
             at: The "means", all "rows", their "average", or their "aggregate" by spending.
             by: Groups of rows; see `Fit`.
             prices: In place of the sample's: one for each good, or a mapping for some.
-            spending: "fixed" holds the total spent on the goods. With "free" it responds too, as in `sales`, which
-                changes `.marshallian`; all three tables are then taken at each row's expected spending.
+            spending: "fixed" gives conditional elasticities, which hold the total spent on the goods. "free" gives
+                unconditional ones: that total responds too, as in `sales`, which changes `.marshallian`. All three
+                tables are then taken at each row's expected spending.
 
         Returns:
             `.marshallian` and `.hicksian`, G quantities by G prices, and `.expenditure`, for each group or row.
@@ -150,7 +155,7 @@ class Fit(FittedSystem):
             spending: As in `elasticities`.
 
         Returns:
-            A column for 1% on all the prices of each set, if there are any; a line for each set, and for each good.
+            A column for 1% on all the prices of each set, if there are any; a row for each set, and for each good.
 
         Examples:
             >>> fit.joint_elasticities(data).empty
@@ -319,7 +324,7 @@ class Fit(FittedSystem):
         return predictions.forecast(self, data)
 
     def sales(self, data: Panel, shock: Shock | None = None) -> pd.DataFrame:
-        """Expected units one step ahead, with the category's spending free. No row's own sales are looked at.
+        """Expected quantities one step ahead, from unconditional demand. No row's own sales are looked at.
 
         Args:
             data: A panel with the fit's columns. `read` takes a table with no sales too.
@@ -358,12 +363,12 @@ class Fit(FittedSystem):
     ) -> Pricing:
         """The best prices for one seller of all the goods; or with `owner`, those of rivals after a change.
 
-        A part is written as 0.1 or "10%". Figures for goods are one for all, a mapping, or texts such as "tea:10%".
+        A fraction is written as 0.1 or "10%". Figures for goods are one for all, a mapping, or texts such as "tea:10%".
 
         Args:
             data: A panel with the fit's columns; or a path or DataFrame, whose columns may then be named below.
             cost: Of one more unit: a column, or figures.
-            margin: In its place, price less cost as a part of the price: a column, or figures.
+            margin: In its place, price less cost as a fraction of the price: a column, or figures.
             bounds: The largest change in a price; a cut and a rise, such as (-0.05, 0.1); or "none". By default 10%
                 for one seller, and none for rivals. One seller's prices, and bounded ones, stay inside those seen.
             hold: Goods whose prices stay as they are. One with no cost is taken to be someone else's.
@@ -376,7 +381,7 @@ class Fit(FittedSystem):
             periods: Price so many of each unit's last rows, each by itself.
             owner: Of each good: a column, or a mapping. Today's prices are then taken as an equilibrium.
             merge: The owners that merge.
-            savings: The part of their costs that they save.
+            savings: The fraction of their costs that they save.
             cost_shock: Relative changes in costs.
             tax: Ad valorem rates, on the seller's price.
             unit_tax: Taxes on each unit, in money.
@@ -386,8 +391,9 @@ class Fit(FittedSystem):
             A `Pricing`, with `.prices`, `.changes`, `.sensitivity`, `.curves` and `.caveats`.
 
         Examples:
-            >>> advice = fit.price("sales.csv", margin="margin", cap=0)  # doctest: +SKIP
-            >>> merger = fit.price("sales.csv", owner="maker", merge=["Acme", "Brio"])  # doctest: +SKIP
+            >>> advice = fit.price(data, margin="40%", category_elasticity=-1.5, cap=0)
+            >>> advice.prices["good"].tolist()
+            ['food', 'fuel', 'other']
         """
         asked = dict(locals())
         return advice.price(self, data, asked)
@@ -417,7 +423,7 @@ class Fit(FittedSystem):
             data: The panel that the fit was made with.
 
         Returns:
-            A line for each check that applies, with the columns `check`, `passed` and `message`.
+            A row for each check that applies, with the columns `check`, `passed` and `message`.
 
         Examples:
             >>> fit.diagnostics(data)["check"].tolist()[:2]
@@ -426,7 +432,7 @@ class Fit(FittedSystem):
         return diagnostics(self, data)
 
     def interval(self, function: Callable[[Self], Any], *, level: float = 0.95) -> Interval:
-        """A confidence interval for any function of a fit, from its resamples.
+        """A confidence interval for any function of a fit, from its replications.
 
         Args:
             function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
@@ -438,7 +444,7 @@ class Fit(FittedSystem):
         Examples:
             >>> lower = fit.interval(lambda fit: fit.elasticities(data).marshallian).lower
         """
-        return intervals.confidence(self, function, level)
+        return confidence_intervals.confidence(self, function, level)
 
     def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
         """The least and greatest value of any function of a fit, over refits across the identified set of δ.
@@ -452,12 +458,14 @@ class Fit(FittedSystem):
             `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
 
         Examples:
-            >>> bounds = fit.delta_bounds(lambda fit: fit.dynamics(data).half_life, data)  # doctest: +SKIP
+            >>> bounds = fit.delta_bounds(lambda fit: fit.settings.delta, data)
+            >>> bool(bounds.lower <= 0.7 <= bounds.upper)
+            True
         """
         return delta_bounds.delta_bounds(self, function, data, seed)
 
     def habit_test(self, data: Panel) -> HabitTest:
-        """Whether past prices move today's purchases, as habit makes them do and lasting tastes do not.
+        """A test of state dependence: whether past prices move today's purchases as habit makes them do.
 
         It has the fit's calendar, instruments and clusters, and does not depend on the model. It assumes that prices,
         or their instruments, do not follow tastes.
@@ -484,7 +492,10 @@ class Fit(FittedSystem):
             `effect`, `se` and `p_value` for each good, and for all together by Bonferroni's bound.
 
         Examples:
-            >>> table = fit.exogeneity_test(data)  # doctest: +SKIP
+            >>> endogenous = nds.sample("endogenous_ces", rows=200).data
+            >>> table = nds.fit("laaids", endogenous, bootstrap=30).exogeneity_test(endogenous)
+            >>> bool(table.loc["all goods", "p_value"] < 0.05)
+            True
         """
         return exogeneity_test.exogeneity_test(self, data)
 
@@ -492,7 +503,7 @@ class Fit(FittedSystem):
         """The coefficients of Cobb–Douglas, LES, the translog, the AIDS family or EASI, with standard errors.
 
         Returns:
-            A line for each coefficient.
+            A row for each coefficient.
 
         Examples:
             >>> table = fit.coefficients()
@@ -520,7 +531,7 @@ class Fit(FittedSystem):
             data: A panel with the fit's columns.
 
         Returns:
-            A line for each test.
+            A row for each test.
 
         Examples:
             >>> table = fit.restriction_tests(data)

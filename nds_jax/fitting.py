@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
-from nds_jax.errors import DemandWarning, InputError, option
+from nds_jax.errors import DemandWarning, InputError, check_limit, option
 from nds_jax.estimators import bootstrap as resampling
 from nds_jax.estimators import delta_profile
 from nds_jax.estimators.first_stage_strength import first_stage_strength
@@ -22,7 +22,6 @@ from nds_jax.estimators.settings import Options, Settings
 from nds_jax.estimators.shares.estimation import estimate, prepare
 from nds_jax.estimators.shares.trials import Trials
 from nds_jax.fitted import Fit
-from nds_jax.limits import check_limit
 from nds_jax.models.base import Model
 from nds_jax.questions import accuracy
 from nds_jax.questions.checks.checklist import checklist
@@ -185,8 +184,8 @@ def fit_many(
                 redraws["carryovers"] = measured.redraw
             caveats: list[str] = []
             if bootstrap:
-                resamples, caveats = resampling.resample(onward, trials, bootstrap, resample, redraws)
-                found = dataclasses.replace(found, resamples=resamples)
+                replications, caveats = resampling.resample(onward, trials, bootstrap, resample, redraws)
+                found = dataclasses.replace(found, replications=replications)
             fits.append(_finish(found, panels[at], caveats))
     return fits
 
@@ -209,7 +208,7 @@ def fit(
         data: A panel, from `read` or `sample`.
         seed: Of all randomness.
         seeds: How many networks are trained and combined.
-        bootstrap: The number of resamples for `Fit.interval`.
+        bootstrap: The number of bootstrap replications for `Fit.interval`.
         resample: What they reweight: "unit", "time", "both", "row" or "cluster". By default, what the data have.
         compute: Device, precision, memory, checkpoints and progress bars.
 
@@ -224,7 +223,7 @@ def fit(
         trend (bool): A straight trend in each good's taste. Left out, it is fitted where it is found.
         season (int | str): How many periods make a cycle; "year" for dates; 0 for none. The same holds for it.
         time_effects (bool): An effect for each period, in place of those two.
-        smoothing (float): Prior precision of the wiggles in log shares; 0 for none.
+        smoothing (float): The weight of the roughness penalty on log shares; 0 for none.
         shrinkage (float): Prior precision of the weights. Those that set slopes get no more than 5.
         unit_shrinkage (float): Prior precision of the unit effects, which it implies.
         dropout (float): For `Rational`, the fraction of the hidden units left out of each row. It implies Adam.

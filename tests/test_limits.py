@@ -36,5 +36,5 @@ def test_a_command_refuses_it_before_it_simulates(tmp_path, flags, message):
 
 
 def test_fit_refuses_it_before_it_reads(tmp_path):
-    with pytest.raises(SystemExit, match="--bootstrap asks for 2,000,000 resamples"):
+    with pytest.raises(SystemExit, match="--bootstrap asks for 2,000,000 replications"):
         main(["fit", "--data=absent.csv", "--bootstrap=2000000", f"--out={tmp_path}"])

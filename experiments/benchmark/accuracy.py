@@ -1,4 +1,4 @@
-"""The benchmark's comparison on real data: the default model beside rivals with the same inputs and split."""
+"""The benchmark's comparison on real data: the default model beside baselines with the same inputs and split."""
 
 import time
 from collections.abc import Iterator

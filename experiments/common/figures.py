@@ -93,7 +93,7 @@ def matrices(table: pd.DataFrame, goods: Sequence[str]) -> Figure:
 def lines(
     table: pd.DataFrame, x: str, y: str, by: str, *, reference: str | None = None, log: bool = False, columns: int = 3
 ) -> Figure:
-    """A line for each model: its mean over seeds, in a band of one standard error. The reference is broad and grey."""
+    """A row for each model: its mean over seeds, in a band of one standard error. The reference is broad and grey."""
     figure, panels = facets(table, by, columns=columns)
     models, drawn = [name for name in table["model"].unique() if name != reference], {}
     for ax, part in panels:

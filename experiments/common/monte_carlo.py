@@ -91,7 +91,7 @@ def beside_truth(
 ) -> pd.DataFrame:
     """A row for each of the `estimates` that has a true value, with its interval if the fit has replications."""
     with warnings.catch_warnings(action="ignore", category=nds.DemandWarning):  # what is withheld is counted as such
-        if fit.resamples is None:
+        if fit.replications is None:
             found = {"estimate": estimates(fit, draw.data), "lower": np.nan, "upper": np.nan}
         else:
             found = fit.interval(lambda fit: estimates(fit, draw.data))._asdict()

@@ -14,7 +14,7 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, unknown
 from nds_jax.estimators.requests import check_taken, taken_by
 from nds_jax.fitted import Fit
-from nds_jax.habit.names import has_stock
+from nds_jax.habit.kernels import has_stock
 from nds_jax.models.base import TrainedModel
 from nds_jax.models.names import MODELS
 

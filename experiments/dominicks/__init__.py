@@ -19,7 +19,7 @@ def define(flags: shared.Flags) -> None:
     absl.DEFINE_string("products", None, "The product list, such as upcana.csv.", flag_values=flags)
     absl.DEFINE_string("price_index", "revenue_weighted", "revenue_weighted or fixed_weight.", flag_values=flags)
     absl.DEFINE_string("deltas", "0.2,0.4,0.6,0.7,0.8,0.9,0.95", "The grid of δ, unless --delta.", flag_values=flags)
-    absl.DEFINE_integer("bootstrap", 0, "Resamples for intervals.csv; 0 for none.", 0, flag_values=flags)
+    absl.DEFINE_integer("bootstrap", 0, "Replications for intervals.csv; 0 for none.", 0, flag_values=flags)
     shared.define_seeds(flags, 2, "Networks for each model: pooled or, with --recipe=paper, reported as their mean.")
     shared.define_model(flags, "all")
     shared.define_data(flags)

@@ -24,8 +24,8 @@ class Measured(NamedTuple):
     """One fit's tables or, with `model` and `seed` as their first columns, all fits'."""
 
     fits: pd.DataFrame  # accuracy and settings
-    elasticities: pd.DataFrame  # a line for each good, a column for each price
-    welfare: pd.DataFrame  # a line for each good's 10% rise
+    elasticities: pd.DataFrame  # a row for each good, a column for each price
+    welfare: pd.DataFrame  # a row for each good's 10% rise
     intervals: pd.DataFrame
     regularity: pd.DataFrame
     first_stage: pd.DataFrame
@@ -68,7 +68,7 @@ def _intervals(fit: Fit, data: Panel) -> pd.DataFrame:
         own = pd.Series(np.diag(fit.elasticities(data).marshallian), data.goods)
         return pd.concat({"elasticity": own, "cv": each_price_rise(fit, data)["cv"]}, names=["measure", "good"])
 
-    return pd.DataFrame(fit.interval(headline)._asdict()).reset_index() if fit.resamples else pd.DataFrame()
+    return pd.DataFrame(fit.interval(headline)._asdict()).reset_index() if fit.replications else pd.DataFrame()
 
 
 @caching()

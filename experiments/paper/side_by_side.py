@@ -42,7 +42,7 @@ def _analgesics(folder: Path) -> Tables:
 
 
 def side_by_side(results: Path) -> pd.DataFrame:
-    """A line for each printed figure, and for the errors of the models and consumers that the paper lacks.
+    """A row for each printed figure, and for the errors of the models and consumers that the paper lacks.
 
     A cell is empty where its run has not been made.
     """

@@ -9,8 +9,7 @@ from absl import flags as absl
 from nds_jax.cli import flags as shared
 from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run
-from nds_jax.errors import InputError
-from nds_jax.limits import MOST, check_simulation
+from nds_jax.errors import MOST, InputError, check_simulation
 
 
 def define(flags: shared.Flags) -> None:

@@ -32,7 +32,7 @@ class Recovered(NamedTuple):
     """One fit's tables or, with `dgp`, `model` and `seed` as their first columns, all fits'."""
 
     recovery: pd.DataFrame
-    elasticities: pd.DataFrame  # a line for each good, a column for each price
+    elasticities: pd.DataFrame  # a row for each good, a column for each price
     demand_curves: pd.DataFrame
     predictions: pd.DataFrame  # the first good's share after the shock
     convergence: pd.DataFrame

@@ -1,17 +1,124 @@
-"""`Batch`: rows with their context and weights, ready to train on."""
+"""From a panel's arrays to a `Batch` of rows with their context. It is pure, so a sweep can do it in each lane."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nds_jax.batch.context import Calibration, assemble, calibrate
-from nds_jax.batch.rows import Context, PanelArrays, Rows
+from nds_jax.batch import first_stage
+from nds_jax.batch.first_stage import FirstStage
+from nds_jax.batch.rows import Added, Context, PanelArrays, Rows
 from nds_jax.errors import InputError, option
-from nds_jax.habit.memory import Memory
-from nds_jax.trees import is_traced, with_shape
+from nds_jax.habit.memory import Gaps, Memory
+from nds_jax.trees import entry, is_traced, with_shape
+
+
+class Calibration(NamedTuple):
+    """All that the context takes from the training rows."""
+
+    delta: Array  # ()
+    history: Array  # (G, H) where a unit starts
+    basket: Array  # (G,) mean shares
+    first_stage: FirstStage | None = None  # of the prices
+    spending_stage: FirstStage | None = None
+
+
+class Past(NamedTuple):
+    """Where each of U units stands before its first row."""
+
+    history: Array  # (U, G, H)
+    basket: Array  # (U, G)
+    age: Array  # (U,)
+
+
+def _signals(memory: Memory, arrays: PanelArrays) -> Array:
+    return jax.vmap(memory.signal)(arrays.prices, arrays.expenditure, arrays.shares)
+
+
+def calibrate(
+    memory: Memory, arrays: PanelArrays, weight: Array, delta: Array, levels: Array | None, units: int = 0
+) -> Calibration:
+    """Looks only at rows with weight. `levels` is the form of the first stage, or None for no control function."""
+    seen = (weight[:, None] * arrays.available)[..., None]
+    history = jnp.sum(seen * _signals(memory, arrays), axis=0) / jnp.maximum(seen.sum(axis=0), 1e-30)
+    calibration = Calibration(delta, history, basket=weight @ arrays.shares / weight.sum())
+    if arrays.spending_instrument.size:
+        instruments = spending_instruments(arrays)
+        logged = first_stage.positive(instruments, weight)
+        equation = first_stage.of_spending(assemble(memory, arrays, calibration), instruments, logged)
+        stage = first_stage.estimate(equation, logged, jnp.array(False), weight, units)
+        calibration = calibration._replace(spending_stage=stage)
+    if levels is not None:
+        logged = ~levels & first_stage.positive(arrays.instruments, weight)
+        equation = first_stage.of_prices(assemble(memory, arrays, calibration), logged, levels)
+        calibration = calibration._replace(first_stage=first_stage.estimate(equation, logged, levels, weight, units))
+    return calibration
+
+
+def spending_instruments(arrays: PanelArrays) -> Array:
+    """The instrument for expenditure, and then those for prices."""
+    return jnp.concatenate([arrays.spending_instrument, arrays.instruments], axis=1)
+
+
+def assemble(
+    memory: Memory, arrays: PanelArrays, calibration: Calibration, past: Past | None = None, gaps: Gaps | None = None
+) -> Rows:
+    """Each row with its context. A unit with no `past` starts at the training means."""
+    (size, goods), dtype, is_first = arrays.prices.shape, arrays.prices.dtype, arrays.age == 0
+    unit = arrays.unit
+    if past is None:
+        past, unit = Past(calibration.history[None], calibration.basket[None], jnp.zeros(1, jnp.int32)), 0 * unit
+
+    history = jnp.zeros((size, goods, 0), dtype)
+    if memory.channels:
+        seen = entry((_signals(memory, arrays), arrays.available, is_first, unit, gaps), arrays.grid)
+        by_cell = memory.unroll(calibration.delta, past.history, *seen)
+        history = memory.arrange(by_cell.reshape(-1, *by_cell.shape[2:])[arrays.cell], arrays.shuffle)
+
+    age = arrays.age + past.age[unit]
+    context = Context(
+        available=arrays.available,
+        features=arrays.features,
+        covariates=jnp.concatenate([arrays.covariates, arrays.calendar], axis=1),
+        history=history,
+        residuals=jnp.zeros((size, 0), dtype),
+        instruments=arrays.instruments,
+        unit=arrays.effect,
+        basket=jnp.where(is_first[:, None], past.basket[unit], jnp.roll(arrays.shares, 1, axis=0)),
+        age=age,
+        start_weight=memory.start_weight(calibration.delta, age),
+        memory=jax.tree.map(lambda choice: jnp.full(size, choice), memory),
+        added=Added(arrays.calendar.shape[1]),
+    )
+    rows = Rows(arrays.prices, arrays.expenditure, arrays.shares, context)
+    if stage := calibration.spending_stage:
+        left = first_stage.residuals(first_stage.of_spending(rows, spending_instruments(arrays), stage.logged), stage)
+        covariates = jnp.concatenate([context.covariates, left], axis=1)
+        context = context._replace(covariates=covariates, added=Added(context.added.calendar, spending=True))
+    if stage := calibration.first_stage:
+        equation = first_stage.of_prices(rows._replace(context=context), stage.logged, stage.levels)
+        context = context._replace(residuals=first_stage.residuals(equation, stage))
+    return rows._replace(context=context)
+
+
+def next_history(delta: Array, row: Rows) -> Array:
+    """The history after one row's purchase, shape (G, H)."""
+    context = row.context
+    signal = context.memory.signal(row.prices, row.expenditure, row.shares)
+    return context.memory.advance(delta, context.history, signal, context.available)
+
+
+def without_residuals(context: Context) -> Context:
+    """The context of a counterfactual, in which a price moves for reasons that have nothing to do with demand."""
+    covariates = context.covariates
+    if context.added.spending:
+        kept = np.arange(covariates.shape[-1]) < covariates.shape[-1] - 1
+        covariates = covariates * np.expand_dims(kept, tuple(range(covariates.ndim - 1)))
+    return context._replace(covariates=covariates, residuals=0 * context.residuals)
 
 
 @jax.tree_util.register_dataclass

@@ -38,7 +38,7 @@ class Context(NamedTuple):
         unit: () position among the units that have an effect; −1 stands for the average unit.
         basket: (G,) weights for a price index: the unit's last shares, or the mean shares in its first row.
         age: () how many earlier rows the unit has.
-        start_weight: () the part of the habit stock that is still its starting guess.
+        start_weight: () the fraction of the habit stock that is still its starting guess.
         memory: The habit kernel. `memory.bundle(history[:, 0])` is the stock as quantities.
         added: How many covariates are for the calendar, and whether the last is the residual of expenditure.
     """

@@ -36,13 +36,15 @@ _MOST_LATEX_GOODS = 15
 
 def define_question(flags: shared.Flags) -> None:
     absl.DEFINE_multi_string("shock", [], "A price change, as GOOD:+10%. Repeatable.", flag_values=flags)
-    by = 'Split the cost of --shock by a key column, a covariate, or "expenditure" for its fifths.'
+    by = 'Split the cost of --shock by a key column, a covariate, or "expenditure" for its quintiles.'
     absl.DEFINE_string("by", None, by, flag_values=flags)
 
 
-def define_sampling(flags: shared.Flags, resamples: int) -> None:
+def define_sampling(flags: shared.Flags, replications: int) -> None:
     shared.define_seeds(flags, 4, "How many networks are trained and combined.")
-    absl.DEFINE_integer("bootstrap", resamples, "Resamples for the intervals, or 0 for none.", 0, flag_values=flags)
+    absl.DEFINE_integer(
+        "bootstrap", replications, "Replications for the intervals, or 0 for none.", 0, flag_values=flags
+    )
     resample = "What is resampled: unit, time, both, row or cluster. By default, what the data have."
     absl.DEFINE_string("resample", None, resample, flag_values=flags)
 
@@ -94,7 +96,7 @@ def main(run: Run) -> None:
     import nds_jax as nds
     from nds_jax.questions.findings import check_question, unit_columns
     from nds_jax.report import findings, page, words
-    from nds_jax.report.predictions import write_predictions
+    from nds_jax.report.tables import write_predictions
     from nds_jax.runtime.cache import caching
 
     run.out.claim(_RESULTS)

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
 
-from nds_jax.errors import InputError, unknown
-from nds_jax.limits import MOST, check_limit, check_simulation
+from nds_jax.errors import MOST, InputError, check_limit, check_simulation, unknown
 from nds_jax.models.names import MODELS, model_named, option_value
 
 if TYPE_CHECKING:
@@ -34,7 +33,7 @@ _COLUMNS = {
     "expenditure_instrument": "An instrument for the total spent, such as income.",
     "cluster": "Cluster ids for the bootstrap.",
     "test_from": "Hold out the periods from this one on.",
-    "test_share": "Hold out this part: the last periods or, without --time, random units or rows.",
+    "test_share": "Hold out this fraction: the last periods or, without --time, random units or rows.",
     "test_last": "Hold out this many of each unit's last periods.",
     "choice": "With --prices, the column that names the good chosen. Long layout: 1 for that good.",
     "no_purchase": "The choice that means none of the goods.",
@@ -76,7 +75,7 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "first_stage": (absl.DEFINE_string, "The control function's first stage: levels or logs." + _CHOSEN),
     "shrinkage": (absl.DEFINE_float, "Prior precision of the weights." + _CHOSEN),
     "unit_shrinkage": (absl.DEFINE_float, "Prior precision of the unit effects, which it implies." + _CHOSEN),
-    "smoothing": (absl.DEFINE_float, "Prior precision of the wiggles in log shares; 0 for none." + _CHOSEN),
+    "smoothing": (absl.DEFINE_float, "The weight of the roughness penalty on log shares; 0 for none." + _CHOSEN),
     "dropout": (absl.DEFINE_float, "The rational network's dropout rate, from 0 to below 1. It implies Adam."),
     "solver": (
         absl.DEFINE_string,

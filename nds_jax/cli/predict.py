@@ -83,7 +83,7 @@ def main(run: Run) -> None:
 
     from nds_jax.questions.findings import check_question, unit_columns, welfare_table
     from nds_jax.report import words
-    from nds_jax.report.predictions import write_predictions
+    from nds_jax.report.tables import write_predictions
 
     run.out.claim(["predictions.csv", DROPPED_ROWS, *(["welfare.csv"] if run.flags.shock else [])])
     flags, fit = run.flags, saved_fit(run)
@@ -96,7 +96,7 @@ def main(run: Run) -> None:
     }
     if flags.shock or flags.withdraw:
         if fit.calibration.first_stage or fit.calibration.spending_stage or data.planned.any():
-            # A counterfactual has no residual and no leanings, so it needs a baseline with none.
+            # A counterfactual has no residual and no intercept corrections, so it needs a baseline with none.
             columns["unshocked"] = fit.predict(data, shock={})
         columns["shocked"] = fit.predict(data, shock=flags.shock, withdraw=flags.withdraw)
     columns |= unit_columns(fit, data, None if flags.withdraw else flags.shock)

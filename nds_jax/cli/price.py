@@ -22,7 +22,7 @@ _TEXTS = {
     "at": '"latest" prices the rows with no sales, or else each unit\'s last. '
     '"means", the default with --owner, prices its mean row.',
     "owner": "The column that names each good's owner, or GOOD:OWNER for each. Today's prices are then an equilibrium.",
-    "savings": "The part of their costs that they save, such as 5%.",
+    "savings": "The fraction of their costs that they save, such as 5%.",
 }
 _REPEATABLE = {
     "hold": "Goods whose prices stay as they are. One with no cost is someone else's.",

@@ -3,8 +3,9 @@
 They are left out and counted, unless `bad_rows="keep"`.
 """
 
+import dataclasses
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nds_jax.data.conventions import Conventions
+from nds_jax.data.keys import keys_of
 from nds_jax.data.offers import Offers
-from nds_jax.errors import option
+from nds_jax.data.panel import Panel
+from nds_jax.errors import InputError, option
 from nds_jax.io.numbers import numbers
-from nds_jax.io.table import Table, cell_text
+from nds_jax.io.table import BadRows, Table, cell_text, count
 from nds_jax.stats.groups import group_totals
 
 _ROUNDING = 0.005
@@ -30,6 +33,7 @@ _WILD_SPREADS = 10
 _MOST_WILD = 0.1  # of the budgets; more are no slips
 _PARTIAL = 0.1  # of a period; a holiday at the edge of a month is less
 _LONGEST_MONTH = 31
+_BESIDE = "another line of the same budget is left out"
 
 
 def _errors(claimed: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -158,7 +162,7 @@ def _partial_periods(offers: Offers, span: str) -> np.ndarray:
     months = np.timedelta64(3 if span == "quarter" else 1, "M")
     ends = starts + np.timedelta64(7, "D") if span == "week" else starts.astype("M8[M]") + months
     lengths, found = (ends.astype("M8[D]") - starts).astype(int), np.zeros(len(time.codes), bool)
-    # One line for each budget and day is enough.
+    # One row for each budget and day is enough.
     budget, days = np.divmod(pd.unique((offers.budget.astype(np.int64) * 10**6 + time.days)[has_sales]), 10**6)
     if len(np.unique(period := time.codes[budget])) > 1:
         measures = days - time.starts[period], lengths[period], float(np.median(np.diff(np.unique(days))))
@@ -202,3 +206,66 @@ def check_budgets(offers: Offers, conventions: Conventions) -> None:
         )
         table.refuse(rows, WILD, advice, droppable=False)
     _leave_out(table, rows, WILD)
+
+
+def _record(table: Table, causes: dict[str, np.ndarray]) -> pd.DataFrame:
+    parts = []
+    for cause, rows in causes.items():
+        bad = table.take(rows)
+        cells = {name: [cell_text(cell) for cell in column.to_pylist()] for name, column in bad.columns.items()}
+        columns = [pd.Series(bad.lines, name=table.source.place), pd.Series([cause] * len(bad), name="cause")]
+        parts.append(pd.concat([*columns, pd.DataFrame(cells)], axis=1))
+    record = pd.concat(parts, ignore_index=True)
+    return record.iloc[np.argsort(record.iloc[:, 0].to_numpy())].reset_index(drop=True)
+
+
+def _budgets(table: Table, conventions: Conventions) -> np.ndarray:
+    """Each row's budget. A row whose own keys are bad is in one of its own."""
+    found, rows = -1 - np.arange(len(table)), np.ones(len(table), bool)
+    while True:
+        try:
+            found[rows] = keys_of(dataclasses.replace(table.take(rows), notes=[]), conventions)[1]
+        except BadRows as refusal:
+            rows &= ~np.isin(table.lines, refusal.lines)
+        else:
+            return found
+
+
+def without_bad_rows(table: Table, conventions: Conventions, read: Callable[[Table, Conventions], Panel]) -> Panel:
+    """Reads again without each misfit and, if bad rows are to be dropped, without the rows of each refusal.
+
+    Those take their whole budgets along, unless they are till lines. A budget that lacked only the bad line would
+    pass for one in which that good was not on sale.
+    """
+    kept, causes = np.ones(len(table), bool), dict[str, np.ndarray]()
+    budgets: np.ndarray | None = None  # found at the first refusal
+    noun = "row" if table.source.place == "position" else table.source.place
+
+    def leave_out(rows: np.ndarray, cause: str) -> None:
+        if (rows := rows & kept).any():
+            causes[cause] = causes.get(cause, False) | rows
+            kept[rows] = False
+
+    while True:
+        notes = [
+            f"Left out {count(rows.sum(), noun)}: {cause} (first: {table.where(rows.argmax())})."
+            for cause, rows in causes.items()
+        ]
+        try:
+            panel = read(dataclasses.replace(table.take(kept), notes=[*table.notes, *notes]), conventions)
+        except MisfitRows as misfits:
+            leave_out(np.isin(table.lines, misfits.lines), misfits.cause)
+        except BadRows as refusal:
+            if conventions.bad_rows != "drop":
+                raise
+            bad = np.isin(table.lines, refusal.lines)
+            leave_out(bad, refusal.cause)
+            if table.parts.keys and not conventions.adds_up:
+                budgets = _budgets(table, conventions) if budgets is None else budgets
+                leave_out(np.isin(budgets, budgets[bad]), _BESIDE)
+            if kept.mean() < 0.5:
+                raise InputError(
+                    f"{refusal.detail} With those, {option('bad_rows', 'drop')} would leave out over half of the table."
+                ) from None
+        else:
+            return dataclasses.replace(panel, dropped=_record(table, causes)) if causes else panel

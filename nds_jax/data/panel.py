@@ -27,7 +27,7 @@ class Panel:
         shares: (N, G) 0 where the good is absent.
         expenditure: (N,) in levels.
         keys: (N, 1 or 2) the unit and time columns under the user's names, or else `row`.
-        units: Labels; empty without a unit column.
+        units: Labels of the stores or households; empty without a unit column.
         unit: (N,) positions in `units`; all 0 without a unit column.
         period: (N,) integers that order time and compare across files.
         features: (N, G, F) 0 where the good is absent.
@@ -101,7 +101,7 @@ class Panel:
 
     @property
     def index(self) -> pd.Index:
-        """The keys, as the index of a table with one line for each row."""
+        """The keys, as the index of a table with one row for each row."""
         return pd.MultiIndex.from_frame(self.keys) if self.keys.shape[1] > 1 else pd.Index(self.keys.iloc[:, 0])
 
     @property

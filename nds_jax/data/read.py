@@ -12,9 +12,9 @@ from nds_jax.data import attributes, meanings, misfits, plans
 from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing
 from nds_jax.data.calendar import coded_year, regular_step
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
-from nds_jax.data.dropped import without_bad_rows
 from nds_jax.data.instruments import usual_revenue
 from nds_jax.data.layouts import check_order, columns_of
+from nds_jax.data.misfits import without_bad_rows
 from nds_jax.data.offers import long_offers, wide_offers
 from nds_jax.data.panel import Panel
 from nds_jax.data.schema import Schema
@@ -97,7 +97,7 @@ def read(
         weight: Survey weights.
         instruments: Columns of instruments in levels, or "hausman" for prices in other units.
         expenditure_instrument: A column that moves the total spent but not how it is divided, such as income.
-        cluster: Ids of the clusters that the bootstrap resamples.
+        cluster: Ids of the clusters that the bootstrap replications.
         test_from: The first period to hold out: a number, a date or a quarter.
         log_prices: Whether the prices are natural logs. Names such as `lnp1` are refused until it is given.
         log_expenditure: The same for expenditure.
@@ -117,7 +117,7 @@ def read(
         income: The whole budget. What the goods leave of it is one more good, "all else".
         other_price: The price index of that good.
         price_scale: A factor on the prices, such as 0.01 for cents beside an income in dollars.
-        test_share: The part to hold out: the last periods or, without time, random units or rows.
+        test_share: The fraction to hold out: the last periods or, without time, random units or rows.
         test_last: How many of each unit's last periods to hold out.
         bad_rows: "drop" leaves out the rows that would be refused, and keeps them in `Panel.dropped`. Totals, wild
             prices and partial periods go there by default, and "keep" keeps them.

@@ -22,8 +22,8 @@ from nds_jax.data.instruments import (
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.habit.base import HabitKernel
+from nds_jax.habit.kernels import check_habit, has_stock, kernel_for
 from nds_jax.habit.memory import Memory
-from nds_jax.habit.names import check_habit, has_stock, kernel_for
 from nds_jax.trees import entry
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from nds_jax.data.panel import Panel, from_arrays
 from nds_jax.datasets import consumers
-from nds_jax.errors import InputError, option, unknown
-from nds_jax.limits import check_limit
+from nds_jax.errors import InputError, check_limit, option, unknown
 
 CONSUMERS: dict[str, Callable[..., Any]] = {
     "ces": consumers.CES(),

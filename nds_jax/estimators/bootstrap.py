@@ -1,4 +1,4 @@
-"""A weighted bootstrap: each resample puts a random weight on every cluster of rows, and estimates again."""
+"""A weighted bootstrap: each replication puts a random weight on every cluster of rows, and estimates again."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,12 +9,11 @@ from tqdm import tqdm
 
 from nds_jax.data.clusters import NOUNS, groupings
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError, option
+from nds_jax.errors import InputError, check_limit, option
 from nds_jax.estimators import influence
-from nds_jax.estimators.replications import Resamples
+from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.shares.solvers import Purpose
 from nds_jax.estimators.shares.trials import Trial, Trials
-from nds_jax.limits import check_limit
 from nds_jax.models.base import Params
 from nds_jax.trees import stack
 
@@ -24,23 +23,23 @@ _STEP = 0.001  # short enough for a network to be linear in its weights, and lon
 _DESCENT_PULL = 5.0  # Adam's steps take no weight far. This much shrinkage gives the spread of its refits.
 
 Factors = Callable[[int], np.ndarray]
-"""From a resample's position, to its factors (N,) on the rows' weights."""
+"""From a replication's position, to its factors (N,) on the rows' weights."""
 
 Redraw = Callable[[np.ndarray], Any]
-"""From a resample's factors on the rows' weights, to something more that is estimated."""
+"""From a replication's factors on the rows' weights, to something more that is estimated."""
 
 
 def check_request(data: Panel, scheme: str | None, count: int) -> None:
     if count < 6:
         raise InputError(
-            f"{option('bootstrap')} is {count}. Intervals take at least 6 resamples, and 0 turns them off."
+            f"{option('bootstrap')} is {count}. Intervals take at least 6 replications, and 0 turns them off."
         )
     check_limit("bootstrap", count)
     groupings(data, scheme)
 
 
 def _is_linearised(trial: Trial, trials: Trials) -> bool:
-    """Whether resamples come from the influence function, which knows of no first stage, penalty or other solver."""
+    """Whether replications come from the influence function, which knows of no first stage, penalty or other solver."""
     settings, data, plan = trial.settings, trials.panels[0], trials.plan(trial.settings)
     return (
         (plan.training.method.is_descent or plan.training.work > _MOST_REFITTED_WORK)
@@ -53,9 +52,9 @@ def _is_linearised(trial: Trial, trials: Trials) -> bool:
 
 
 def _refitted(trial: Trial, trials: Trials, factors: Factors, count: int) -> dict[int, Params]:
-    """The parameters of the resamples that did not fail."""
+    """The parameters of the replications that did not fail."""
     outcomes = trials.run([trial._replace(weight=trial.weight * factors(at)) for at in range(count)], "bootstrap")
-    worst = trials.method(trial.settings).worst_resample
+    worst = trials.method(trial.settings).worst_replication
     return {at: outcome.params for at, outcome in enumerate(outcomes) if outcome.status <= worst}
 
 
@@ -83,10 +82,10 @@ def resample(
     count: int,
     scheme: str | None,
     redraws: Mapping[str, Redraw],
-) -> tuple[Resamples | None, list[str]]:
+) -> tuple[Replications | None, list[str]]:
     """Goes on from `trial`, with its settings, and with any first stage estimated anew. Also returns caveats.
 
-    `redraws` fill the fields of `Resamples` that they are named after.
+    `redraws` fill the fields of `Replications` that they are named after.
     """
     data, method = trials.panels[trial.dataset], trials.method(trial.settings)
     clusters, rng = groupings(data, scheme), np.random.default_rng(trial.seed[0])
@@ -96,7 +95,7 @@ def resample(
     def factors(position: int) -> np.ndarray:
         return draws[position][ids[which[position]]]
 
-    trial = trial._replace(purpose=Purpose.RESAMPLE, start=trial.start if method.resumes else None)
+    trial = trial._replace(purpose=Purpose.REPLICATION, start=trial.start if method.resumes else None)
     estimator, step = (_linearised, _STEP) if _is_linearised(trial, trials) else (_refitted, 1.0)
     params = estimator(trial, trials, factors, count)
 
@@ -108,13 +107,13 @@ def resample(
         if size < _FEW_CLUSTERS and name != "cell"
     ]
     if np.bincount(which[kept], minlength=len(ids)).min() < 2:
-        return None, [f"{failed} of {count} resamples failed, so there are no intervals."]
+        return None, [f"{failed} of {count} replications failed, so there are no intervals."]
     if failed:
-        caveats.append(f"{failed} of {count} resamples failed and were left out of the intervals.")
+        caveats.append(f"{failed} of {count} replications failed and were left out of the intervals.")
     drawn = {}
     for name, redraw in redraws.items():
         shortened = _shortened(redraw, step, len(data))
-        positions = tqdm(kept, "second stage", delay=2, disable=not trials.compute.progress)
+        positions = tqdm(kept, "upper level", delay=2, disable=not trials.compute.progress)
         drawn[name] = stack([shortened(factors(at)) for at in positions])
     found = stack(list(params.values())), which[kept], tuple(clusters), sizes, failed, method.shrinks
-    return Resamples(*found, step=step, **drawn), caveats
+    return Replications(*found, step=step, **drawn), caveats

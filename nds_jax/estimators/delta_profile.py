@@ -29,8 +29,8 @@ from nds_jax.estimators.shares.selection import starting_point
 from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE, Purpose, batch_shapes, rows_kl, training_for
 from nds_jax.estimators.shares.standard_units import StandardUnits
 from nds_jax.habit.base import HabitKernel
+from nds_jax.habit.kernels import STOCKS, check_delta
 from nds_jax.habit.memory import Memory
-from nds_jax.habit.names import STOCKS, check_delta
 from nds_jax.runtime.compute import Compute, thread_pool
 from nds_jax.runtime.sweep import sweep
 from nds_jax.stats.standard_errors import clustered_mean
@@ -54,8 +54,8 @@ class Profile:
     """What `profile_delta` found.
 
     Attributes:
-        table: One line for each seed and δ: seed, delta, kl, se, in_set and status.
-        seeds: One line for each seed: habit_helps, delta_hat, lower, upper, kl and static_kl. No δ where it does not
+        table: One row for each seed and δ: seed, delta, kl, se, in_set and status.
+        seeds: One row for each seed: habit_helps, delta_hat, lower, upper, kl and static_kl. No δ where it does not
             help.
         settings: Those of every fit, but for δ.
         validation: The rows on which they were compared, in words.

@@ -44,7 +44,7 @@ def _columns(system: FittedSystem, data: Panel, rows: Rows) -> tuple[list[str], 
 
 
 def first_stage_strength(system: FittedSystem, data: Panel) -> pd.DataFrame | None:
-    """A line for each price that is instrumented, and for expenditure. `data` are the training rows.
+    """A row for each price that is instrumented, and for expenditure. `data` are the training rows.
 
     `F`, `r2` and `partial_r2` take one target at a time and count rows as independent. `conditional_F` does neither.
     """

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nds_jax.batch.context import Calibration, Past, assemble, next_history
+from nds_jax.batch.batch import Calibration, Past, assemble, next_history
 from nds_jax.batch.rows import Rows
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.calendar import Calendar
@@ -25,7 +25,7 @@ from nds_jax.estimators.category.equation import Category
 from nds_jax.estimators.check import Check
 from nds_jax.estimators.endings import Ending, ending_of, last_rows, missed_periods, resumed
 from nds_jax.estimators.habit_test.results import Carryover
-from nds_jax.estimators.replications import Resamples
+from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.settings import Settings
 from nds_jax.estimators.shares.identification import require_goods
 from nds_jax.habit.memory import Gaps, Memory
@@ -69,7 +69,7 @@ class FittedSystem:
     category: Category | None = (
         None  # the upper-level equation; None where the budget is given, or it was not estimated
     )
-    resamples: Resamples | None = None  # bootstrap replications
+    replications: Replications | None = None  # bootstrap replications
 
     solver: str  # in words; empty if it was not recorded
     converged: bool

@@ -21,7 +21,7 @@ from nds_jax.trees import AnyArray, as_type, batch_positions, entry
 
 _NUMBERS_AT_ONCE = 2**22  # of the Jacobian
 _MOST_NUMBERS, _MOST_WORK = 2**27, 2e12
-_ROUNDING = 2 * float(np.finfo(np.float32).eps)  # damping, as a part of the diagonal
+_ROUNDING = 2 * float(np.finfo(np.float32).eps)  # damping, as a fraction of the diagonal
 
 
 def is_affordable(weights: Params, rows: int, goods: int) -> bool:
@@ -91,7 +91,7 @@ class Influence:
         self._objective, self._weights = objective, weights = jax.device_get((objective, weights))
         size, (units, width) = _flat(weights).size, np.shape(weights.get("units", np.zeros((0, 0))))
         information = _Information(np.zeros((size, size)), np.zeros((units, width, size + width)))
-        rows, part = objective.rows, np.asarray(objective.part)
+        rows, part = objective.rows, np.asarray(objective.row_weight)
         self._batch = min(len(part), max(1, _NUMBERS_AT_ONCE // (rows.prices.shape[1] * (size + width))))
 
         self._scores, noise = np.zeros((len(part), size + width), np.float32), 0.0
@@ -105,10 +105,11 @@ class Influence:
             noise += 2 * part[at] @ kl_with(np, rows.shares[at], shares.astype(float))
 
         noise = max(noise, 0)
-        if (chords := objective.chords) is not None and objective.stiffness is not None:
-            slopes = chords.slopes(*self._linearised(chords.rows))
+        if (segments := objective.segments) is not None and objective.roughness_weight is not None:
+            slopes = segments.slopes(*self._linearised(segments.rows))
             information.add(
-                np.sqrt(noise * objective.stiffness / chords.size) * slopes, chords.rows.context.unit[: chords.size]
+                np.sqrt(noise * objective.roughness_weight / segments.size) * slopes,
+                segments.rows.context.unit[: segments.size],
             )
         count = (part > 0) @ (np.sum(rows.context.available, axis=1) - 1)
         self._eliminate(information, noise, pull / count)
@@ -135,7 +136,7 @@ class Influence:
 
     def moved(self, factors: np.ndarray, step: float) -> Params:
         """The weights after this part of the move that `factors` (N,) on the rows' weights call for."""
-        part, size = np.asarray(self._objective.part), self._following.shape[2]
+        part, size = np.asarray(self._objective.row_weight), self._following.shape[2]
         change = (factors / (part @ factors) - 1).astype(np.float32)
         push, own = change @ self._scores[:, :size], np.zeros(self._following.shape[:2])
         if own.size:

@@ -16,15 +16,15 @@ from nds_jax.models.base import Model, Params
 from nds_jax.stats.standard_errors import StandardErrors, combine_variances
 
 
-class Resamples(NamedTuple):
+class Replications(NamedTuple):
     params: Params  # stacked on a first axis
-    grouping: np.ndarray  # (R,) which of `groupings` weighted each resample
+    grouping: np.ndarray  # (R,) which of `groupings` weighted each replication
     groupings: tuple[str, ...]  # one; or units, blocks of periods and their cells, for two-way clustering
     clusters: tuple[int, ...]  # how many each grouping has
     failed: int
     is_less_shrunk: bool = False  # so that their mean's distance from the estimate shows the shrinkage's bias
     carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
-    categories: CategoryCoefficients | None = None  # of the second stage, stacked
+    categories: CategoryCoefficients | None = None  # of the upper-level equation, stacked
     step: float = 1.0  # each lies this part of the way from their centre to where its weights would take it
 
     @property
@@ -32,7 +32,7 @@ class Resamples(NamedTuple):
         """The value of `resample` that gives these groupings."""
         return self.groupings[0] if len(self.groupings) == 1 else "both"
 
-    def stretched(self, factor: float, count: int | None = None) -> "Resamples":
+    def stretched(self, factor: float, count: int | None = None) -> "Replications":
         """The first so many, or all, each that many times as far from the centre of all."""
 
         def moved(values: np.ndarray) -> np.ndarray:
@@ -48,25 +48,27 @@ class Resamples(NamedTuple):
         over = " and ".join(
             f"{count:,} {NOUNS[name]}" for name, count in zip(self.groupings[:2], self.clusters, strict=False)
         )
-        return f"{len(self.grouping):,} resamples of {over}" + (f"; {self.failed} more failed" if self.failed else "")
+        return f"{len(self.grouping):,} replications of {over}" + (
+            f"; {self.failed} more failed" if self.failed else ""
+        )
 
 
-def bootstrap_errors(resamples: Resamples, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> StandardErrors:
-    """Standard errors from a vector's value in each resample, with the bias of the shrinkage where that can be seen.
+def bootstrap_errors(replications: Replications, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> StandardErrors:
+    """Standard errors from a vector's value in each replication, with the bias of the shrinkage where that can be seen.
 
-    Each grouping has resamples of its own, since one set of product weights would count the cells three times.
+    Each grouping has bootstrap replications of its own, since one set of product weights would count the cells three times.
     """
-    counts = np.bincount(resamples.grouping)[:, None]
+    counts = np.bincount(replications.grouping)[:, None]
     sums = np.zeros((2, len(counts), estimate.size))
-    for grouping, draw in zip(resamples.grouping, draws, strict=True):
+    for grouping, draw in zip(replications.grouping, draws, strict=True):
         sums[:, grouping] += draw - estimate, (draw - estimate) ** 2
-    clusters = np.array(resamples.clusters)
+    clusters = np.array(replications.clusters)
     # With n clusters, exponential weights give a mean (n − 1)/(n + 1) of its usual estimated variance.
     variances = (
         np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / (counts - 1) * ((clusters + 1) / (clusters - 1))[:, None]
     )
-    se, degrees_of_freedom = combine_variances(variances / resamples.step**2, clusters)
-    bias = sums[0].sum(axis=0) / counts.sum() if resamples.is_less_shrunk else 0
+    se, degrees_of_freedom = combine_variances(variances / replications.step**2, clusters)
+    bias = sums[0].sum(axis=0) / counts.sum() if replications.is_less_shrunk else 0
     return StandardErrors(np.hypot(se, bias), degrees_of_freedom)
 
 

@@ -13,12 +13,12 @@ from nds_jax.data.calendar import YEAR
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.estimators.settings import NAMES, Settings, Unsaved
 from nds_jax.estimators.shares.solvers import MONOTONICITY, OPTIMISERS, PAPER_SYMMETRY_FROM, SOLVERS, is_optax
-from nds_jax.habit.names import check_habit
+from nds_jax.habit.kernels import check_habit
 from nds_jax.models.base import Model, SolvedModel
 from nds_jax.models.names import model_named
 from nds_jax.runtime.compute import Compute
-from nds_jax.training.arguments import as_solver, check_model
 from nds_jax.training.penalties import check_penalties
+from nds_jax.training.train import as_solver, check_model
 
 RECIPES = ("fast", "paper")
 _WEIGHTS = ("monotonicity_weight", "symmetry_weight")

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 import optax
 
 from nds_jax.habit.base import HabitKernel
-from nds_jax.habit.names import has_stock, kernel_for
+from nds_jax.habit.kernels import has_stock, kernel_for
 from nds_jax.models.base import Model, SolvedModel, TrainedModel
 from nds_jax.training.iteration import Solver
 from nds_jax.training.losses import Loss

@@ -7,7 +7,7 @@ from jax import Array
 
 from nds_jax.stats.moving_average import updated_average
 
-_LOWEST_SHARE = 1e-3  # as a part of an equal share
+_LOWEST_SHARE = 1e-3  # as a fraction of an equal share
 
 
 class HabitKernel(ABC):
@@ -48,7 +48,7 @@ class HabitKernel(ABC):
         return updated_average(history, signal, delta)
 
     def start_weight(self, delta: Array, age: Array) -> Array:
-        """The part of the stock that is still its starting guess after `age` periods, in the shape of `age`."""
+        """The fraction of the stock that is still its starting guess after `age` periods, in the shape of `age`."""
         return delta**age
 
     def bundle(self, stock: Array) -> Array:

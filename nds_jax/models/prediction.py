@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from nds_jax.batch.batch import Batch
-from nds_jax.batch.context import without_residuals
+from nds_jax.batch.batch import Batch, without_residuals
 from nds_jax.batch.rows import Context, Rows
 from nds_jax.errors import InputError
 from nds_jax.models.base import Model, Params

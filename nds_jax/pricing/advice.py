@@ -13,10 +13,10 @@ from nds_jax.data.read import Data
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.pricing import bertrand, best_prices, cautions, outcomes
-from nds_jax.pricing.price_list import price_list
+from nds_jax.pricing.outcomes import price_list
 from nds_jax.pricing.problem import Decision, Problem, check_costs, problem_of
 from nds_jax.pricing.terms import Terms, column_names, stated_costs, terms_of
-from nds_jax.questions import forecasts, intervals, sales
+from nds_jax.questions import confidence_intervals, forecasts, sales
 from nds_jax.runtime.cache import caching
 
 _OTHER_ELASTICITIES = (-0.3, -1.0, -1.5, -2.0, -3.0)
@@ -33,7 +33,7 @@ class Pricing:
     """What `Fit.price` found. Its tables are those of `nds-jax price`.
 
     Attributes:
-        prices: A line for each good in each priced row: the keys, `good`, `price`, `cost`, `new_price` and more.
+        prices: A row for each good in each priced row: the keys, `good`, `price`, `cost`, `new_price` and more.
         changes: In price, units, revenue, profit and consumers' CV, with 95% intervals; in all, by owner and by good.
             Markets with no equilibrium are left out, so it may be empty.
         category_elasticity: The one that was used; NaN for a fit with an income.
@@ -111,8 +111,8 @@ def _with_margins(fit: FittedSystem, problem: Problem, decision: Decision) -> tu
 
     centre = figures(table, decision)
     margins = np.full(centre.size, np.nan)
-    if fit.resamples is not None:
-        margins = intervals.sampling_error(redrawn, centre, intervals.Refits(fit)).margin(0.95)
+    if fit.replications is not None:
+        margins = confidence_intervals.sampling_error(redrawn, centre, confidence_intervals.Refits(fit)).margin(0.95)
     of_table, of_factors = np.split(margins, [2 * len(table)])
     if not problem.terms.owners:  # advised prices have no sampling error
         of_table[np.repeat(table.index.get_level_values("measure") == "price", 2)] = np.nan
@@ -143,7 +143,7 @@ def advise(fit: FittedSystem, data: Panel, terms: Terms, costs: np.ndarray) -> P
 
     caveats = list(fit.caveats)
     caveats += [str(each.message) for each in raised if each.category is DemandWarning]
-    caveats += cautions.cautions(whole, found, implied, changes, has_resamples=bool(fit.resamples))
+    caveats += cautions.cautions(whole, found, implied, changes, has_replications=bool(fit.replications))
     caveats = list(dict.fromkeys(caveats))
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=3)

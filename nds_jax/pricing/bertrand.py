@@ -64,12 +64,12 @@ def _at_todays_prices(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def implied_costs(problem: Problem) -> np.ndarray:
-    """(M, G) as parts of the base prices."""
+    """(M, G) as fractions of the base prices."""
     return _at_todays_prices(problem)[0]
 
 
 def upward_pressure(problem: Problem) -> np.ndarray:
-    """(M, G) as parts of the base prices."""
+    """(M, G) as fractions of the base prices."""
     return _at_todays_prices(problem)[1]
 
 

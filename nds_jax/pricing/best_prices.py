@@ -19,8 +19,8 @@ from nds_jax.trees import as_type, entry
 _MOST_STEPS = 500
 _TRUST_RADII = 0.1 / 2 ** np.arange(8)  # the furthest that a price may move in each refinement
 _NEAR = 1e-3  # a move in a price, over which profit is as good as quadratic
-_REFINED_GAIN = 1e-13  # in parts of revenue: about the square of the error that is left in a price
-_TIE = 2e-6  # in parts of revenue: a gain that float32 can see. Ties go to the search from today's prices.
+_REFINED_GAIN = 1e-13  # in fractions of revenue: about the square of the error that is left in a price
+_TIE = 2e-6  # in fractions of revenue: a gain that float32 can see. Ties go to the search from today's prices.
 _SMALLEST_WEIGHT = 1e-8
 # SciPy's statuses for convergence, and for a line search that finds nothing better.
 _AT_REST = {"L-BFGS-B": (0, 2), "SLSQP": (0, 8)}
@@ -61,7 +61,7 @@ def _by_trapezoid(takings: Takings, anchor: np.ndarray) -> Takings:
 
 
 class _Seller:
-    """In one market. Money is counted in parts of today's revenue, and only the free factors are searched over."""
+    """In one market. Money is counted in fractions of today's revenue, and only the free factors are searched over."""
 
     def __init__(self, problem: Problem, today: np.ndarray) -> None:
         terms, system, counted = problem.terms, problem.system, problem.is_counted[0]
@@ -94,7 +94,7 @@ class _Seller:
         return float(self._takings(free)[0, 0])
 
     def _room(self, takings: Takings, free: np.ndarray) -> np.ndarray:
-        """A line for each constraint: how far it is from being broken, and the slopes of that."""
+        """A row for each constraint: how far it is from being broken, and the slopes of that."""
         weights, (revenue, *slopes) = self._price_weights, takings(free)[1]
         under_cap = 1 + (self._problem.terms.cap or 0) - weights @ self._whole(free)
         return np.array([[under_cap, *-weights[self._free]], [revenue - 1, *slopes]])[self._is_constrained]

@@ -12,7 +12,7 @@ from nds_jax.pricing.problem import Decision, Problem
 from nds_jax.questions import withheld
 from nds_jax.stats.groups import places_from_last
 
-_FAR_MARGIN = 0.1  # as a part of the price
+_FAR_MARGIN = 0.1  # as a fraction of the price
 AT_A_LIMIT = ("lower bound", "upper bound", "lowest price seen", "highest price seen")
 
 
@@ -126,27 +126,27 @@ def _of_rows(problem: Problem) -> Iterator[str]:
         )
 
 
-def _of_intervals(problem: Problem, changes: pd.DataFrame, has_resamples: bool) -> Iterator[str]:
+def _of_intervals(problem: Problem, changes: pd.DataFrame, has_replications: bool) -> Iterator[str]:
     if changes.empty:
         return
     profit = changes.loc["total", "all", "profit"]
-    if not has_resamples:
-        yield f"The fit has no resamples, so these figures have no intervals. Fit it with {option('bootstrap', 200)}."
+    if not has_replications:
+        yield f"The fit has no bootstrap replications, so these figures have no intervals. Fit it with {option('bootstrap', 200)}."
     elif np.isnan(profit["change_lower"]):
-        yield "Some resamples have no equilibrium, so these figures have no intervals."
+        yield "Some replications have no equilibrium, so these figures have no intervals."
     elif not problem.terms.owners and profit["change_lower"] < 0 < profit["change_upper"]:
         yield "The interval for the change in profit includes 0, so the new prices may earn no more than today's."
 
 
 def cautions(
-    problem: Problem, decision: Decision, implied: np.ndarray, changes: pd.DataFrame, *, has_resamples: bool
+    problem: Problem, decision: Decision, implied: np.ndarray, changes: pd.DataFrame, *, has_replications: bool
 ) -> list[str]:
-    """`implied` (M, G) are costs, as parts of the base prices."""
+    """`implied` (M, G) are costs, as fractions of the base prices."""
     return [
         *_of_equilibria(problem, decision),
         *_of_complements(problem),
         *_of_bounds(problem, decision),
         *_of_margins(problem, implied),
-        *_of_intervals(problem, changes, has_resamples),
+        *_of_intervals(problem, changes, has_replications),
         *_of_rows(problem),
     ]

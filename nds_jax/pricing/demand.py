@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nds_jax.batch.context import without_residuals
+from nds_jax.batch.batch import without_residuals
 from nds_jax.batch.rows import Rows
 from nds_jax.models.base import Model, Params
 from nds_jax.models.prediction import counterfactual

@@ -1,11 +1,15 @@
-"""What new prices do to units, revenue, profit and consumers."""
+"""New prices as a table, and what they do to units, revenue, profit and consumers."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nds_jax.pricing import bertrand, cautions
 from nds_jax.pricing.demand import all_losses
 from nds_jax.pricing.problem import Decision, Problem
 from nds_jax.pricing.terms import price_scale
+from nds_jax.questions import withheld
 
 LINES = ["level", "group", "measure"]
 _MOST_CURVES = 12
@@ -94,3 +98,39 @@ def curves(problem: Problem, decision: Decision) -> pd.DataFrame:
         along = np.array([profits(problem, decision, prices * (1 + move * is_moved)) @ is_own for move in _CURVE])
         found[problem.data.goods[good]] = _percent(along - at_new @ is_own, at_new @ is_own)
     return pd.DataFrame(found, pd.Index(np.round(100 * _CURVE, 6), name="price_change")).rename_axis(columns="good")
+
+
+def price_list(
+    problem: Problem, decision: Decision, implied: np.ndarray, margins: np.ndarray, unshocked: Decision | None
+) -> pd.DataFrame:
+    """`implied` costs and the `margins` of error are (M, G), as fractions of the base prices."""
+    terms, data, prices = problem.terms, problem.data, problem.at(decision.factors)
+    prices[np.isnan(decision.factors).any(axis=1)] = np.nan
+    money: dict[str, Any] = {"price": problem.prices, "cost": decision.costs, "new_price": prices}
+    if terms.owners:
+        money |= {"new_price_lower": problem.at(decision.factors - margins)}
+        money |= {"new_price_upper": problem.at(decision.factors + margins)}
+    if (terms.cost_factors != 1).any():
+        money["new_cost"] = new_costs(problem, decision)
+    if unshocked is not None:
+        money["unshocked_price"] = problem.at(unshocked.factors)
+    money["implied_cost"] = implied[:, None] * problem.markets.base
+    others: dict[str, Any] = {"quantity": problem.units(problem.prices), "new_quantity": problem.units(prices)}
+    if terms.owners:
+        money |= (
+            {"upward_pressure": bertrand.upward_pressure(problem)[:, None] * problem.prices} if terms.merged else {}
+        )
+        others |= {"pass_through": bertrand.pass_through(problem, implied)[:, None], "owner": np.array(terms.owners)}
+    others["limit"] = cautions.limits(problem, decision)
+
+    for name in money.keys() - {"price", "cost", "new_cost"}:
+        money[name] = np.where(withheld.prices(problem.system), np.nan, money[name])
+
+    market, row, good = np.nonzero(problem.is_on_sale)
+    order = np.lexsort([good, problem.positions[market, row]])
+    cells = market[order], row[order], good[order]
+    columns = {name: values / price_scale(data) for name, values in money.items()} | others
+    lines = {name: np.broadcast_to(values, prices.shape)[cells] for name, values in columns.items()}
+    lines = {"good": np.array(data.goods)[cells[2]]} | lines
+    keys = data.keys.iloc[problem.positions[cells[:2]]].set_axis(data.key_names(list(lines)), axis=1)
+    return pd.concat([keys.reset_index(drop=True), pd.DataFrame(lines)], axis=1)

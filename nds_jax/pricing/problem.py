@@ -37,7 +37,7 @@ class Decision(NamedTuple):
 
 
 def _as_wide(tastes: Preferences, pooled: Preferences) -> Preferences:
-    """A resample has one seed's nests. Repeated, they give the same shares in the pool's compiled programs."""
+    """A replication has one seed's nests. Repeated, they give the same shares in the pool's compiled programs."""
     return jax.tree.map(lambda part, like: np.tile(part, np.floor_divide(like.shape, part.shape)), tastes, pooled)
 
 

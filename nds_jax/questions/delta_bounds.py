@@ -13,7 +13,7 @@ from nds_jax.estimators.delta_profile import GRID, profile
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.estimators.requests import check_refittable
 from nds_jax.estimators.shares.trials import Trial, Trials
-from nds_jax.questions.intervals import Interval, extremes
+from nds_jax.questions.confidence_intervals import Interval, extremes
 
 _POINTS = 7
 

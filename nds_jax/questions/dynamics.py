@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from nds_jax.batch.context import without_residuals
+from nds_jax.batch.batch import without_residuals
 from nds_jax.batch.rows import Rows
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.panel import Panel
@@ -56,7 +56,7 @@ def habit_test(system: FittedSystem, data: Panel) -> HabitTest:
     train = data.train
     if system.carryover is not None and system.carryover.digest == digest(train):
         return system.carryover.test
-    scheme = system.resamples.scheme if system.resamples else None
+    scheme = system.replications.scheme if system.replications else None
     return StateDependenceTest(
         train, system.calendar, scheme, system.carryover.stock if system.carryover else None
     ).test
@@ -72,7 +72,7 @@ def _measured(system: FittedSystem, data: Panel) -> Carryover:
 
 
 def carryover_of(system: FittedSystem, data: Panel) -> Carryover:
-    """The fit's own. One that was saved without it gets it from `data`, and its resamples have none."""
+    """The fit's own. One that was saved without it gets it from `data`, and its replications have none."""
     if not has_dynamics(system):
         raise InputError(
             "This model is static, so it has no dynamics: its short and long run are the same. Fit it with "
@@ -138,7 +138,7 @@ def _delayed(carryover: Carryover, sample: _Population, shares: np.ndarray, at_o
 
 def delayed_in_each_row(system: FittedSystem, rows: Rows) -> np.ndarray:
     """(n, G, G) what the long run adds to the elasticities of each row, were its prices to last."""
-    if system.carryover is None:  # a resample of a fit that was saved without one
+    if system.carryover is None:  # a replication of a fit that was saved without one
         return np.full((*rows.prices.shape, rows.prices.shape[1]), np.nan)
     found, shares = elasticities.of_rows(system, rows)
     each = Groups(pd.RangeIndex(len(shares)), np.arange(len(shares)), np.ones(len(shares)))
@@ -146,7 +146,7 @@ def delayed_in_each_row(system: FittedSystem, rows: Rows) -> np.ndarray:
 
 
 def dynamics(system: FittedSystem, data: Panel, most_rows: int | None = None) -> Dynamics:
-    """`most_rows` takes the aggregate over a random part of the rows."""
+    """`most_rows` takes the aggregate over a random subset of the rows."""
     carryover = carryover_of(system, data)
     sample, goods = as_estimated(system, _sample, data, most_rows), pd.Index(data.goods, name="good")
     found, shares = elasticities.of_rows(system, sample.rows)

@@ -13,8 +13,7 @@ from nds_jax.errors import InputError, option, unknown
 from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, rows_of
 from nds_jax.questions import sales, withheld
 from nds_jax.questions.each_row import ask
-from nds_jax.questions.groups import Groups, mean_rows, training_groups
-from nds_jax.questions.one_unit import answering
+from nds_jax.questions.groups import Groups, answering, mean_rows, training_groups
 from nds_jax.questions.shocks import warn_if_far
 from nds_jax.runtime.cache import caching
 from nds_jax.theory import slutsky
@@ -32,7 +31,7 @@ _MOST_AGGREGATED = 20_000_000  # rows × goods²
 
 
 class ElasticityTables(NamedTuple):
-    """Lines are quantities and columns are prices. Each table's `attrs["at"]` says where it was taken."""
+    """Rows are quantities and columns are prices. Each table's `attrs["at"]` says where it was taken."""
 
     marshallian: pd.DataFrame
     hicksian: pd.DataFrame
@@ -184,7 +183,7 @@ def elasticities(
     most_rows: int | None = None,
     spending: str = "fixed",
 ) -> ElasticityTables:
-    """`most_rows` takes an average or an aggregate over a random part of the rows."""
+    """`most_rows` takes an average or an aggregate over a random subset of the rows."""
     found, _, _, outer = _measure(system, data, at, by, prices, most_rows, spending)
     marshallian = reported(system, found.marshallian)
     if spending == "free" and withheld.category(system):

@@ -9,8 +9,8 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, rows_of
 from nds_jax.questions import withheld
+from nds_jax.questions.confidence_intervals import Refits, sampling_error
 from nds_jax.questions.groups import mean_rows, training_groups
-from nds_jax.questions.intervals import Refits, sampling_error
 from nds_jax.runtime.cache import caching
 from nds_jax.trees import entry
 

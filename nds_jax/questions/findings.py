@@ -18,9 +18,9 @@ from nds_jax.models.classic.base import Parametric
 from nds_jax.questions import (
     accuracy,
     coefficients,
+    confidence_intervals,
     dynamics,
     elasticities,
-    intervals,
     predictions,
     sales,
     welfare,
@@ -28,9 +28,9 @@ from nds_jax.questions import (
 )
 from nds_jax.questions.accuracy import compare_units
 from nds_jax.questions.checks.checklist import diagnostics
+from nds_jax.questions.confidence_intervals import Interval
 from nds_jax.questions.exogeneity_test import exogeneity_test
 from nds_jax.questions.groups import group_rows, largest_good, ranked_shares
-from nds_jax.questions.intervals import Interval
 from nds_jax.questions.regularity import regularity
 from nds_jax.questions.shocks import Shock, describe_shock, price_factors
 from nds_jax.questions.size_limits import (
@@ -48,7 +48,7 @@ Part = TypeVar("Part")
 _MOST_WELFARE_CELLS = 4_000_000  # rows × goods
 
 
-_MOST_RESAMPLED_UNITS = 25_000_000  # rows × goods × resamples
+_MOST_RESAMPLED_UNITS = 25_000_000  # rows × goods × replications
 
 _MOST_TESTED_GOODS = 40
 
@@ -179,7 +179,7 @@ def _restriction_tests(fit: FittedSystem, data: Panel) -> pd.DataFrame:
 
 def _estimation(fit: FittedSystem, data: Panel) -> dict[str, pd.DataFrame]:
     tables = {"first_stage": fit.first_stage}
-    if fit.calibration.first_stage and fit.resamples is not None:
+    if fit.calibration.first_stage and fit.replications is not None:
         tables["exogeneity"] = _optional("the test of exogeneity", lambda: exogeneity_test(fit, data))
     if isinstance(fit.model, AIDSFamily):
         tables["restriction_tests"] = _optional("the restriction tests", lambda: _restriction_tests(fit, data))
@@ -236,10 +236,10 @@ def standard_answers(
 
 def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np.ndarray | float:
     """For a 95% interval. It is found in logs, so that no bound is negative."""
-    resamples = fit.resamples
-    if resamples is None or (fit.labels.units and intervals.keeps_units_whole(resamples, data)):
+    replications = fit.replications
+    if replications is None or (fit.labels.units and confidence_intervals.keeps_units_whole(replications, data)):
         return np.nan
-    if estimate.size * len(resamples.grouping) > _MOST_RESAMPLED_UNITS:
+    if estimate.size * len(replications.grouping) > _MOST_RESAMPLED_UNITS:
         message = "Intervals for each row's units would take minutes at this size, so they are left out."
         warnings.warn(f"{message} `fit.interval` gives them.", DemandWarning, stacklevel=3)
         return np.nan
@@ -249,7 +249,7 @@ def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np
         return np.log(np.where(found > 0, found, np.nan))
 
     centre = np.log(np.where(estimate > 0, estimate, np.nan)).ravel()
-    spread = intervals.sampling_error(logs, centre, intervals.Refits(fit))
+    spread = confidence_intervals.sampling_error(logs, centre, confidence_intervals.Refits(fit))
     return np.exp(spread.margin(0.95)).reshape(estimate.shape)
 
 

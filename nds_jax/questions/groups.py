@@ -1,5 +1,8 @@
-"""Groups of rows, and their means."""
+"""Groups of rows, their means, and a notice of any group that is a single unit."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +11,32 @@ import pandas as pd
 from nds_jax.batch.rows import Rows
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, listing, unknown
-from nds_jax.questions.one_unit import answering
 from nds_jax.stats.groups import group_totals
 from nds_jax.trees import AnyArray, as_type
 
+_ASKED: ContextVar[list[Panel] | None] = ContextVar("asked", default=None)
 _QUANTILES = 5
+
+
+@contextmanager
+def watching() -> Iterator[list[Panel]]:
+    """A list that gains the panel of each such question within the block."""
+    asked: list[Panel] = []
+    token = _ASKED.set(asked)
+    try:
+        yield asked
+    finally:
+        _ASKED.reset(token)
+
+
+def answering(data: Panel, member: np.ndarray | None = None) -> None:
+    """Resampling whole units gives no interval for one of them.
+
+    Called by a question with an answer for each row, or for each group of rows with the same `member` (N,)."""
+    if (asked := _ASKED.get()) is None:
+        return
+    if member is None or 1 in np.bincount(np.unique(np.column_stack([member, data.unit]), axis=0)[:, 0]):
+        asked.append(data)
 
 
 class Groups(NamedTuple):
@@ -37,7 +61,7 @@ class Groups(NamedTuple):
 
 
 def group_rows(data: Panel, by: Any = None) -> Groups:
-    """`by` is a key column, a covariate, "expenditure" for its weighted fifths, or labels in the order of `keys`."""
+    """`by` is a key column, a covariate, "expenditure" for its weighted quintiles, or labels in the order of `keys`."""
     weight, levels = data.weight, data.layout.levels
     if by is None:
         answering(data, 0 * data.unit)
@@ -62,7 +86,7 @@ def group_rows(data: Panel, by: Any = None) -> Groups:
         cuts = np.quantile(
             data.expenditure, np.arange(1, _QUANTILES) / _QUANTILES, weights=weight, method="inverted_cdf"
         )
-        values = np.char.add("fifth ", (np.searchsorted(cuts, data.expenditure) + 1).astype(str))
+        values = np.char.add("quintile ", (np.searchsorted(cuts, data.expenditure) + 1).astype(str))
     else:
         raise unknown("grouping", by, ["expenditure", *data.keys, *levels, *data.covariate_names])
     labels, member = np.unique(values, return_inverse=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nds_jax.batch.context import next_history, without_residuals
+from nds_jax.batch.batch import next_history, without_residuals
 from nds_jax.batch.rows import Rows
 from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
@@ -22,8 +22,7 @@ from nds_jax.models.base import Model, Params
 from nds_jax.models.prediction import check_row, row_shares, users_share_fn
 from nds_jax.questions import withheld
 from nds_jax.questions.each_row import ask
-from nds_jax.questions.groups import mean_rows, training_groups
-from nds_jax.questions.one_unit import answering
+from nds_jax.questions.groups import answering, mean_rows, training_groups
 from nds_jax.questions.shocks import Shock, price_factors, warn_if_far
 from nds_jax.runtime.cache import is_caching
 from nds_jax.theory import slutsky

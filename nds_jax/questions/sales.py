@@ -1,4 +1,4 @@
-"""Units sold: the second stage's spending, divided by the share model."""
+"""Units sold: the upper-level equation's spending, divided by the share model."""
 
 import dataclasses
 import warnings
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from nds_jax.batch.context import without_residuals
+from nds_jax.batch.batch import without_residuals
 from nds_jax.batch.rows import Rows
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.panel import Panel
@@ -25,7 +25,7 @@ from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, fitted_
 from nds_jax.estimators.settings import Settings
 from nds_jax.io.table import count
 from nds_jax.questions import withheld
-from nds_jax.questions.one_unit import answering
+from nds_jax.questions.groups import answering
 from nds_jax.questions.shocks import Shock, price_factors, warn_if_far
 from nds_jax.runtime.cache import caching
 from nds_jax.theory.slutsky import ShareFn
@@ -124,7 +124,7 @@ def outlook(
     shares_at, category = shares_in(system, data), system.category
     spending, prices, factors = data.expenditure, placeholder_prices(data), np.ones(data.prices.shape)
     if category is not None:
-        # Resamples estimate the second stage on the estimate's price index, and so they use it too.
+        # Replications estimate the upper-level equation on the estimate's price index, and so they use it too.
         indices = share_terms.indices if share_terms else as_estimated(system, _indices, data)
         dated = as_estimated(system, _on_its_terms, data)
         spending = equation.expected(category, dated, indices)
@@ -142,7 +142,7 @@ def outlook(
 
 
 def expected_rows(system: FittedSystem, data: Panel) -> tuple[Rows, np.ndarray]:
-    """The rows, with the spending that is expected in them in place of their own; and their leanings (N, G)."""
+    """The rows, with the spending that is expected in them in place of their own; and their intercept corrections (N, G)."""
     require_units(system)
     (prices, _, shares, context), found = rows_of(system, data), outlook(system, data)
     return Rows._make([prices, found.spending.astype(prices.dtype), shares, context]), found.corrections
@@ -210,7 +210,7 @@ def ended(category: Category, data: Panel, share_terms: ShareTerms) -> Category:
 def with_category(
     found: FittedSystem, data: Panel, train: Panel, given: Settings
 ) -> tuple[FittedSystem, dict[str, Redraw]]:
-    """Estimated on `train`, the training rows of `data`. Also how a resample estimates it again."""
+    """Estimated on `train`, the training rows of `data`. Also how a replication estimates it again."""
     if data.layout.has_income or data.layout.usual_budget:
         return found, {}
     system, outline = found, outline_of(train)

@@ -1,4 +1,4 @@
-"""Answers with their intervals where a fit has resamples, within sizes that take seconds and not minutes."""
+"""Answers with their intervals where a fit has bootstrap replications, within sizes that take seconds and not minutes."""
 
 import warnings
 from collections.abc import Callable
@@ -12,16 +12,16 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.questions import elasticities
+from nds_jax.questions.confidence_intervals import Interval, confidence
 from nds_jax.questions.groups import training_groups
-from nds_jax.questions.intervals import Interval, confidence
 
-_MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × resamples
-_MOST_RESAMPLED_AGGREGATE = 40_000_000  # rows × goods² × resamples
+_MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × replications
+_MOST_RESAMPLED_AGGREGATE = 40_000_000  # rows × goods² × replications
 _FEW_ROWS = 256
 
 
 def cell_lines(matrices: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """A line for each cell, and a column for each of the matrices."""
+    """A row for each cell, and a column for each of the matrices."""
     return pd.DataFrame({name: matrix.stack() for name, matrix in matrices.items()}).reset_index()
 
 
@@ -38,13 +38,13 @@ def elasticity_lines(found: Interval) -> pd.DataFrame:
 
 
 def is_slow_to_resample(fit: FittedSystem, data: Panel) -> bool:
-    """Whether a pass over all rows in each resample would take minutes."""
-    return fit.resamples is not None and data.prices.size * len(fit.resamples.grouping) > _MOST_RESAMPLED_CELLS
+    """Whether a pass over all rows in each replication would take minutes."""
+    return fit.replications is not None and data.prices.size * len(fit.replications.grouping) > _MOST_RESAMPLED_CELLS
 
 
 def bounded(fit: FittedSystem, function: Callable[[FittedSystem], Any], too_slow: str | None = None) -> Interval:
     """A value with its interval, or with blank bounds. `too_slow` is the caveat for an interval that is skipped."""
-    if fit.resamples is not None:
+    if fit.replications is not None:
         if too_slow is None:
             return confidence(fit, function)
         message = f"{too_slow} would take minutes at this size, so they are left out. `fit.interval` gives them."
@@ -58,7 +58,7 @@ def over_rows(
     fit: FittedSystem, data: Panel, question: Callable[[FittedSystem, int], Any], too_slow: str | None = None
 ) -> Interval:
     """An aggregate over at most so many rows. Its interval's width hardly depends on which, so it is found on fewer."""
-    goods, count = len(data.goods), len(fit.resamples.grouping) if fit.resamples else 1
+    goods, count = len(data.goods), len(fit.replications.grouping) if fit.replications else 1
     most = elasticities.most_aggregated(goods)
     few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), _FEW_ROWS)
     estimate = question(fit, most)

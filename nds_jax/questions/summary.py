@@ -23,7 +23,7 @@ def summary(fit: FittedSystem) -> str:
         *([f"Solver: {fit.solver}."] if fit.solver else []),
         *([f"Chosen from {len(fit.choices)} candidates on {fit.validation}."] if fit.validation else []),
         *([ONE_STEP] if fit.settings.kernel.channels else []),
-        f"Intervals: {fit.resamples.describe() if fit.resamples else 'none'}.",
+        f"Intervals: {fit.replications.describe() if fit.replications else 'none'}.",
         *fit.notes,
         *(f"Warning: {caveat}" for caveat in fit.caveats),
     ]

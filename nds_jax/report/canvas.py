@@ -61,7 +61,7 @@ def plain_log_ticks(axis: Axis) -> None:
 
 
 def named_rows(ax: Axes | None, names: Sequence[object], label: str) -> tuple[Axes, np.ndarray]:
-    """Axes with a line for each name, the first on top, and those lines' positions."""
+    """Axes with a row for each name, the first on top, and those lines' positions."""
     ax, positions = axes(ax, 5.2, 1.2 + 0.24 * len(names)), np.arange(len(names))
     ax.set_yticks(positions, [literal(name) for name in names])
     ax.set(ylim=(len(names) - 0.4, -0.6), xlabel=label)

@@ -7,8 +7,8 @@ import pandas as pd
 
 from nds_jax.data.panel import Panel
 from nds_jax.fitted import Fit
+from nds_jax.questions.confidence_intervals import Interval
 from nds_jax.questions.findings import Answers, standard_answers
-from nds_jax.questions.intervals import Interval
 from nds_jax.questions.shocks import Shock
 from nds_jax.questions.size_limits import (
     cell_lines,
@@ -48,12 +48,14 @@ class Findings(Answers):
         def by_split(table: pd.DataFrame) -> dict[str, Any]:
             return {"train": None, "test": None} | table.to_dict("index")
 
-        rivals = [] if self.comparison is None else self.comparison.index.unique("model")[1:]
+        baselines = [] if self.comparison is None else self.comparison.index.unique("model")[1:]
         return by_split(self.fit.metrics) | {
             "converged": self.fit.converged,
             "solver": self.fit.solver,
             "habit": self.habit and asdict(self.habit),
-            "benchmarks": {name: by_split(self.comparison.loc[name]) for name in rivals if self.comparison is not None},
+            "benchmarks": {
+                name: by_split(self.comparison.loc[name]) for name in baselines if self.comparison is not None
+            },
             "category_elasticity": self.category and self.category.estimate,
             "settings": self.fit.settings.describe(),
             "warnings": list(self.caveats),

@@ -166,7 +166,7 @@ def _changes(pricing: Pricing) -> list[Html]:
         parts.append(table(pd.DataFrame(cells).rename_axis(level.title())))
     about = "The intervals are for what these very prices would bring."
     if pricing.problem.terms.owners:
-        about = "In each resample the costs are inferred again, and the owners set their prices again."
+        about = "In each replication the costs are inferred again, and the owners set their prices again."
     about += " They take the model's form as right, and hold the spending at today's prices as it is."
     return [*parts, *[tag("p", about)] * bool(total["change_lower"].notna().any())]
 

@@ -68,7 +68,7 @@ def accuracy(found: Findings) -> list[Html]:
 
 def elasticities(found: Findings) -> list[Html]:
     (goods, which), order = _largest(found, plots.MOST_NUMBERED), found.shares.index
-    resamples, estimate = found.fit.resamples, found.aggregate.estimate
+    replications, estimate = found.fit.replications, found.aggregate.estimate
 
     def heatmap(kind: str, names: list[str], about: str) -> Html:
         return figure(plots.elasticities(*(getattr(part, kind).loc[names, names] for part in found.aggregate)), about)
@@ -81,8 +81,8 @@ def elasticities(found: Findings) -> list[Html]:
     if estimate.marshallian.isna().all(axis=None):
         return [tag("p", words.prices(found)), *joint]
 
-    intervals = f"95% intervals come from {resamples.describe()}." if resamples else "This fit has no intervals."
-    bold = " Under each is its interval; bold means that it excludes 0." if resamples else ""
+    intervals = f"95% intervals come from {replications.describe()}." if replications else "This fit has no intervals."
+    bold = " Under each is its interval; bold means that it excludes 0." if replications else ""
     is_choice = are_chances(found.fit)
     kind, fixed = (
         ("Elasticities of the chances", "")
@@ -94,7 +94,7 @@ def elasticities(found: Findings) -> list[Html]:
         heatmap("marshallian", goods, f"{kind}{which}{fixed}.{bold}"),
     ]
     if which:
-        white = " A cell whose interval includes 0 is white." if resamples else ""
+        white = " A cell whose interval includes 0 is white." if replications else ""
         parts.append(heatmap("marshallian", list(order), f"All {len(order):,} goods, the largest first.{white}"))
     columns = {
         "Own price": [words.own(part.marshallian) for part in found.aggregate],
@@ -139,7 +139,7 @@ def engel_curves(found: Findings) -> list[Html]:
         )
         for good in goods
     ]
-    band = " The band is its 95% interval." if found.fit.resamples else ""
+    band = " The band is its 95% interval." if found.fit.replications else ""
     about = (
         f"Each line is the fitted share{which} as total spending grows, with prices and all else at their means.{band} "
         "A dot is the mean of a twentieth of the training rows. Richer households differ in other ways too, so the "

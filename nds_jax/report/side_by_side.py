@@ -112,7 +112,7 @@ def _elasticity(found: "Comparison", kind: str, good: str) -> list[pd.Series]:
 
 
 def _blocks(found: "Comparison") -> list[pd.DataFrame]:
-    """The table in parts of as many models as fit across a page."""
+    """The table in fractions of as many models as fit across a page."""
     cells, blocks = _cells(found), list[list[str]]()
     room = _ACROSS - max(map(len, cells.index))
     widths = {label: 2 + max(map(len, [label, *cells[label]])) for label in cells}
@@ -168,7 +168,7 @@ def _panel(
 
 
 def figure(found: "Comparison") -> Figure:
-    """Error, CV, rationality and the largest goods' own-price elasticities, with a line for each model."""
+    """Error, CV, rationality and the largest goods' own-price elasticities, with a row for each model."""
     table, goods = found.table, found.goods[:_MOST_PLOTTED]
     gap, margin = _percent_gap(table)
     error = f"KL on {_rows_scored(found)} rows: % above the best,\n± 2 standard errors"

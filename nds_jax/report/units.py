@@ -26,11 +26,11 @@ _WHICH_ARE_FIXED = (
 def _errors(comparison: pd.DataFrame) -> str:
     held_out = "test" in comparison.index.unique("split")
     errors = comparison["wape"].xs("test" if held_out else "train", level="split")
-    rivals = listing(f"{error:.1%} for {name}" for name, error in errors.iloc[1:].items())
+    baselines = listing(f"{error:.1%} for {name}" for name, error in errors.iloc[1:].items())
     verdict = "It loses to a regression for each good. " * bool(errors.iloc[1:].min() < errors.iloc[0] - 5e-4)
     return (
         f"On the {'held-out' if held_out else 'training'} rows, the forecast of units is off by {errors.iloc[0]:.1%} "
-        f"of units sold, against {rivals}. {verdict}"
+        f"of units sold, against {baselines}. {verdict}"
     )
 
 

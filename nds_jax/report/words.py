@@ -43,17 +43,19 @@ def accuracy(comparison: pd.DataFrame) -> list[str]:
     """Whether the fit, which is the first model of `Fit.compare`, beats its benchmarks."""
     held_out = "test" in comparison.index.unique("split")
     errors = comparison.xs("test" if held_out else "train", level="split")
-    name, ours, rivals = errors.index[0], errors.iloc[0], errors.iloc[1:]
-    where, gaps = "On the held-out rows" if held_out else "On the training rows", rivals / ours - 1
-    best = rivals["rmse"].idxmin()
-    scores = f"RMSE of shares {ours['rmse']:#.3g}, against {rivals['rmse'][best]:#.3g} for {best}"
-    if (winners := rivals.index[gaps["rmse"] < -_TIE]).size:
+    name, ours, baselines = errors.index[0], errors.iloc[0], errors.iloc[1:]
+    where, gaps = "On the held-out rows" if held_out else "On the training rows", baselines / ours - 1
+    best = baselines["rmse"].idxmin()
+    scores = f"RMSE of shares {ours['rmse']:#.3g}, against {baselines['rmse'][best]:#.3g} for {best}"
+    if (winners := baselines.index[gaps["rmse"] < -_TIE]).size:
         lines = [f"{where} the {name} model loses to {listing(winners)}: {scores}."]
     else:
         verdict = "beats every benchmark" if gaps["rmse"][best] > _TIE else "is level with the best benchmark"
         lines = [f"{where} the {name} model {verdict}: {scores}."]
-        if (winners := rivals.index[gaps["kl"] < -_TIE]).size:
-            lines.append(f"By KL it loses to {listing(winners)}: {ours['kl']:#.3g} against {rivals['kl'].min():#.3g}.")
+        if (winners := baselines.index[gaps["kl"] < -_TIE]).size:
+            lines.append(
+                f"By KL it loses to {listing(winners)}: {ours['kl']:#.3g} against {baselines['kl'].min():#.3g}."
+            )
     if not held_out:
         lines.append(
             f"Nothing was held out, so this is in-sample and favours flexible models. "
@@ -158,7 +160,7 @@ def habit(found: "Findings") -> str:
 
 
 def cost(welfare: pd.DataFrame, position: int = 0) -> str:
-    """The total in a `welfare_table` or, if it has a line for each good, the line at `position`."""
+    """The total in a `welfare_table` or, if it has a row for each good, the line at `position`."""
     line = welfare.iloc[position if welfare["shock"].nunique() > 1 else 0]
     change = f"A price change of {changes(line['shock'])}"
     if not np.isfinite(line["cv"]):

@@ -35,7 +35,7 @@ def clusters_of(**groupings: np.ndarray) -> Clusters:
 
 
 def clustered_variances(influence: np.ndarray, clusters: Clusters) -> np.ndarray:
-    """Liang and Zeger's variances of the sums of `influence` (N, K), times G/(G − 1); a line for each grouping."""
+    """Liang and Zeger's variances of the sums of `influence` (N, K), times G/(G − 1); a row for each grouping."""
     totals = [group_totals(influence, ids) for ids in clusters.values()]
     return np.array([len(each) * each.var(axis=0, ddof=1) for each in totals])
 

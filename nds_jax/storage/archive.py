@@ -5,7 +5,7 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from nds_jax.errors import InputError
 from nds_jax.estimators.requests import compute_for
@@ -21,15 +22,59 @@ from nds_jax.fitted import Fit
 from nds_jax.habit.base import HabitKernel
 from nds_jax.models.base import Model, Params
 from nds_jax.models.names import model_named
+from nds_jax.models.networks import Ensemble
 from nds_jax.runtime.atomic import atomic_write
 from nds_jax.runtime.compute import Compute
 from nds_jax.storage import integrity, own_code, schema
-from nds_jax.storage.encoding import decode, encode
 from nds_jax.storage.migrations import MIGRATIONS, Fields
 from nds_jax.trees import as_type
 
 FORMAT = 4
 _MOST_BYTES = 8 * 2**30
+
+
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """As JSON, with its arrays appended to `arrays`. An object's one key is its kind, so no label passes for one."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray | jax.Array):
+        arrays.append(np.asarray(value))
+        return {"array": len(arrays) - 1}
+    if isinstance(value, pd.DataFrame):
+        return {"table": encode(value.to_dict("tight"), arrays)}
+    if isinstance(value, Ensemble):
+        return {"ensemble": encode(value["members"], arrays)}
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        if all(isinstance(key, str) for key in value):
+            return {"dict": {key: encode(part, arrays) for key, part in value.items()}}
+        return {"items": [encode(list(item), arrays) for item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": encode(list(value), arrays)}
+    if isinstance(value, list):
+        return [encode(part, arrays) for part in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(f"A {type(value).__name__} cannot be saved. Parameters must be arrays, in dicts, lists or tuples.")
+
+
+def decode(value: Any, array: Callable[[int], np.ndarray]) -> Any:
+    """`array` reads the array with a given number."""
+    if not isinstance(value, dict):
+        return [decode(part, array) for part in value] if isinstance(value, list) else value
+    ((kind, content),) = value.items()
+    if kind == "array":
+        return array(content)
+    if kind == "table":
+        return pd.DataFrame.from_dict(decode(content, array), orient="tight")
+    if kind == "ensemble":
+        return Ensemble(members=decode(content, array))
+    if kind == "tuple":
+        return tuple(decode(content, array))
+    if kind == "items":
+        return dict(decode(content, array))
+    return {key: decode(part, array) for key, part in content.items()}
 
 
 class _NotDamageError(InputError):
@@ -58,7 +103,7 @@ def _check_comes_back(params: Params) -> None:
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Writes a fit, with its scaling, labels, last habit stocks and resamples. The write is atomic.
+    """Writes a fit, with its scaling, labels, last habit stocks and replications. The write is atomic.
 
     Your own model, Flax module or habit kernel is saved as the name of its class and its options; see `load`.
 
@@ -144,8 +189,8 @@ def _as_fit(fields: Fields, settings: Settings, compute: Compute) -> Fit:
     """With its parameters in the precision of `compute`."""
     parts = schema.attributes(fields, schema.FIT)
     parts |= {name: as_type(parts[name], compute.dtype) for name in ("params", "calibration", "seeds")}
-    if resamples := parts["resamples"]:
-        parts["resamples"] = resamples._replace(params=as_type(resamples.params, compute.dtype))
+    if replications := parts["replications"]:
+        parts["replications"] = replications._replace(params=as_type(replications.params, compute.dtype))
     return Fit(**parts, settings=settings, compute=compute)
 
 

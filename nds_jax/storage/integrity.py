@@ -10,7 +10,7 @@ import chex
 import jax
 import numpy as np
 
-from nds_jax.batch.context import assemble
+from nds_jax.batch.batch import assemble
 from nds_jax.estimators.category.equation import Category
 from nds_jax.estimators.endings import Ending
 from nds_jax.fitted import Fit
@@ -38,7 +38,7 @@ def check(fit: Fit) -> None:
     if fit.input_range is not None:
         chex.assert_shape(fit.input_range, (2, len(fit.labels.features) + len(fit.own_covariates) + 1))
     _require(np.isfinite(fit.price_range).any(), "range of prices")  # NaN for a good that was never on sale
-    stacks = [each for each in (fit.seeds, fit.resamples and fit.resamples.params) if each]
+    stacks = [each for each in (fit.seeds, fit.replications and fit.replications.params) if each]
     own = own_parts(fit.settings)
     for params in (fit.params, *stacks):  # beside its weights, the user's own model may keep anything
         _check_numbers(params.get("members", params).get("weights", {}) if "model" in own else params)
@@ -48,11 +48,13 @@ def check(fit: Fit) -> None:
         _check_category(fit.category, fit)
     if fit.carryover is not None:
         chex.assert_shape(fit.carryover.strength, (goods,))
-    if resamples := fit.resamples:
-        count = len(resamples.grouping)
-        chex.assert_equal(set(resamples.grouping.tolist()), set(range(len(resamples.groupings))))
-        _require(len(resamples.clusters) == len(resamples.groupings) and min(resamples.clusters) > 0, "clusters")
-        chex.assert_tree_shape_prefix((resamples.params, resamples.carryovers, resamples.categories), (count,))
+    if replications := fit.replications:
+        count = len(replications.grouping)
+        chex.assert_equal(set(replications.grouping.tolist()), set(range(len(replications.groupings))))
+        _require(
+            len(replications.clusters) == len(replications.groupings) and min(replications.clusters) > 0, "clusters"
+        )
+        chex.assert_tree_shape_prefix((replications.params, replications.carryovers, replications.categories), (count,))
 
 
 def _require(holds: Any, part: str) -> None:
@@ -121,7 +123,7 @@ def _check_category(category: Category, fit: Fit) -> None:
     chex.assert_rank(found.slopes, 1)
     chex.assert_tree_all_finite((category.shares, category.dispersion, category.log_spending, category.usual_index))
     _require(np.isfinite(category.prices[category.shares > 0]).all(), "usual price")
-    for coefficients in (found, fit.resamples and fit.resamples.categories):
+    for coefficients in (found, fit.replications and fit.replications.categories):
         chex.assert_tree_all_finite(coefficients and coefficients._replace(long_run=0.0))
     _check_endings(category.endings, (5,))
     _check_endings(category.share_endings, (2, goods))

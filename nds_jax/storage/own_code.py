@@ -12,7 +12,7 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from nds_jax.batch.context import assemble
+from nds_jax.batch.batch import assemble
 from nds_jax.batch.rows import PanelArrays
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares
 from nds_jax.estimators.settings import Settings, is_plain

@@ -6,7 +6,7 @@ The keys belong to the format, and change only with its number and a migration. 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from nds_jax.batch.context import Calibration, Past
+from nds_jax.batch.batch import Calibration, Past
 from nds_jax.batch.first_stage import FirstStage
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.schema import Schema
@@ -15,7 +15,7 @@ from nds_jax.estimators.check import Check
 from nds_jax.estimators.endings import Ending
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.estimators.habit_test.results import Carryover, HabitTest
-from nds_jax.estimators.replications import Resamples
+from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.settings import Settings
 from nds_jax.io.columns import Columns
 from nds_jax.models.base import Labels
@@ -82,7 +82,7 @@ _CATEGORY = Record(
     | {"calendar": ("calendar", _CALENDAR), "coefficients": ("coefficients", _COEFFICIENTS), "doubt": "why_withheld"},
 )
 _RESAMPLES = Record(
-    Resamples,
+    Replications,
     _same("params grouping groupings clusters failed is_less_shrunk carryovers")
     | {"categories": ("categories", _COEFFICIENTS), "reach": "step"},
 )
@@ -99,7 +99,7 @@ FIT = Record(
         "usual": ("usual", _ENDING),
         "carryover": ("carryover", _CARRYOVER),
         "category": ("category", _CATEGORY),
-        "resamples": ("resamples", _RESAMPLES),
+        "resamples": ("replications", _RESAMPLES),
         "failures": ("failures", Many(Record(Check, _same("check passed message prices quantities together remedy")))),
     },
 )

@@ -66,7 +66,7 @@ class Descent:
                 best = select((check > 0) & (before.misfit < best.misfit), before, best)
             return (running, best), before.misfit
 
-        unchecked = _Checked(weights, jnp.asarray(jnp.inf, objective.part.dtype))
+        unchecked = _Checked(weights, jnp.asarray(jnp.inf, objective.row_weight.dtype))
         start = _Running(weights, self.optimiser.init(weights), jnp.zeros((), jnp.int32)), unchecked
         (running, best), curve = jax.lax.scan(stretch, start, jnp.arange(self.checks, dtype=jnp.int32))
         last = checked(running.weights) if self.keep_best else None

@@ -39,7 +39,7 @@ class _Position(NamedTuple):
     losses: Array  # (N,)
     predicted: Array  # (N, G)
     violations: Array  # the penalties' residuals, times their signs
-    along: Array  # (4M, G) the shares along the chords
+    along: Array  # (4M, G) the shares along the segments
 
 
 class _Linear(NamedTuple):
@@ -49,7 +49,7 @@ class _Linear(NamedTuple):
     jacobian: Array  # (W, residuals), in which rows lie side by side
     information: Array  # (W, W)
     ridge: Array  # (W,)
-    stiff: Array  # () what the wiggles are multiplied by, as residuals
+    roughness_scale: Array  # () what the roughness terms are multiplied by, as residuals
 
 
 class FisherState(NamedTuple):
@@ -139,7 +139,7 @@ class FisherScoring:
             return moved, moved.value < point.value
 
         moved, _, damping = damped_step(attempt, point, state.damping, fall=4, rise=5, least=0, most=_MOST_DAMPING)
-        free_shares = jnp.sum(objective.part > 0) * (point.predicted.shape[1] - 1)
+        free_shares = jnp.sum(objective.row_weight > 0) * (point.predicted.shape[1] - 1)
         stalls = jnp.where(point.value - moved.value < self.tolerance / free_shares, state.stalls + 1, 0)
         at_rounding = jnp.abs(moved.total) < max(1e-15, 10 * float(jnp.finfo(dtype).eps) ** 2)
         stalls = jnp.where((damping >= _MOST_DAMPING) | at_rounding, _STALLS, stalls)
@@ -169,7 +169,7 @@ def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) 
     if probes:
         residuals, signs = jax.vmap(partial(_violations, objective, weights))(*probes)
     total = objective.misfit(losses) + jnp.sum(signs * residuals**2) / 2
-    value = objective.with_priors(total, objective.shrunk(weights, objective.wiggles(along)))
+    value = objective.with_priors(total, objective.shrunk(weights, objective.roughness(along)))
     return _Position(flat, value, total, losses, predicted, (signs * residuals).T.ravel(), along)
 
 
@@ -189,20 +189,20 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
     def violations(weights: Params, row: Rows, parts: Array) -> Array:
         return _violations(narrow, weights, row, parts)[0]
 
-    every, parts, stiff = whitenings, objective.part, jnp.zeros_like(noise)
-    if objective.chords is not None and objective.stiffness is not None:
-        stiff, count = jnp.sqrt(noise * objective.stiffness), objective.chords.size
-        every = jax.tree.map(lambda *each: jnp.concatenate(each), every, objective.chords.whitenings(point.along))
-        parts = jnp.concatenate([parts, jnp.full(len(point.along), stiff**2 / count)])
+    every, parts, roughness_scale = whitenings, objective.row_weight, jnp.zeros_like(noise)
+    if objective.segments is not None and objective.roughness_weight is not None:
+        roughness_scale, count = jnp.sqrt(noise * objective.roughness_weight), objective.segments.size
+        every = jax.tree.map(lambda *each: jnp.concatenate(each), every, objective.segments.whitenings(point.along))
+        parts = jnp.concatenate([parts, jnp.full(len(point.along), roughness_scale**2 / count)])
     directions = (jnp.sqrt(parts)[:, None, None] * jax.vmap(Whitening.matrix)(every)).astype(dtype)
     lines = _as_matrix(per_example_gradients(narrow.model, narrow.params(weights), narrow.every_row(), directions))
     size = len(point.predicted)
-    blocks = [lines] if objective.chords is None else [lines[..., :size], third_differences(lines[..., size:])]
+    blocks = [lines] if objective.segments is None else [lines[..., :size], third_differences(lines[..., size:])]
     if probes:
         gradients = jax.vmap(partial(jax.jacrev(violations), weights), out_axes=-1)(*as_type(probes, dtype))
         blocks.append(_as_matrix(gradients))
     jacobian = jnp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
-    return _Linear(whitenings, jacobian, jacobian @ jacobian.T, ridge, stiff)
+    return _Linear(whitenings, jacobian, jacobian @ jacobian.T, ridge, roughness_scale)
 
 
 def _descend(objective: Objective, state: FisherState, linear: _Linear, damping: Array, passes: int) -> _Position:
@@ -215,8 +215,8 @@ def _descend(objective: Objective, state: FisherState, linear: _Linear, damping:
     def improve(_: int, pair: tuple[_Position, _Position]) -> tuple[_Position, _Position]:
         last, best = pair
         moved = jax.vmap(Whitening.whiten)(linear.whitenings, last.predicted - point.predicted)
-        misfit = jnp.sqrt(objective.part)[:, None] * (linear.whitenings.misfit + moved)
-        residuals = [misfit.T.ravel(), linear.stiff * objective.wiggles(last.along), last.violations]
+        misfit = jnp.sqrt(objective.row_weight)[:, None] * (linear.whitenings.misfit + moved)
+        residuals = [misfit.T.ravel(), linear.roughness_scale * objective.roughness(last.along), last.violations]
         # With one column, XLA from JAX 0.12 takes a loop that is 15 times as slow as this product with two.
         gradient = (linear.jacobian @ jnp.tile(jnp.concatenate(residuals).astype(dtype)[:, None], 2)).mean(axis=1)
         gradient += (linear.ridge * last.flat + damping * (last.flat - point.flat)).astype(dtype)

@@ -2,7 +2,7 @@
 
 With L the weighted mean loss above that of a perfect fit, plus the penalties, the objective is
 
-    ln L + Σ precision · weight² + stiffness · mean wiggle².
+    ln L + Σ precision · weight² + roughness_weight · mean roughness².
 
 Taking the log makes the pull of the two priors proportional to the noise that is left, so an exact fit is not shrunk.
 Without them, the minimum is that of L.
@@ -26,12 +26,12 @@ from nds_jax.models.prediction import all_shares, counterfactual
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.training.losses import Loss, kl_divergence
 from nds_jax.training.penalties import Penalty, name_of, share_fns
-from nds_jax.training.roughness import Chords, chords, spread_pairs
+from nds_jax.training.roughness import Segments, segments, spread_pairs
 from nds_jax.trees import entry, with_shape
 
 SLOPE_SHRINKAGE = 5.0  # the most, for the weights that set slopes
-CHORDS = 64
-_ROWS_FOR_A_CHORD = 16  # in a mini-batch
+SEGMENTS = 64
+_ROWS_FOR_A_SEGMENT = 16  # in a mini-batch
 
 
 def row_losses(loss: Loss, observed: Array, predicted: Array) -> Array:
@@ -43,22 +43,24 @@ def row_losses(loss: Loss, observed: Array, predicted: Array) -> Array:
     return jax.vmap(one)(observed, predicted).astype(predicted.dtype)
 
 
-def perfect_loss(loss: Loss, shares: Array, part: Array) -> Array:
+def perfect_loss(loss: Loss, shares: Array, row_weight: Array) -> Array:
     """The mean loss of predicting the shares exactly: 0 for KL, and the entropy for cross-entropy."""
     if loss is kl_divergence:
-        return jnp.zeros((), part.dtype)
+        return jnp.zeros((), row_weight.dtype)
     losses = row_losses(loss, shares, shares)
-    return jax.lax.stop_gradient(jnp.sum(part * jnp.where(jnp.isfinite(losses), losses, 0)))
+    return jax.lax.stop_gradient(jnp.sum(row_weight * jnp.where(jnp.isfinite(losses), losses, 0)))
 
 
-def free_shares(rows: Rows, part: Array) -> Array:
+def free_shares(rows: Rows, row_weight: Array) -> Array:
     """How many numbers the rows with weight hold, given that shares add up."""
-    return jnp.sum((part > 0) * (rows.context.available.sum(axis=1) - 1)).astype(part.dtype)
+    return jnp.sum((row_weight > 0) * (rows.context.available.sum(axis=1) - 1)).astype(row_weight.dtype)
 
 
-def prior(model: TrainedModel, weights: Params, rows: Rows, part: Array, shrinkage: Array, units: Array) -> Params:
+def prior(
+    model: TrainedModel, weights: Params, rows: Rows, row_weight: Array, shrinkage: Array, units: Array
+) -> Params:
     """Each weight's precision, in the shape of the weights. `units` is the shrinkage of the unit effects."""
-    count = free_shares(rows, part)
+    count = free_shares(rows, row_weight)
 
     def one(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
         names = tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
@@ -88,19 +90,21 @@ class Objective:
     loss: Loss = field(metadata={"static": True})
     fixed: Params  # the parameters that are not trained
     rows: Rows
-    part: Array  # (N,) each row's weight, adding up to 1
+    row_weight: Array  # (N,) each row's weight, adding up to 1
     perfect: Array  # see `perfect_loss`
     penalties: tuple[Penalty, ...]
     precision: Params
-    stiffness: Array | None = None  # None for no prior on the wiggles
-    chords: Chords | None = None
+    roughness_weight: Array | None = None  # None for no prior on the roughness
+    segments: Segments | None = None
     is_shuffled: bool = field(default=False, metadata={"static": True})  # whether the rows are a random draw
 
     def smoothed(self, smoothing: Array) -> Self:
-        """With a prior on the wiggles. The chords ignore the sizes of the weights, so that resamples share them."""
-        pairs = spread_pairs(self.part > 0, CHORDS)
-        lines = chords(self.rows, *pairs, self.part @ self.rows.shares)
-        return dataclasses.replace(self, stiffness=smoothing / free_shares(self.rows, self.part), chords=lines)
+        """With a prior on the roughness. The segments ignore the sizes of the weights, so that replications share them."""
+        pairs = spread_pairs(self.row_weight > 0, SEGMENTS)
+        drawn = segments(self.rows, *pairs, self.row_weight @ self.rows.shares)
+        return dataclasses.replace(
+            self, roughness_weight=smoothing / free_shares(self.rows, self.row_weight), segments=drawn
+        )
 
     def __call__(self, weights: Params) -> Array:
         return self.with_priors(*self.parts(weights))
@@ -108,9 +112,9 @@ class Objective:
     def parts(self, weights: Params, step: Array | int = 0, predicted: Array | None = None) -> tuple[Array, Array]:
         """L, and the two priors' part of the objective. `predicted` is as in `total`."""
         shares, along = self.outputs(weights)
-        if predicted is None and self.chords is not None:
+        if predicted is None and self.segments is not None:
             predicted = shares
-        return self.total(weights, step, predicted), self.shrunk(weights, self.wiggles(along))
+        return self.total(weights, step, predicted), self.shrunk(weights, self.roughness(along))
 
     def params(self, weights: Params) -> Params:
         return self.fixed | {"weights": weights}
@@ -120,21 +124,21 @@ class Objective:
         return all_shares(self.model, self.params(weights), self.rows)
 
     def every_row(self) -> Rows:
-        """The N rows, and then those of the chords."""
-        if self.chords is None:
+        """The N rows, and then those of the segments."""
+        if self.segments is None:
             return self.rows
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self.rows, self.chords.rows)
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self.rows, self.segments.rows)
 
     def outputs(self, weights: Params) -> tuple[Array, Array]:
-        """Shares of the rows (N, G) and of the chords' rows (4M, G), from one pass of the model."""
-        shares, size = all_shares(self.model, self.params(weights), self.every_row()), len(self.part)
+        """Shares of the rows (N, G) and of the segments' rows (4M, G), from one pass of the model."""
+        shares, size = all_shares(self.model, self.params(weights), self.every_row()), len(self.row_weight)
         return shares[:size], shares[size:]
 
-    def wiggles(self, along: Array) -> Array:
-        """From the shares of the chords' rows, a vector whose sum of squares is the mean wiggle²."""
-        if self.chords is None or self.stiffness is None:
+    def roughness(self, along: Array) -> Array:
+        """From the shares of the segments' rows, a vector whose sum of squares is the mean roughness²."""
+        if self.segments is None or self.roughness_weight is None:
             return jnp.zeros(0, along.dtype)
-        return self.chords.wiggles(along).ravel() / self.chords.size**0.5
+        return self.segments.roughness(along).ravel() / self.segments.size**0.5
 
     def losses(self, weights: Params) -> Array:
         """Each row's loss, shape (N,)."""
@@ -142,7 +146,7 @@ class Objective:
 
     def misfit(self, losses: Array) -> Array:
         """The weighted mean of the rows' losses, above that of a perfect fit."""
-        return jnp.sum(self.part * losses) - self.perfect
+        return jnp.sum(self.row_weight * losses) - self.perfect
 
     def total(self, weights: Params, step: Array | int = 0, predicted: Array | None = None) -> Array:
         """L. `predicted` (N, G) takes the place of the model's own shares, as for dropout."""
@@ -153,7 +157,7 @@ class Objective:
 
     def _counts(self) -> list[int]:
         """How many rows each penalty is taken on."""
-        return [min(penalty.rows or len(self.part), len(self.part)) for penalty in self.penalties]
+        return [min(penalty.rows or len(self.row_weight), len(self.row_weight)) for penalty in self.penalties]
 
     def _penalised(self, weights: Params, step: Array | int) -> tuple[Array, Array | None]:
         """The sum of the penalties; and all rows' shares, if those were found on the way."""
@@ -185,14 +189,16 @@ class Objective:
     def probes(self) -> tuple[Rows, Array]:
         """The K rows that the P penalties are taken on, evenly spaced by weight, and what each counts for, (K, P)."""
         counts = self._counts()
-        rows, part, most = self.rows, self.part, max(counts)
+        rows, row_weight, most = self.rows, self.row_weight, max(counts)
         if self.is_shuffled:
             firsts = (np.arange(most)[:, None] < counts) / np.array(counts)
-            return entry(rows, np.s_[:most]) if most < len(part) else rows, jnp.asarray(firsts, part.dtype)
-        if most < len(part):
-            rows, part = entry(rows, _evenly_spaced(part, most)), jnp.full(most, 1 / most, part.dtype)
+            return entry(rows, np.s_[:most]) if most < len(row_weight) else rows, jnp.asarray(firsts, row_weight.dtype)
+        if most < len(row_weight):
+            rows, row_weight = entry(rows, _evenly_spaced(row_weight, most)), jnp.full(most, 1 / most, row_weight.dtype)
         parts = [
-            part if count == most else jnp.zeros_like(part).at[_evenly_spaced(part, count)].add(1 / count)
+            row_weight
+            if count == most
+            else jnp.zeros_like(row_weight).at[_evenly_spaced(row_weight, count)].add(1 / count)
             for count in counts
         ]
         return rows, jnp.stack(parts, axis=1)
@@ -200,34 +206,39 @@ class Objective:
     def sampler(self, size: int) -> Callable[[Array], "Objective"]:
         """From a key to the objective of a mini-batch: rows drawn by their weights, which then count equally."""
         # These two pass over all rows, so they stay out of the loop.
-        cumulative, mean_shares = jnp.cumsum(self.part), self.part @ self.rows.shares
+        cumulative, mean_shares = jnp.cumsum(self.row_weight), self.row_weight @ self.rows.shares
 
         def sample(key: Array) -> Objective:
             rows = entry(self.rows, _at_quantiles(cumulative, jax.random.uniform(key, (size,), jnp.float32)))
-            part = jnp.full(size, 1 / size, self.part.dtype)
-            lines = None
-            if self.chords is not None:
-                starts = jnp.arange(-(-size // _ROWS_FOR_A_CHORD))
-                lines = chords(rows, starts, size - 1 - starts, mean_shares)
-            perfect = perfect_loss(self.loss, rows.shares, part)
-            return dataclasses.replace(self, rows=rows, part=part, perfect=perfect, chords=lines, is_shuffled=True)
+            row_weight = jnp.full(size, 1 / size, self.row_weight.dtype)
+            drawn = None
+            if self.segments is not None:
+                starts = jnp.arange(-(-size // _ROWS_FOR_A_SEGMENT))
+                drawn = segments(rows, starts, size - 1 - starts, mean_shares)
+            perfect = perfect_loss(self.loss, rows.shares, row_weight)
+            return dataclasses.replace(
+                self, rows=rows, row_weight=row_weight, perfect=perfect, segments=drawn, is_shuffled=True
+            )
 
         return sample
 
     def thinned(self, cells: int) -> tuple[Self, Array | slice]:
         """The objective on rows, evenly spaced by weight, that hold about so many shares; and their positions."""
         count = max(cells // self.rows.prices.shape[1], 1)
-        if 2 * count > len(self.part):
+        if 2 * count > len(self.row_weight):
             return self, np.s_[:]
-        places = _evenly_spaced(self.part, count)
-        rows, part = entry(self.rows, places), jnp.full(count, 1 / count, self.part.dtype)
-        perfect = perfect_loss(self.loss, rows.shares, part)
-        return dataclasses.replace(self, rows=rows, part=part, perfect=perfect), places
+        places = _evenly_spaced(self.row_weight, count)
+        rows, row_weight = entry(self.rows, places), jnp.full(count, 1 / count, self.row_weight.dtype)
+        perfect = perfect_loss(self.loss, rows.shares, row_weight)
+        return dataclasses.replace(self, rows=rows, row_weight=row_weight, perfect=perfect), places
 
-    def shrunk(self, weights: Params, wiggles: Array) -> Array:
+    def shrunk(self, weights: Params, roughness: Array) -> Array:
         """The two priors' part of the objective."""
         terms = jax.tree.map(lambda precision, weight: jnp.sum(precision * weight**2), self.precision, weights)
-        return sum(jax.tree.leaves(terms), jnp.sum(wiggles**2) * (0 if self.stiffness is None else self.stiffness))
+        return sum(
+            jax.tree.leaves(terms),
+            jnp.sum(roughness**2) * (0 if self.roughness_weight is None else self.roughness_weight),
+        )
 
     def with_priors(self, total: Array, shrunk: Array) -> Array:
         """The objective, given L. Below zero, where a penalty that rewards can take it, L itself goes on falling."""

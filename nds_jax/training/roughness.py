@@ -1,8 +1,7 @@
-"""A prior on the shape of demand: how much its log shares wiggle along a straight line between two rows.
+"""A roughness penalty on demand: the third difference of its log shares along segments between pairs of rows.
 
-The measure is the third difference, which is zero for a line or a parabola. So it smooths a fit without shrinking its
-elasticities, as a prior on the weights would. A second difference would not do: rational demand for goods that differ
-in their elasticities has to curve.
+That is zero for a line or a parabola. So it smooths a fit without shrinking its elasticities, as a prior on the weights
+would. A second difference would not do: rational demand for goods that differ in their elasticities has to curve.
 """
 
 from typing import NamedTuple
@@ -21,24 +20,24 @@ _FLOOR = 0.01  # of a good's mean share, added before the log is taken: the shap
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Chords(NamedTuple):
-    """M straight lines through the inputs, each from one row towards another."""
+class Segments(NamedTuple):
+    """M segments through the inputs, each from one row towards another."""
 
-    rows: Rows  # (4M,) the first points of all lines, then the second points, and so on
+    rows: Rows  # (4M,) the first points of all segments, then the second points, and so on
     usual: Array  # (4M, G) mean shares, among the goods on sale
 
     @property
     def size(self) -> int:
         return len(self.usual) // len(_STENCIL)
 
-    def wiggles(self, shares: Array) -> Array:
-        """From the shares (4M, G) of `rows`: each line's third difference, in the metric of KL, (G − 1, M)."""
+    def roughness(self, shares: Array) -> Array:
+        """From the shares (4M, G) of `rows`: each segment's third difference, in the metric of KL, (G − 1, M)."""
         root = jnp.sqrt(self.usual)
         metric = Whitening(root, root, 0 * root[:, 1:])
         return third_differences(jax.vmap(Whitening.whiten)(metric, jnp.log(shares + _FLOOR * self.usual)).T)
 
     def slopes(self, shares: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """From the shares (4M, G) of `rows` and their Jacobian (4M, G, W), that of the wiggles, as (M, G, W)."""
+        """From the shares (4M, G) of `rows` and their Jacobian (4M, G, W), that of the roughness, as (M, G, W)."""
         usual = np.asarray(self.usual)
         root = np.sqrt(usual)[..., None]
         scaled = root * jacobian / (shares + _FLOOR * usual)[..., None]
@@ -46,7 +45,7 @@ class Chords(NamedTuple):
         return np.tensordot(_STENCIL, centred.reshape(len(_STENCIL), self.size, *centred.shape[1:]), 1)
 
     def whitenings(self, shares: Array) -> Whitening:
-        """For each of `rows`, the map from a small change in its shares to what `wiggles` takes differences of."""
+        """For each of `rows`, the map from a small change in its shares to what `roughness` takes differences of."""
         root = jnp.sqrt(self.usual)
         return Whitening(root / (shares + _FLOOR * self.usual), root, 0 * root[:, 1:])
 
@@ -66,8 +65,8 @@ def spread_pairs(counts: Array, pairs: int) -> tuple[Array, Array]:
     return first, second
 
 
-def chords(rows: Rows, starts: Array, ends: Array, mean_shares: Array) -> Chords:
-    """Lines in log prices, log expenditure and the context. The unit and the goods on sale stay those of the start."""
+def segments(rows: Rows, starts: Array, ends: Array, mean_shares: Array) -> Segments:
+    """Straight in log prices, log expenditure and the context. The unit and the goods on sale stay those of the start."""
     start, end = (entry(rows, jnp.tile(positions, len(_STENCIL))) for positions in (starts, ends))
     way = np.repeat(np.linspace(0, 1, len(_STENCIL)), len(starts)).astype(rows.prices.dtype)
     way_of_good = way[:, None] * (start.context.available & end.context.available)
@@ -85,4 +84,4 @@ def chords(rows: Rows, starts: Array, ends: Array, mean_shares: Array) -> Chords
     prices = jnp.exp(mix(jnp.log(start.prices), jnp.log(end.prices), way_of_good))
     expenditure = jnp.exp(mix(jnp.log(start.expenditure), jnp.log(end.expenditure), way))
     usual = mean_shares[None] * here.available + 1e-12
-    return Chords(Rows(prices, expenditure, start.shares, context), usual / usual.sum(axis=1, keepdims=True))
+    return Segments(Rows(prices, expenditure, start.shares, context), usual / usual.sum(axis=1, keepdims=True))

@@ -106,7 +106,7 @@ def test_systems_stands_for_the_default_statas_eight_and_easi_and_a_censored_one
 
 
 def test_the_command_holds_out_a_fifth_and_writes_a_table_latex_and_a_figure(path, found, capsys):
-    out = call("compare", path, "--models=les,easi:prices_by=children,age", "--shock=fruit:+5%")
+    out = call("compare", path, "--model=les,easi:prices_by=children,age", "--shock=fruit:+5%")
     table = pd.read_csv(out / "comparison.csv", index_col="model")
     assert_allclose(table.loc["les", "cv"], found.table.loc["les", "cv"])
     assert 'Unknown covariate in prices_by "age"' in table.loc["easi:prices_by=children,age", "error"]

@@ -1,6 +1,5 @@
 import errno
 import json
-import os
 import signal
 import sys
 from contextlib import closing
@@ -93,24 +92,6 @@ def test_an_earlier_result_that_is_now_an_input_is_neither_replaced_nor_removed(
     assert contents(tmp_path) == {"read.txt": "fit", "edited.txt": "edited"}
 
 
-def test_a_record_without_digests_vouches_for_the_files_that_are_older(tmp_path):
-    for name, time in (("a.txt", 100), ("edited.txt", 300), ("run.json", 200)):
-        (tmp_path / name).write_text(json.dumps({"command": "fit", "versions": {}, "files": ["a.txt", "edited.txt"]}))
-        os.utime(tmp_path / name, (time, time))
-    write(tmp_path, "predict", "b.txt")
-    with pytest.raises(InputError, match=r"edited\.txt is not as"):
-        write(tmp_path, "fit", "edited.txt")
-    write(tmp_path, "fit", "a.txt")
-    assert contents(tmp_path).keys() == {"a.txt", "b.txt", "edited.txt"}
-
-
-def test_but_not_in_a_copy_whose_times_are_new(tmp_path):
-    for name in ("edited.txt", "run.json"):
-        (tmp_path / name).write_text(json.dumps({"command": "fit", "versions": {}, "files": ["edited.txt"]}))
-    write(tmp_path, "fit", "a.txt")
-    assert (tmp_path / "edited.txt").exists()
-
-
 def test_the_users_own_hidden_folders_stay(tmp_path):
     (tmp_path / ".draft").mkdir()
     (tmp_path / ".draft" / "paper.txt").write_text("user")
@@ -189,10 +170,9 @@ def test_an_interrupt_does_not_wait_for_work_on_another_thread(python, tmp_path)
     script = """
 import threading
 from nds_jax.cli.run import launch
-from nds_jax.threads import meanwhile
 
 def main(run):
-    meanwhile(threading.Event().wait)
+    threading.Thread(target=threading.Event().wait).start()
     raise KeyboardInterrupt
 
 launch(main, lambda flags: None, "fit", "")
@@ -203,10 +183,10 @@ launch(main, lambda flags: None, "fit", "")
 
 
 def test_a_file_system_without_locks_blocks_nothing(tmp_path, monkeypatch):
-    def refuse(descriptor):
+    def refuse(lock):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr("nds_jax.cli.output._lock", refuse)
+    monkeypatch.setattr("filelock.FileLock.acquire", refuse)
     write(tmp_path, "fit", "model.txt")
     assert contents(tmp_path) == {"model.txt": "fit"}
 

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from experiments.benchmark.made_up import made_up_movement, made_up_products
-from nds_jax.datasets import dominicks
 from nds_jax.datasets.dominicks import PRICE_INDICES, build_panel
 from nds_jax.errors import InputError
 
@@ -114,40 +113,38 @@ def test_labels_in_the_product_list_replace_the_rules(build):
     assert dict(zip(table["good"], table["price"], strict=True)) == {"aspirin": 4, "acetaminophen": 8}
 
 
-@pytest.mark.parametrize("block_bytes", [8, 1 << 20])
 @pytest.mark.parametrize(
-    ("row", "message"),
+    ("row", "cause"),
     [
-        ("1,3,1,1,1,abc,1", 'PRICE is "abc" in line 5'),
-        ("1,3,1,1,1,-2,1", 'PRICE is "-2" in line 5'),
-        ("1,3,1,1,1,inf,1", 'PRICE is "inf" in line 5'),
-        ("1,3,1,,1,2,1", "MOVE is blank in line 5"),
-        ("1,3,1,1,0,2,1", 'QTY is "0" in line 5'),
-        ("1,3,1,1,1,2,2", 'OK is "2" in line 5'),
-        (",3,1,1,1,2,1", "STORE is blank in line 5"),
-        ("1,3,1.5,1,1,2,1", 'WEEK is "1.5" in line 5'),
-        ("1,2,1,1,1,2,1", "line 5 repeats store 1, UPC 2, week 1"),
-        ("1,3,1", "line 5 has 3 fields"),
-        ("1,3,1,1,1,2,50,1", "line 5 has 8 fields"),
+        ("1,3,1,1,1,abc,1", "PRICE"),
+        ("1,3,1,1,1,-2,1", "PRICE"),
+        ("1,3,1,1,1,inf,1", "PRICE"),
+        ("1,3,1,,1,2,1", "MOVE"),
+        ("1,3,1,1,0,2,1", "QTY"),
+        ("1,3,1,1,1,2,2", "OK"),
+        (",3,1,1,1,2,1", "STORE"),
+        ("1,3,1.5,1,1,2,1", "WEEK"),
+        ("1,2,1,1,1,2,1", "repeated"),
+        ("1,3,1", "ends before"),
+        ("1,3,1,1,1,2,50,1", "too many fields"),
     ],
 )
-def test_a_bad_row_is_named_by_its_line(build, monkeypatch, block_bytes, row, message):
-    monkeypatch.setattr(dominicks, "_BLOCK_BYTES", block_bytes)
-    with pytest.raises(InputError, match=f"wana.csv: {message}"):
+def test_a_bad_row_is_named_by_its_line(build, row, cause):
+    with pytest.raises(InputError, match=f"wana.csv: .*{cause}.*line 5"):
         build(f"{WEEK_1}\n{row}\n")
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"header": "STORE,UPC,WEEK,MOVE,QTY,COST,OK\n"}, "no column PRICE"),
-        ({"header": HEADER.replace("OK", "OK,ok")}, "more than one column is named OK"),
+        ({"header": "STORE,UPC,WEEK,MOVE,QTY,COST,OK\n"}, "PRICE"),
+        ({"header": HEADER.replace("OK", "OK,OK")}, 'both named "OK"'),
         ({"rows": ""}, "there are no rows"),
-        ({"rows": "", "header": ""}, "no column STORE"),
+        ({"rows": "", "header": ""}, "empty"),
         ({"rows": "1,99,1,1,1,2,1\n"}, "no row can be used .UPC is not in the product list: 1"),
-        ({"products": PRODUCTS + "1,ACME,2 CT\n"}, 'UPC is "1" in line 9'),
-        ({"products": "UPC,DESCRIP,SIZE,TABLETS\n1,A,B,0\n"}, 'TABLETS is "0" in line 2'),
-        ({"products": "UPC,DESCRIP,SIZE,INGREDIENT\n1,A,B,tea\n"}, 'INGREDIENT is "tea" in line 2'),
+        ({"products": PRODUCTS + "1,ACME,2 CT\n"}, "UPC is listed twice.*line 9"),
+        ({"products": "UPC,DESCRIP,SIZE,TABLETS\n1,A,B,0\n"}, "TABLETS.*line 2"),
+        ({"products": "UPC,DESCRIP,SIZE,INGREDIENT\n1,A,B,tea\n"}, "INGREDIENT.*line 2.*tea"),
         ({"price_index": "fixed"}, 'Unknown price index "fixed"'),
         ({"price_index": "fixed_weight"}, "needs base_before"),
         ({"price_index": "fixed_weight", "base_before": 1}, "No aspirin sold before week 1"),
@@ -162,5 +159,5 @@ def test_bad_input_is_refused_with_its_cause(build, options, message):
 def test_a_file_that_cannot_be_read_is_named(tmp_path, name):
     (tmp_path / "cut.csv.gz").write_bytes(gzip.compress((HEADER + WEEK_1).encode())[:-10])
     (tmp_path / "damaged.zip").write_text(HEADER)
-    with pytest.raises(InputError, match=f"{name}: cannot be read"):
+    with pytest.raises(InputError, match=name):
         build_panel(tmp_path / name, made_up_products())

@@ -7,4 +7,4 @@ def test_intervals_of_la_aids_cover_the_translog_consumer(python, tmp_path):
     assert done.returncode == 0, done.stderr
     table = pd.read_csv(tmp_path / "coverage.csv")
     assert table["coverage"].mean() >= 0.85
-    assert table["width_ratio"].between(0.7, 2).all()
+    assert table["width"].between(0.7, 2).all()

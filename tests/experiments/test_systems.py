@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from experiments.designs import zeros
 from experiments.designs.households import ALPHA, DELTA, Households
+from experiments.systems import of_consumer
 from nds_jax.runtime.compute import Compute
 
 
@@ -16,8 +18,7 @@ def test_about_half_of_the_rows_have_a_zero_and_all_add_up(name):
 
 
 def test_no_unbought_good_is_worth_more_at_the_margin_than_a_bought_one():
-    rng = np.random.default_rng(0)
-    households, draws = Households.drawn(rng, 500), rng.normal(size=(2, 500, 4))
+    households, draws = Households.drawn(jax.random.key(0), 500)
     quantities = zeros.corners(households, draws) * households.expenditure[:, None] / households.prices
     worth = (ALPHA + households.covariates @ DELTA.T) * np.exp(0.75 * draws[1]) / (quantities + 20) / households.prices
     assert_allclose((worth / worth.max(axis=1, keepdims=True))[quantities > 0], 1)
@@ -33,6 +34,6 @@ def test_the_true_elasticities_keep_the_budget():
 
 
 def test_a_small_study_runs():
-    line = measures.of_consumer("cobb_douglas", range(20), 200, Compute(progress=False)).iloc[0]
+    line = of_consumer("cobb_douglas", range(20), 200, Compute(progress=False))
     assert line["noise_free_error"] < 1e-6
     assert 0.85 < line["coverage"] <= 1

@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import nds_jax as nds
 from experiments.designs import zeros
-from experiments.designs.households import ALPHA0, Households, almost_ideal
+from experiments.designs.households import ALPHA0, Households, almost_ideal, shares_of
 from experiments.systems import with_truth
 from nds_jax.estimators.fitted_system import rows_of
 
@@ -46,7 +46,9 @@ def test_the_first_step_is_a_probit(fit, survey):
 def test_shares_and_elasticities_follow_the_published_formulas(fit, survey):
     """Shonkwiler and Yen (1999) for the mean, and Yen, Kan and Su (2002) for its slopes."""
     found = estimates(fit)
-    latent = almost_ideal(found, Households(survey.prices, survey.expenditure, survey.covariates))
+    latent = np.asarray(
+        shares_of(almost_ideal, found, Households(survey.prices, survey.expenditure, survey.covariates))
+    )
     index = regressors(survey) @ found["probit"].T
     mean = norm.cdf(index) * latent + found["theta"] * norm.pdf(index)
     assert_allclose(fit.predict(survey).iloc[:, :3], mean[:, :3], atol=1e-12)

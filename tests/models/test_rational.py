@@ -1,5 +1,7 @@
+import dataclasses
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.models.prediction import per_example_gradients
 from nds_jax.models.utility import Preferences, money_metric, roy_shares
 from nds_jax.trees import entry, stack
 
@@ -101,3 +104,28 @@ def test_dropout_spares_prices_and_first_stage_residuals():
 
     assert_allclose(*predictions(0.0), rtol=1e-12)
     assert np.abs(np.subtract(*predictions(20.0))).max() > 0.01
+
+
+@pytest.mark.parametrize("kernel", [None, "quantity"])
+def test_many_rows_at_once_give_each_rows_shares_and_gradients(kernel):
+    class OneRow(nds.Rational):
+        pass
+
+    data = nds.sample("habit", rows=12, units=3, noise=0.1).data
+    data = dataclasses.replace(data, covariates=data.prices[:, :2] ** 2, is_test=data.unit == 2)
+    batch = nds.to_batch(data, delta=kernel and 0.5, stock=kernel, fixed_effects=True)
+    models, directions = (nds.Rational(2, 3), OneRow(2, 3)), np.random.default_rng(0).normal(size=(12, 2, 3))
+    assert [model.takes_rows_last for model in models] == [True, False]
+
+    @jax.jit
+    def both(key):
+        params = models[0].init(key, batch.rows, batch.weight, batch.units)
+        params["weights"] = jax.tree.map(
+            lambda leaf: leaf + jnp.sin(jnp.arange(leaf.size)).reshape(leaf.shape) / 3, params["weights"]
+        )
+        return [
+            (model.predict(params, batch.rows), per_example_gradients(model, params, batch.rows, directions))
+            for model in models
+        ]
+
+    chex.assert_trees_all_close(*both(jax.random.key(0)), atol=1e-12)

@@ -10,7 +10,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.designs.households import CONSUMERS, MU, NU, Households, SystemSurvey
+from experiments.designs.households import CONSUMERS, MU, NU, Households, SystemSurvey, constant, shares_of
 from experiments.systems import with_truth
 from nds_jax.models.base import Labels
 from nds_jax.models.classic.nonlinear_system import NonlinearSystem
@@ -57,7 +57,7 @@ def test_the_estimate_maximises_the_likelihood_and_the_criteria_count_free_coeff
 
     def log_likelihood(flat):
         truth = {"alpha": np.append(flat[:3], 1 - flat[:3].sum()), "mu": flat[3:7], "nu": flat[7:].reshape(4, 2)}
-        errors = (survey.shares - CONSUMERS["les"]._replace(truth=truth).shares(households, 0))[:, 1:]
+        errors = (survey.shares - np.asarray(shares_of(constant, truth, households)))[:, 1:]
         return -ROWS / 2 * (3 * (1 + np.log(2 * np.pi)) + np.linalg.slogdet(errors.T @ errors / ROWS)[1])
 
     start = np.concatenate([[0.25] * 3, MU, NU.ravel()])
@@ -149,7 +149,7 @@ def test_a_new_system_is_only_its_share_function():
             weights = tastes * (expenditure / 100 / prices) ** params["beta"]
             return weights / weights.sum()
 
-    households, beta = Households.drawn(np.random.default_rng(0), ROWS), np.array([0.3, -0.2, 0.1, 0.5])
+    households, beta = jax.device_get(Households.drawn(jax.random.key(0), ROWS)[0]), np.array([0.3, -0.2, 0.1, 0.5])
     weights = (households.expenditure[:, None] / 100 / households.prices) ** beta
     table = nds.fit(Addilog(), households.panel(weights / weights.sum(axis=1, keepdims=True))).coefficients()
     assert_allclose(table.set_index("parameter").loc["beta", "estimate"], beta, atol=1e-8)

@@ -18,8 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::nds_jax.errors.DemandWarning")
 
 @pytest.fixture(scope="module")
 def plain(fit):
-    """Without resamples, which most of these tests do not need."""
-    return dataclasses.replace(fit, resamples=None)
+    """Without replications, which most of these tests do not need."""
+    return dataclasses.replace(fit, replications=None)
 
 
 @pytest.fixture(scope="module")

@@ -105,7 +105,8 @@ def test_instruments_remove_the_bias_of_prices_that_follow_demand():
 
 
 def test_a_season_in_the_category_alone_is_found(table):
-    table = Shop(stores=4, weeks=160).draw(1)
+    shop = Shop(stores=4, weeks=160)
+    table = shop.table(shop.draw(1).hidden)
     wave = np.sin(2 * np.pi * table["week"] * 7 / 365.25)
     table = table.assign(
         units=table["units"] * np.exp(0.5 * wave),

@@ -87,7 +87,7 @@ def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):
     monkeypatch.setattr(nds.Fit, "compare", refuse)
     with pytest.warns(nds.DemandWarning, match="Left out"):
         partial = page.write_report(
-            dataclasses.replace(found.fit, resamples=None, carryover=None), found.data, tmp_path / "a.html"
+            dataclasses.replace(found.fit, replications=None, carryover=None), found.data, tmp_path / "a.html"
         )
     assert partial.comparison is None
     assert partial.tables()["elasticities"][["lower", "upper"]].isna().all(axis=None)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import nds_jax as nds
-from nds_jax.report import predictions
+from nds_jax.report import tables
 
 
 @pytest.mark.parametrize("name", ["plain", 'a "quoted", name'])
@@ -19,7 +19,7 @@ def test_lines_skip_absent_goods_and_keep_keys_that_clash(name, tmp_path, monkey
     ).drop(index=2)
     data = nds.read(table, good="item", price="price", quantity="units", unit="good", time="split", test_from=3)
     monkeypatch.setattr(predictions, "_LINES_AT_ONCE", 7)
-    predictions.write_predictions(data, {"predicted": data.shares / 7}, tmp_path / "lines.csv")
+    tables.write_predictions(data, {"predicted": data.shares / 7}, tmp_path / "lines.csv")
 
     lines = pd.read_csv(tmp_path / "lines.csv", dtype={"predicted": str})
     assert list(lines) == ["good_key", "split_key", "good", "split", "share", "predicted"]

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.storage import schema
 from nds_jax.storage.archive import FORMAT
 
 SAVED = sorted(Path(__file__).with_name("saved").glob("*.nds"))
@@ -128,3 +129,33 @@ def test_a_changed_byte_is_refused_or_changes_nothing(tmp_path):
         else:
             assert_allclose(fit.params["slopes"], nds.load(SAVED[-1]).params["slopes"], rtol=0)
     assert refused > 10
+
+
+def records(record):
+    yield record
+    for _, holds in schema.entries(record).values():
+        if inner := holds.each if isinstance(holds, schema.Many) else holds:
+            yield from records(inner)
+
+
+def test_the_schema_saves_every_field_and_the_manual_lists_every_key():
+    page = (Path(__file__).parents[2] / "docs" / "saved-fits.md").read_text(encoding="utf-8")
+    apart = {"settings", "compute", "point_estimate", "allows_plans"}
+    for record in (schema.SETTINGS, *records(schema.FIT)):
+        fields = getattr(record.kind, "_fields", None) or record.kind.__dataclass_fields__
+        assert {name for name, _ in schema.entries(record).values()} == set(fields) - apart
+        assert [key for key in record.keys if f"`{key}`" not in page] == []
+
+
+def test_a_file_saved_today_has_the_keys_of_its_format(tmp_path):
+    def keys(value, path=""):
+        if not isinstance(value, dict) or "dict" not in value:
+            return {path}
+        return {key for name, part in value["dict"].items() for key in keys(part, f"{path}/{name}")}
+
+    nds.save(nds.load(SAVED[-1]), tmp_path / "anew.nds")
+    kept, anew = (
+        keys(json.loads(zipfile.Path(path, "fit.json").read_text())["fit"])
+        for path in (SAVED[-1], tmp_path / "anew.nds")
+    )
+    assert kept == anew

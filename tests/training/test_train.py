@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from nds_jax.models.base import TrainedModel
+from nds_jax.models.prediction import counterfactual
 from nds_jax.training.penalties import as_penalties
 from nds_jax.training.train import prepare
 
@@ -233,7 +234,7 @@ def test_a_mini_batch_takes_each_penalty_on_its_own_number_of_rows(batch):
         drawn = whole.sampler(20)(key)
 
         def of_row(row):
-            budget = row_share_fn(LINEAR, drawn.params(weights), row), row.prices, row.expenditure
+            budget = counterfactual(LINEAR, drawn.params(weights), row), row.prices, row.expenditure
             return nds.kl_divergence(row.shares, budget[0](*budget[1:])), rising(*budget), nds.symmetry_penalty(*budget)
 
         kl, hinge, asymmetry = jax.vmap(of_row)(drawn.rows)

@@ -28,7 +28,7 @@ _FOLLOWED = 0.5  # of a departure; the rest is taken for noise
 
 
 class CategoryCoefficients(NamedTuple):
-    """What each resample estimates anew."""
+    """What each replication estimates anew."""
 
     slopes: np.ndarray  # (K,) on `regressors`, the price index first
     recent: np.ndarray  # (2,) on how far log spending and the index lately were from their slow averages
@@ -96,7 +96,7 @@ def indices_of(category: Category, data: Panel, shares_at: SharesAt) -> np.ndarr
 
 
 class ShareTerms(NamedTuple):
-    """All that the second stage takes from the share model. It costs five passes over the rows."""
+    """All that the upper-level equation takes from the share model. It costs five passes over the rows."""
 
     indices: np.ndarray  # (N, 1 + F)
     fitted: np.ndarray  # (N, G) the shares at what each row spent

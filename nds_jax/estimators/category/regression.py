@@ -1,4 +1,4 @@
-"""Estimating the second stage by least squares, or by two-stage least squares where prices have instruments."""
+"""Estimating the upper-level equation by least squares, or by two-stage least squares where prices have instruments."""
 
 import contextlib
 from collections.abc import Callable
@@ -105,7 +105,7 @@ def _solved(design: _Tables, log_spending: np.ndarray, instrument: np.ndarray | 
 
 
 def _coefficients(design: _Tables, instrument: np.ndarray | None, factors: Any = 1) -> CategoryCoefficients:
-    """`factors` (N,) are a resample's, on the weights. Each round fits the spending that the last one tamed."""
+    """`factors` (N,) are a replication's, on the weights. Each round fits the spending that the last one tamed."""
     data, weight, long_run = design.data, design.weight * factors, np.nan
     winsorised = np.log(data.expenditure)
     for _ in range(_ROUNDS if design.category.remembers else 1):
@@ -215,9 +215,9 @@ def outline_of(data: Panel) -> Category:
 def estimate_category(
     outline: Category, data: Panel, share_terms: ShareTerms, own: Calendar, trend: bool | None, season: int | str | None
 ) -> tuple[Category, Callable[[np.ndarray], CategoryCoefficients]]:
-    """From training rows. Also a function from a resample's factors on the weights to its estimate.
+    """From training rows. Also a function from a replication's factors on the weights to its estimate.
 
-    A resample keeps the price index as it is: the fitted shares that weight it have a far smaller error than its slope.
+    A replication keeps the price index as it is: the fitted shares that weight it have a far smaller error than its slope.
     """
     indices = share_terms.indices
     outline = outline._replace(dispersion=equation.dispersion(data, share_terms.fitted))

@@ -14,7 +14,7 @@ from nds_jax.stats.standard_errors import StandardErrors, clustered_errors
 _LAGS = 4  # of the errors' autoregression; a lasting taste beside fresh noise needs more than one
 _SWEEPS = 6  # two sets of effects are taken out in turn
 _MOST_STEPS = 12
-_SETTLED = 0.02  # a gain, as a part of the loss; the next would be about its square
+_SETTLED = 0.02  # a gain, as a fraction of the loss; the next would be about its square
 _ROUNDING = 1e-5  # the least standard error of a slope, since an exact fit leaves only rounding
 
 
@@ -31,7 +31,7 @@ class Coefficients(NamedTuple):
 
 
 def _stacked(columns: np.ndarray) -> np.ndarray:
-    """From (N, G, K) to a line for each row and good."""
+    """From (N, G, K) to a row for each row and good."""
     return columns.reshape(len(columns) * columns.shape[1], -1)
 
 

@@ -11,7 +11,7 @@ _NO_INTERVAL = (np.nan, np.nan)
 
 
 def fading(strength: Any, delta: Any) -> Any:
-    """The part of a past price's effect that is left after each further period: the stock feeds on itself."""
+    """The fraction of a past price's effect that is left after each further period: the stock feeds on itself."""
     return delta + strength * (1 - delta)
 
 
@@ -29,7 +29,7 @@ class HabitTest:
             "undetermined" (the data cannot tell).
         reason: Why, in words.
         p_value: Of the hypothesis that past prices have no effect.
-        placebo: The part of 20 shuffles of each unit's own periods in which the test finds an effect. About 0.05
+        placebo: The fraction of 20 shuffles of each unit's own periods in which the test finds an effect. About 0.05
             is right.
         stock: The kind of stock to which `delta` belongs. It is empty, and the rest NaN, unless the verdict is habit
             or stockpiling.
@@ -89,7 +89,7 @@ class Carryover:
         return float(half_life(fading(self.strength, self.delta)).max()) if self.test.has_effect else np.nan
 
     def redrawn(self, values: np.ndarray) -> Self:
-        """With a resample's strengths, and then its δ."""
+        """With a replication's strengths, and then its δ."""
         drawn = dataclasses.replace(self, strength=values[:-1], delta=float(values[-1]))
         if np.isnan(self.test.delta):
             return drawn

@@ -55,7 +55,7 @@ class EstimationSample:
 
     @property
     def missing(self) -> float:
-        """The part of the periods between a unit's first row and its last that have no row."""
+        """The fraction of the periods between a unit's first row and its last that have no row."""
         steps = np.diff(self.period)[self.age[1:] > 0]
         return float(1 - len(steps) / steps.sum())
 

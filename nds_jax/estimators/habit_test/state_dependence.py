@@ -21,7 +21,7 @@ from nds_jax.estimators.habit_test.verdict import FEWEST_PERIODS, LEVEL, Verdict
 _HALF_LIVES_SEEN = 4  # a unit's rows must span so many, or the data never show where a change ends
 _LARGE_LEAD = 0.2
 _MOST_MISSING = 0.1  # gaps weaken the measured effect by about their part of the periods
-_LEVEL_OF_MISFIT, _LARGE_MISFIT = 0.01, 0.2  # the latter as a part of the long-run effect on quantity
+_LEVEL_OF_MISFIT, _LARGE_MISFIT = 0.01, 0.2  # the latter as a fraction of the long-run effect on quantity
 
 
 def digest(data: Panel) -> int:

@@ -20,7 +20,7 @@ _TRIED_DECAYS = np.array([0.0, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95])
 _STRENGTHS, _DELTAS = (-3.0, 0.97), (0.0, 0.98)  # the bounds of the search
 _LONGEST_STEP = 0.15  # in either, or in a typical score
 _MOST_STEPS = 25
-_STEPS_TO_WIN = 3  # a rival that is still behind after these is given up
+_STEPS_TO_WIN = 3  # a stock that is still behind after these is given up
 _SETTLED = 1e-4  # a step in h and δ; or else a small part of their standard errors
 _ELASTIC = -0.25  # a slope nearer 0 leaves shares nearly unmoved by prices, and so a stock of shares too
 _CLEAR_GAIN = 12  # in twice the log-likelihood
@@ -149,7 +149,7 @@ def _solve(
     *,
     by_good: bool,
     holds_delta: bool,
-    rival: float = np.inf,
+    incumbent: float = np.inf,
 ) -> StockFit:
     sample, regression, run = base.sample, base.regression, simulator(base.sample, stock)
     goods, last, pace = len(sample.goods), np.zeros(len(sample.goods) + 1), 1.0
@@ -165,7 +165,7 @@ def _solve(
         step, noise = directions @ found.values, np.linalg.norm(found.influence @ directions[key].T, axis=0)
         settled = bool(count and np.all(np.abs(step[key]) < np.maximum(_SETTLED / 3, 0.03 * noise)))
         solved = StockFit(stock, law, levels, settled, misfit, columns, target, free[key])
-        if settled or not misfit.sum() < (rival if count >= _STEPS_TO_WIN else np.inf):
+        if settled or not misfit.sum() < (incumbent if count >= _STEPS_TO_WIN else np.inf):
             break
 
         pace = pace / 2 if step[key] @ last < -0.3 * (last @ last) else min(1.5 * pace, 1)
@@ -199,12 +199,14 @@ def _start(base: StaticLogit, stock: str, delta: float | None, good: int | None)
 
 
 def solve(
-    base: StaticLogit, stock: str, *, delta: float | None = None, good: int | None = None, rival: float = np.inf
+    base: StaticLogit, stock: str, *, delta: float | None = None, good: int | None = None, incumbent: float = np.inf
 ) -> StockFit:
     """One strength for all goods; or one for each, from a start at which only `good` has any. A `delta` is held."""
     levels = base.scores - base.own_slopes * base.sample.log_prices
     law = _start(base, stock, delta, good)
-    return _solve(base, stock, law, levels, by_good=good is not None, holds_delta=delta is not None, rival=rival)
+    return _solve(
+        base, stock, law, levels, by_good=good is not None, holds_delta=delta is not None, incumbent=incumbent
+    )
 
 
 def _is_clearly_better(base: StaticLogit, one: StockFit, other: StockFit) -> bool:
@@ -226,9 +228,9 @@ def best_stock(base: StaticLogit, given: str | None, good: int | None, *, is_hab
     best = solve(base, stocks[0], good=good)
     # With instruments, the closest fit would be the one that best takes up the tastes that prices follow.
     for stock in stocks[1:] if base.sample.weakest_f is None else ():
-        rival = solve(base, stock, good=good, rival=best.misfit.sum())
-        if _is_clearly_better(base, rival, best):
-            best = rival
+        other = solve(base, stock, good=good, incumbent=best.misfit.sum())
+        if _is_clearly_better(base, other, best):
+            best = other
     return best if good is not None else _for_each_good_if_unlike(base, best)
 
 

@@ -74,7 +74,7 @@ def _placebo(base: StaticLogit, prices: np.ndarray) -> float:
 
 
 def _lead_ratio(base: StaticLogit, prices: np.ndarray, decay: float, effect: float) -> float:
-    """What later prices seem to do, as a part of the `effect` of earlier ones; 0 unless that is clear.
+    """What later prices seem to do, as a fraction of the `effect` of earlier ones; 0 unless that is clear.
 
     Prices that follow lasting tastes would give about 1.
     """
@@ -157,10 +157,10 @@ def _without_effect(base: StaticLogit) -> Verdict:
     if not np.isfinite(possible).all():
         return undetermined("past prices never move apart from today's prices and the controls")
     if (is_open := possible > _NEGLIGIBLE * max(abs(elasticity), 1)).any():
-        which = "one" if is_open[:-1].any() else "a slow one"
+        which = "a habit" if is_open[:-1].any() else "a slow habit"
         return undetermined(
-            f"past prices show no clear effect, but {which} that moves an elasticity by {possible.max():.2f} is not "
-            "ruled out. That takes more periods, or prices that move more"
+            f"past prices show no clear effect, but {which} large enough to change the long-run elasticity by "
+            f"{possible.max():.2f} is not ruled out. That takes more periods, or prices that move more"
         )
     reason = "The prices of the last dozen or so periods have no clear effect"
     if _errors_last(base):

@@ -40,7 +40,7 @@ def _slope(objective: Objective, like: Params, step: Array, flat: Array) -> tupl
 def _thinned(objective: Objective, dtype: np.dtype) -> tuple[Objective, Array]:
     """The objective on few enough rows, and the free shares of all rows and of those."""
     seen = objective.thinned(_MOST_CELLS)[0]
-    return as_type(seen, dtype), jnp.stack([free_shares(each.rows, each.part) for each in (objective, seen)])
+    return as_type(seen, dtype), jnp.stack([free_shares(each.rows, each.row_weight) for each in (objective, seen)])
 
 
 def _gain_left(value: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray) -> float:

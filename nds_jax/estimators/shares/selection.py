@@ -15,10 +15,9 @@ from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats, validation_rows, without_late_goods
 from nds_jax.data.to_batch import check_context
 from nds_jax.estimators.settings import Settings
-from nds_jax.estimators.shares.program import padded_to
 from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE
-from nds_jax.estimators.shares.trials import Trial, Trials
-from nds_jax.habit.names import DEFAULT_STOCK, STOCKS
+from nds_jax.estimators.shares.trials import Trial, Trials, padded_to
+from nds_jax.habit.kernels import DEFAULT_STOCK, STOCKS
 from nds_jax.stats.standard_errors import clustered_mean
 from nds_jax.training.descent import DESCENT_STEPS
 from nds_jax.training.losses import EXACT_KL
@@ -177,7 +176,7 @@ def recent_past(search: Search) -> Requests:
 
 
 def shrinkage(search: Search) -> Requests:
-    """Less must clearly win. More need only not clearly lose."""
+    """The one-standard-error rule: keep the strongest shrinkage whose KL is within a standard error of the best."""
     start = search.best.shrinkage or SHRINKAGE
     if search.given.is_tuned:
         yield from search.ladder("shrinkage", start, ratios=[1 / 8, 8], rungs=3)

@@ -41,7 +41,7 @@ PEAK_RATE, WARM_UP_STEPS = 0.02, 30
 PAPER_RATE, PAPER_STEPS, PAPER_SYMMETRY_FROM = 5e-4, 10_000, 1000
 
 SHRINKAGE, UNIT_SHRINKAGE = 10.0, 30.0
-RESAMPLE_SHRINKAGE = 0.1  # of the estimate's: it holds resamples together, and would hide its own error
+REPLICATION_SHRINKAGE = 0.1  # of the estimate's: it holds replications together, and would hide its own error
 _FISHER_WORK = 4e9  # multiplications to form the normal equations once; above it, mini-batches are faster
 _DOUBLE_WORK = 5e8  # below it, float64 costs little more than float32
 _TOLERANCE = 0.3  # in twice the log-likelihood, where one standard error is worth 1
@@ -60,7 +60,7 @@ class Purpose(Enum):
     CHOICE = auto()  # one of a few candidates
     GRID = auto()  # one of a profile's many points, whose order settles long before their last digits
     FINAL = auto()
-    RESAMPLE = auto()
+    REPLICATION = auto()
 
 
 class Method(ABC):
@@ -68,9 +68,9 @@ class Method(ABC):
 
     is_descent: ClassVar[bool] = False  # an Optax solver, which never stops by itself
     shrinks: ClassVar[bool] = True  # whether the shrinkage applies
-    resumes: ClassVar[bool] = True  # whether a resample starts from the estimate
+    resumes: ClassVar[bool] = True  # whether a replication starts from the estimate
     # A short run from the estimate need not pass a test of convergence.
-    worst_resample: ClassVar[Status] = Status.NOT_CONVERGED
+    worst_replication: ClassVar[Status] = Status.NOT_CONVERGED
 
     @property
     def tests_convergence(self) -> bool:
@@ -94,7 +94,7 @@ class Method(ABC):
 class OwnEstimator(Method):
     shrinks: ClassVar[bool] = False
     resumes: ClassVar[bool] = False
-    worst_resample: ClassVar[Status] = Status.CONVERGED
+    worst_replication: ClassVar[Status] = Status.CONVERGED
 
     @property
     def tests_convergence(self) -> bool:
@@ -126,8 +126,8 @@ class Iterated(Method):
     def steps(self, purpose: Purpose, given: int | None) -> int:
         if not isinstance(self.iterated, FisherScoring):
             return given or ITERATION_STEPS
-        if purpose is Purpose.RESAMPLE:
-            return 20  # from the estimate, a resample's optimum is a few steps away
+        if purpose is Purpose.REPLICATION:
+            return 20  # from the estimate, a replication's optimum is a few steps away
         # Noisy data stop Fisher scoring within tens of steps; only a nearly exact fit has use for more.
         return given or {Purpose.GRID: 20, Purpose.CHOICE: 50, Purpose.FINAL: ITERATION_STEPS}[purpose]
 
@@ -153,7 +153,7 @@ class Annealed(Method):
 
     def steps(self, purpose: Purpose, given: int | None) -> int:
         # A third of the steps is known to be enough only for the default. Too few would narrow the intervals.
-        is_short = purpose is Purpose.RESAMPLE and (self.optimiser, self.rate) == ("adam", PEAK_RATE)
+        is_short = purpose is Purpose.REPLICATION and (self.optimiser, self.rate) == ("adam", PEAK_RATE)
         return (given or DESCENT_STEPS) // 3 + 1 if is_short else given or DESCENT_STEPS
 
     def solver(self, steps: Array) -> Descent:

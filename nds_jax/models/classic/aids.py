@@ -89,7 +89,7 @@ class AIDS(AIDSFamily):
         return super()._others(data) | (translation.start(data, self.committed)[0] if self._translated else {})
 
     def _indices(self, own: Point, alpha0: Array, prices: Array, expenditure: Array, context: Context) -> Array:
-        """Log real expenditure and, for the quadratic term, ln b(p). `own` has a line for each of the G goods."""
+        """Log real expenditure and, for the quadratic term, ln b(p). `own` has a row for each of the G goods."""
         logs, scalers, shifters = jnp.log(prices), self._scalers(context), self._shifters(context)
         gamma, beta, eta, _, delta = jnp.split(
             own.slopes, [logs.size, logs.size + 1, logs.size + 1 + scalers.size, own.slopes.shape[1] - shifters.size], 1

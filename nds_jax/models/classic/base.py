@@ -105,7 +105,7 @@ class Parametric(ClassicModel):
 
 
 def coefficient_table(estimates: Params, errors: Params, axes: Mapping[str, Axes]) -> TableColumns:
-    """A line for each number in the coefficients that `axes` names, in its order."""
+    """A row for each number in the coefficients that `axes` names, in its order."""
     keys = [(name, good, other) for name, (goods, others) in axes.items() for good in goods for other in others]
     estimate, error = (np.concatenate([np.ravel(part[name]) for name in axes]) for part in (estimates, errors))
     labels = dict(zip(("parameter", "good", "with_respect_to"), zip(*keys, strict=True), strict=True))

@@ -143,7 +143,7 @@ class EASI(Parametric):
         """
         logs, (with_prices, with_utility) = jnp.log(prices) - params["base"], self._interacting(context)
         level = params["alpha"] + unit_effect(params["effects"], context) + params["delta"] @ shifters(context)
-        # Each of these has a line for each power of u, from 0 up.
+        # Each of these has a row for each power of u, from 0 up.
         at_base = jnp.vstack([level, params["b"].T]).at[1].add(params["D"] @ with_utility)
         by_prices = jnp.zeros_like(at_base).at[:2].set(self._price_terms(params, logs, with_prices))
         utility = jnp.zeros(self.order + 1).at[:2].set(jnp.append(params["centre"], 1))

@@ -39,7 +39,7 @@ class Equations(Protocol):
         """Whether the first E columns of the slopes are held symmetric."""
 
     def residuals(self, point: Point) -> Array:
-        """A line for each row, and a column for each equation."""
+        """A row for each row, and a column for each equation."""
 
     def linearised(self, point: Point, loadings: Array, precision: Array) -> Linearised:
         """`loadings` are the residuals times `precision`."""

@@ -18,7 +18,7 @@ from nds_jax.models.classic.laaids import INDICES, LAAIDS
 from nds_jax.stats.least_squares import least_squares, residualise
 
 _LEAST_VARIATION = 0.01  # in log price; rounding to the cent can give half of that
-_MOST_RIVALS = 40  # with more goods than this, a price is set against each other one, and not against all at once
+_MOST_CROSS_PRICES = 40  # with more goods than this, a price is set against each other one, and not against all at once
 _MOST_PAIRED = 4000  # rows, evenly spaced
 _FEWEST_ROWS = 10  # with a sale of the good; and beyond one for each unit and control
 _FEWEST_PERIODS = 5  # with a sale of the good
@@ -63,8 +63,8 @@ def own_variation(data: Panel, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     is_tied = (gaps < _LEAST_VARIATION) & (gaps < np.minimum.outer(moves, moves) / 2)
     lines, spreads = scipy.sparse.csgraph.connected_components(is_tied, directed=False)[1], np.zeros(len(moves))
     for good in np.flatnonzero(moves):
-        rivals = logs[:, (lines != lines[good]) & (len(lines) <= _MOST_RIVALS)]
-        left = least_squares(logs[:, good], np.hstack([features[good], rivals]), weights[:, good]).residuals
+        others = logs[:, (lines != lines[good]) & (len(lines) <= _MOST_CROSS_PRICES)]
+        left = least_squares(logs[:, good], np.hstack([features[good], others]), weights[:, good]).residuals
         spreads[good] = np.sqrt(weights[:, good] @ left**2)
     return lines, spreads
 

@@ -15,15 +15,15 @@ from tqdm import tqdm
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimators.fitted_system import FittedSystem
-from nds_jax.estimators.replications import Extrapolated, Resamples, bootstrap_errors
-from nds_jax.questions.one_unit import watching
+from nds_jax.estimators.replications import Extrapolated, Replications, bootstrap_errors
+from nds_jax.questions.groups import watching
 from nds_jax.runtime.cache import caching
 from nds_jax.stats.standard_errors import StandardErrors
 from nds_jax.trees import entry
 
-_MOST_BEND = 0.3  # over two short moves, as a part of the usual one
+_MOST_BEND = 0.3  # over two short moves, as a fraction of the usual one
 _ROUNDING = 1e-11
-_PROBES = 8  # resamples that show the size of a move, and tell a constant from a value that is stuck
+_PROBES = 8  # replications that show the size of a move, and tell a constant from a value that is stuck
 
 
 class Interval(NamedTuple):
@@ -35,40 +35,43 @@ class Interval(NamedTuple):
 
 
 class Refits:
-    """Copies of a system with each resample's parameters. They all share their rows."""
+    """Copies of a system with each replication's parameters. They all share their rows."""
 
     def __init__(self, system: FittedSystem) -> None:
-        if system.resamples is None:
-            raise InputError(f"This fit has no resamples. Fit it with {option('bootstrap', 200)}.")
-        self.system, self.resamples, self._estimate = system, system.resamples, system
+        if system.replications is None:
+            raise InputError(f"This fit has no bootstrap replications. Fit it with {option('bootstrap', 200)}.")
+        self.system, self.replications, self._estimate = system, system.replications, system
 
     def each(self, stretch: float = 1, count: int | None = None) -> Iterator[Any]:
-        """The first so many, or all. See `Resamples.stretched`."""
-        system, resamples = self.system, self.resamples if stretch == 1 else self.resamples.stretched(stretch, count)
+        """The first so many, or all. See `Replications.stretched`."""
+        system, replications = (
+            self.system,
+            self.replications if stretch == 1 else self.replications.stretched(stretch, count),
+        )
         for at in tqdm(
-            range(len(resamples.grouping))[:count], "intervals", delay=2, disable=not system.compute.progress
+            range(len(replications.grouping))[:count], "intervals", delay=2, disable=not system.compute.progress
         ):
             carryover, category = system.carryover, system.category
-            if carryover is not None and resamples.carryovers is not None:
-                carryover = carryover.redrawn(resamples.carryovers[at])
-            if category is not None and resamples.categories is not None:
-                category = category._replace(coefficients=entry(resamples.categories, at))
+            if carryover is not None and replications.carryovers is not None:
+                carryover = carryover.redrawn(replications.carryovers[at])
+            if category is not None and replications.categories is not None:
+                category = category._replace(coefficients=entry(replications.categories, at))
             yield dataclasses.replace(
                 system,
-                params=entry(resamples.params, at),
+                params=entry(replications.params, at),
                 carryover=carryover,
                 category=category,
-                resamples=None,  # or a question that finds intervals of its own would do so in every replication
+                replications=None,  # or a question that finds intervals of its own would do so in every replication
                 point_estimate=self._estimate,
             )
 
     def extrapolated(self) -> "Refits":
-        """Linearised resamples at their full distance, for a function that a short move tells nothing of."""
-        short, whole = self.resamples, copy.copy(self)
+        """Linearised replications at their full distance, for a function that a short move tells nothing of."""
+        short, whole = self.replications, copy.copy(self)
         model = Extrapolated(self.system.model, short.step)
         whole.system = dataclasses.replace(self.system, settings=self.system.settings.but(model=model))
         params = short.params | {"centre": short.stretched(0).params}
-        whole.resamples = short.stretched(1 / short.step)._replace(params=params, step=1.0)
+        whole.replications = short.stretched(1 / short.step)._replace(params=params, step=1.0)
         return whole
 
 
@@ -117,7 +120,7 @@ def _quietly(function: Callable[[Any], Any], fits: Iterable[Any]) -> Iterator[np
 def _is_rough(function: Callable[[Any], Any], refits: Refits, first: np.ndarray) -> np.ndarray:
     """Which values a short move says nothing of: those that are rounded, that jump, or that a solver leaves noisy.
 
-    `first` has the function's values in the first few resamples.
+    `first` has the function's values in the first few replications.
     """
     centre, twice = (next(_quietly(function, refits.each(stretch, 1))) for stretch in (0, 2))
     step, bend = np.abs(first - centre).mean(axis=0), np.abs(twice - 2 * first[0] + centre)
@@ -126,7 +129,7 @@ def _is_rough(function: Callable[[Any], Any], refits: Refits, first: np.ndarray)
         return np.isfinite(centre)
     if not (is_stuck := np.mean(first == centre, axis=0) >= 0.5).any():
         return is_stuck
-    far = _quietly(function, refits.each(1 / refits.resamples.step, _PROBES))
+    far = _quietly(function, refits.each(1 / refits.replications.step, _PROBES))
     return is_stuck & np.any([np.abs(values - centre) > least for values in far], axis=0)
 
 
@@ -135,8 +138,8 @@ def sampling_error(function: Callable[[Any], Any], centre: np.ndarray, refits: R
     """From short moves where they serve, since those need no further compilation and keep a model rational."""
     draws = _quietly(function, refits.each())
     first = list(itertools.islice(draws, _PROBES))
-    found = bootstrap_errors(refits.resamples, centre, itertools.chain(first, draws))
-    if refits.resamples.step == 1 or not (is_rough := _is_rough(function, refits, np.stack(first))).any():
+    found = bootstrap_errors(refits.replications, centre, itertools.chain(first, draws))
+    if refits.replications.step == 1 or not (is_rough := _is_rough(function, refits, np.stack(first))).any():
         return found
     whole = sampling_error(function, centre, refits.extrapolated())
     return StandardErrors(
@@ -144,10 +147,10 @@ def sampling_error(function: Callable[[Any], Any], centre: np.ndarray, refits: R
     )
 
 
-def keeps_units_whole(resamples: Resamples, data: Panel) -> bool:
-    if resamples.groupings == ("cluster",) and data.cluster is not None:
+def keeps_units_whole(replications: Replications, data: Panel) -> bool:
+    if replications.groupings == ("cluster",) and data.cluster is not None:
         return not np.any((np.diff(data.unit) == 0) & (np.diff(data.cluster) != 0))
-    return resamples.groupings == ("unit",)
+    return replications.groupings == ("unit",)
 
 
 def _is_by_unit(estimate: Any, data: Panel) -> np.ndarray:
@@ -160,7 +163,7 @@ def _is_by_unit(estimate: Any, data: Panel) -> np.ndarray:
 
 
 def _ignores_the_fit(function: Callable[[Any], Any], fit: Any, centre: np.ndarray) -> bool:
-    """Resamples of an exact fit can all be alike too. Other parameters tell the two cases apart."""
+    """Replications of an exact fit can all be alike too. Other parameters tell the two cases apart."""
     moved = jax.tree.map(lambda part: part * 1.01 if np.issubdtype(part.dtype, np.floating) else part, fit.params)
     category = fit.category and fit.category._replace(
         coefficients=jax.tree.map(lambda part: part + 0.01, fit.category.coefficients)
@@ -172,7 +175,7 @@ def _ignores_the_fit(function: Callable[[Any], Any], fit: Any, centre: np.ndarra
 @caching()
 def confidence(fit: FittedSystem, function: Callable[[Any], Any], level: float = 0.95) -> Interval:
     refits = Refits(fit)
-    resamples = refits.resamples
+    replications = refits.replications
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. It must lie between 0 and 1, such as 0.95.")
     with watching() as single_units:
@@ -183,23 +186,23 @@ def confidence(fit: FittedSystem, function: Callable[[Any], Any], level: float =
     is_withheld = centre.size and np.isnan(centre).all()
     if not is_withheld and not np.any(margin[np.isfinite(found.se)] != 0) and _ignores_the_fit(function, fit, centre):
         raise InputError(
-            "The function gives the same in every resample, so it has no interval. It must put a question to the fit "
+            "The function gives the same in every replication, so it has no interval. It must put a question to the fit "
             "that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. Settings "
             "and metrics are not estimated again."
         )
-    if fit.labels.units and (whole := [data for data in single_units if keeps_units_whole(resamples, data)]):
+    if fit.labels.units and (whole := [data for data in single_units if keeps_units_whole(replications, data)]):
         margin = np.where(
             _is_by_unit(estimate, whole[0]) | any(not np.ptp(data.unit) for data in whole), np.nan, margin
         )
         warnings.warn(
-            "The resamples keep each unit's rows together, so they miss the error in a unit's own effect. One unit or "
+            "The replications keep each unit's rows together, so they miss the error in a unit's own effect. One unit or "
             f"row gets no interval, and other bounds hold only over many units. Fit with {option('resample', 'both')}.",
             DemandWarning,
             3,
         )
     if lost := int(np.sum(np.isfinite(centre) & ~np.isfinite(found.se))):
         warnings.warn(
-            f"{lost} values have no interval, because some resample gives no finite answer.", DemandWarning, 3
+            f"{lost} values have no interval, because some replication gives no finite answer.", DemandWarning, 3
         )
     return Interval(estimate, _like(estimate, centre - margin), _like(estimate, centre + margin))
 

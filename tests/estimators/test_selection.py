@@ -81,3 +81,17 @@ def test_more_smoothing_rules_out_the_larger_network_only_on_noisy_data(kl, is_t
     search = Search(given, start, data, trials.Trials([data], nds.Compute()))
     search.held[:], search.losses[start] = True, np.full(len(data), kl)
     assert (next(selection.size(search), None) is not None) == is_tried
+
+
+def test_the_error_behind_the_set_of_delta_follows_the_users_clusters():
+    data = nds.sample("habit", rows=600, units=30, noise=0.1).data
+    copies = data.take(np.arange(len(data)).reshape(30, 20).repeat(4, axis=0).ravel())
+    copies = dataclasses.replace(copies, unit=np.arange(2400) // 20, units=tuple(map(str, range(120))))
+
+    def error(panel, cluster):
+        panel = dataclasses.replace(panel, cluster=cluster)
+        return nds.profile_delta("laaids", panel, deltas=[0.7], stock="quantity", seeds=1).table["se"][0]
+
+    # Four copies of each unit hold no more than the unit does, once they are known to be one cluster.
+    assert error(copies, copies.unit // 4) == pytest.approx(error(data, data.unit), rel=0.15)
+    assert error(copies, copies.unit) < 0.65 * error(data, data.unit)

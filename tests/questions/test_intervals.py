@@ -25,7 +25,7 @@ def test_coefficients_get_intervals_that_agree_with_their_standard_errors(fit):
 @pytest.mark.parametrize("question", ["outer fit", "metrics"])
 def test_a_function_that_cannot_vary_is_refused(fit, data, question):
     function = (lambda _: fit.elasticities(data).marshallian) if question == "outer fit" else lambda fit: fit.metrics
-    with pytest.raises(nds.InputError, match="the same in every resample"):
+    with pytest.raises(nds.InputError, match="the same in every replication"):
         fit.interval(function)
 
 

@@ -45,7 +45,7 @@ def test_the_solver_is_picked_by_size():
         Trials([nds.sample("ces", rows=10).data.take(np.zeros(rows, int))], nds.Compute()).plan(settings)
         for rows in (500, 500_000)
     ]
-    assert [plan.program.method.describe().split()[0] for plan in picked] == ["Fisher", "adam"]
+    assert [plan.training.method.describe().split()[0] for plan in picked] == ["Fisher", "adam"]
 
 
 def lowered(function, *arguments):

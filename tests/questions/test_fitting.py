@@ -46,7 +46,9 @@ def test_no_test_period_value_reaches_training(panel, fit):
         values[test] *= rng.uniform(0.5, 2, values[test].shape)
     other = fitted(dataclasses.replace(panel, **changed))
     assert other.settings == fit.settings
-    jax.tree.map(assert_array_equal, *((each.params, each.calibration, each.resamples.params) for each in (fit, other)))
+    jax.tree.map(
+        assert_array_equal, *((each.params, each.calibration, each.replications.params) for each in (fit, other))
+    )
     assert other.metrics.loc["test", "rmse"] > 2 * fit.metrics.loc["test", "rmse"]
 
 

@@ -67,9 +67,9 @@ def test_elasticities_wherever_they_are_taken(stone_geary):
     given = fit.elasticities(data, prices=[2, 3, 4])
     assert_allclose(given.hicksian, nds.elasticities(TRUTH, [2, 3, 4], money).hicksian, atol=1e-4)
     assert "given prices" in given.hicksian.attrs["at"]
-    by_fifth = fit.elasticities(data, by="expenditure").expenditure
-    assert len(by_fifth) == 15
-    assert np.isfinite(by_fifth["fifth 5", "food"])
+    by_quintile = fit.elasticities(data, by="expenditure").expenditure
+    assert len(by_quintile) == 15
+    assert np.isfinite(by_quintile["quintile 5", "food"])
 
 
 def test_diversion_is_units_gained_for_each_unit_lost(stone_geary):

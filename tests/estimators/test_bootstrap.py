@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 import nds_jax as nds
 from nds_jax.data.clusters import groupings
 from nds_jax.estimators import bootstrap
-from nds_jax.estimators.replications import Resamples, bootstrap_errors
-from nds_jax.questions import intervals
+from nds_jax.estimators.replications import Replications, bootstrap_errors
+from nds_jax.questions import confidence_intervals
 
 
 @pytest.mark.parametrize(("by_unit", "by_period"), [(0, 0), (1, 0), (0, 1), (1, 1)])
@@ -15,18 +15,18 @@ def test_two_way_error_of_a_mean_is_right_whichever_way_rows_move_together(by_un
     data, rng = nds.sample("ces", rows=30 * 60, units=30).data, np.random.default_rng(0)
     clusters = groupings(data, None)
     ids, which = list(clusters.values()), np.arange(90) % 3
-    resamples = Resamples({}, which, tuple(clusters), tuple(each.max() + 1 for each in ids), 0)
+    replications = Replications({}, which, tuple(clusters), tuple(each.max() + 1 for each in ids), 0)
     values = rng.normal(size=(len(data), 300)) + by_unit * rng.normal(size=(30, 300))[data.unit]
     values += by_period * rng.normal(size=(60, 300))[data.period]
     draws = (np.average(values, 0, rng.exponential(size=ids[at].max() + 1)[ids[at]]) for at in which)
-    found = bootstrap_errors(resamples, values.mean(axis=0), draws)
+    found = bootstrap_errors(replications, values.mean(axis=0), draws)
     assert_allclose(found.se.mean(), (1 / 1800 + by_unit / 30 + by_period / 60) ** 0.5, rtol=0.2)
 
 
 @pytest.mark.parametrize(("is_less_shrunk", "expected"), [(False, 3), (True, 5)])
 def test_resamples_with_less_shrinkage_add_their_distance_from_the_estimate(is_less_shrunk, expected):
-    resamples = Resamples({}, np.zeros(3, int), ("row",), (10**9,), 0, is_less_shrunk)
-    assert_allclose(bootstrap_errors(resamples, np.array([6.0]), np.array([[7.0], [10.0], [13.0]])).se, expected)
+    replications = Replications({}, np.zeros(3, int), ("row",), (10**9,), 0, is_less_shrunk)
+    assert_allclose(bootstrap_errors(replications, np.array([6.0]), np.array([[7.0], [10.0], [13.0]])).se, expected)
 
 
 def test_an_interval_allows_for_the_bias_of_a_strong_prior():
@@ -47,7 +47,7 @@ def test_linearised_resamples_give_the_intervals_of_full_refits(monkeypatch, opt
         fit = nds.fit(nds.Rational(2, 4), data, seeds=1, bootstrap=20, resample="row", **given)
         found = fit.interval(lambda fit: (np.diag(fit.elasticities(data).marshallian), fit.predict(data).to_numpy()))
         own, predictions = (upper - lower for upper, lower in zip(found.upper, found.lower, strict=True))
-        return fit.resamples.step, [*own, np.median(predictions)]
+        return fit.replications.step, [*own, np.median(predictions)]
 
     (reach, linear), (whole, refitted) = widths(0), widths(np.inf)
     assert reach < whole == 1
@@ -85,10 +85,10 @@ def test_a_rounded_or_counted_answer_gets_the_interval_of_a_smooth_one(linearise
 
 def test_an_answer_that_one_resample_does_not_move_is_still_smooth(linearised, monkeypatch):
     fit, data = linearised
-    refits = intervals.Refits(fit)
+    refits = confidence_intervals.Refits(fit)
     centre, first = (next(refits.each(stretch, 1)).predict(data).to_numpy()[:2, 0] for stretch in (0, 1))
     across = (first - centre)[::-1] * [1, -1] / np.abs(first - centre).max()
-    monkeypatch.delattr(intervals.Refits, "extrapolated")
+    monkeypatch.delattr(confidence_intervals.Refits, "extrapolated")
     found = fit.interval(lambda fit: fit.predict(data).to_numpy()[:2, 0] @ across)
     assert found.lower < found.estimate < found.upper
 

@@ -127,6 +127,12 @@ def test_a_profile_takes_a_users_kernel_and_refuses_one_that_moves_at_one():
         ("neural", {"steps": 0.5}, "`steps` is 0.5"),
         ("neural", {"recent": "no"}, "`recent` is 'no'"),
         ("laaids", {"solver": "adam"}, "Leave out `solver`"),
+        ("laaids", {"shrinkage": 10}, "Leave out `shrinkage`"),
+        ("laaids", {"steps": 10}, "Leave out `steps`"),
+        ("logit_iv", {"first_stage": "logs"}, "Leave out `first_stage`"),
+        ("laaids", {"resample": "row"}, "`resample` has no effect without `bootstrap`"),
+        ("rational", {"unit_shrinkage": 10, "fixed_effects": False}, "Leave out `unit_shrinkage`"),
+        ("rational", {"dropout": 0.1, "solver": "fisher"}, "Leave out `dropout`"),
         ("laaids", {"seeds": 0}, "^`seeds` must be"),
     ],
 )
@@ -135,17 +141,14 @@ def test_a_setting_that_is_wrong_or_would_be_ignored_is_refused_by_name(data, mo
         nds.fit(model, data, **options)
 
 
-def test_a_released_setting_that_does_nothing_still_runs_with_a_warning(data):
-    with pytest.warns(UserWarning, match="`shrinkage` has no effect"):
-        assert nds.fit("laaids", data, shrinkage=10).converged
-
-
-def test_a_profile_says_when_its_solver_has_no_dropout(data):
-    with pytest.warns(UserWarning, match="`dropout` has no effect"):
-        found = nds.profile_delta(
-            nds.Rational(1, 1), data, dropout=0.5, stock="log_share", deltas=[0.5], seeds=1, steps=2
-        )
-    assert found.settings.dropout is None
+def test_dropout_implies_adam_and_changes_the_fit(data):
+    options = {"stock": "log_share", "deltas": [0.5], "seeds": 1, "steps": 20}
+    plain, dropped = (
+        nds.profile_delta(nds.Rational(2, 4), data, **each, **options)
+        for each in ({"solver": "adam"}, {"dropout": 0.5})
+    )
+    assert plain.solver == dropped.solver
+    assert 0 < abs(dropped.table["kl"][0] / plain.table["kl"][0] - 1) < 0.5
 
 
 def test_a_run_over_several_models_gives_each_the_settings_that_it_takes():
