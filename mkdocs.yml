@@ -42,5 +42,6 @@ nav:
   - dominicks.md
   - results.md
   - limits.md
+  - saved-fits.md
   - adding-a-model.md
   - reference.md

@@ -85,7 +85,8 @@ class Fit(FittedSystem):
             A `Panel`.
 
         Examples:
-            >>> table = pd.DataFrame({"week": range(40), "price_a": 2 + jnp.sin(jnp.arange(40)), "price_b": 2 + jnp.cos(jnp.arange(40))})
+            >>> table = pd.DataFrame({"week": range(40)})
+            >>> table = table.eval("price_a = 2 + sin(week)").eval("price_b = 2 + cos(week)")
             >>> table = table.eval("a = 30 / price_a").eval("b = 20 + price_a")
             >>> fitted = nds.read(table, prices="price_a,price_b", quantities="a,b", time="week")
             >>> nds.fit("cobb_douglas", fitted).read(table[["b", "a", "price_b", "price_a", "week"]]).goods

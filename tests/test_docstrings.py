@@ -10,10 +10,9 @@ import pytest
 
 import nds_jax as nds
 
-OWN = vars(nds.Fit) | vars(nds.Fit.__base__)
-METHODS = [name for name, value in OWN.items() if inspect.isfunction(value) and not name.startswith("_")]
+METHODS = [name for name, value in vars(nds.Fit).items() if inspect.isfunction(value) and not name.startswith("_")]
 PUBLIC = {name: getattr(nds, name) for name in nds.__all__}
-PUBLIC |= {f"Fit.{name}": getattr(nds.Fit, name) for name in (*METHODS, "share_fn")}
+PUBLIC |= {f"Fit.{name}": getattr(nds.Fit, name) for name in METHODS}
 
 
 @pytest.fixture(scope="module")

@@ -66,9 +66,7 @@ class FittedSystem:
     endings: tuple[Ending, ...] = ()  # after the training rows, and after all rows
     usual: Ending | None = None  # each unit's mean history over the training rows, which a gap fades towards
     carryover: Carryover | None = None  # None where it was not measured
-    category: Category | None = (
-        None  # the upper-level equation; None where the budget is given, or it was not estimated
-    )
+    category: Category | None = None  # the upper-level equation; None where it was not estimated
     replications: Replications | None = None  # bootstrap replications
 
     solver: str  # in words; empty if it was not recorded

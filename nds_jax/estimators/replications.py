@@ -25,7 +25,7 @@ class Replications(NamedTuple):
     is_less_shrunk: bool = False  # so that their mean's distance from the estimate shows the shrinkage's bias
     carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
     categories: CategoryCoefficients | None = None  # of the upper-level equation, stacked
-    step: float = 1.0  # each lies this part of the way from their centre to where its weights would take it
+    step: float = 1.0  # each lies this fraction of the way from their centre to where its weights would take it
 
     @property
     def scheme(self) -> str:
@@ -56,7 +56,7 @@ class Replications(NamedTuple):
 def bootstrap_errors(replications: Replications, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> StandardErrors:
     """Standard errors from a vector's value in each replication, with the bias of the shrinkage where that can be seen.
 
-    Each grouping has bootstrap replications of its own, since one set of product weights would count the cells three times.
+    Each grouping has replications of its own, since one set of product weights would count the cells three times.
     """
     counts = np.bincount(replications.grouping)[:, None]
     sums = np.zeros((2, len(counts), estimate.size))
@@ -74,7 +74,7 @@ def bootstrap_errors(replications: Replications, estimate: np.ndarray, draws: It
 
 @dataclass(frozen=True)
 class Extrapolated(Model):
-    """Its parameters are those of `model`, which lie the part `step` of the way from `params["centre"]`."""
+    """Its parameters are those of `model`, which lie the fraction `step` of the way from `params["centre"]`."""
 
     model: Model
     step: float

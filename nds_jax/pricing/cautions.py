@@ -131,7 +131,7 @@ def _of_intervals(problem: Problem, changes: pd.DataFrame, has_replications: boo
         return
     profit = changes.loc["total", "all", "profit"]
     if not has_replications:
-        yield f"The fit has no bootstrap replications, so these figures have no intervals. Fit it with {option('bootstrap', 200)}."
+        yield f"The fit has no replications, so there are no intervals. Fit it with {option('bootstrap', 200)}."
     elif np.isnan(profit["change_lower"]):
         yield "Some replications have no equilibrium, so these figures have no intervals."
     elif not problem.terms.owners and profit["change_lower"] < 0 < profit["change_upper"]:

@@ -186,16 +186,16 @@ def confidence(fit: FittedSystem, function: Callable[[Any], Any], level: float =
     is_withheld = centre.size and np.isnan(centre).all()
     if not is_withheld and not np.any(margin[np.isfinite(found.se)] != 0) and _ignores_the_fit(function, fit, centre):
         raise InputError(
-            "The function gives the same in every replication, so it has no interval. It must put a question to the fit "
-            "that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. Settings "
-            "and metrics are not estimated again."
+            "The function gives the same in every replication, so it has no interval. It must put a question to the "
+            "fit that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. "
+            "Settings and metrics are not estimated again."
         )
     if fit.labels.units and (whole := [data for data in single_units if keeps_units_whole(replications, data)]):
         margin = np.where(
             _is_by_unit(estimate, whole[0]) | any(not np.ptp(data.unit) for data in whole), np.nan, margin
         )
         warnings.warn(
-            "The replications keep each unit's rows together, so they miss the error in a unit's own effect. One unit or "
+            "The bootstrap keeps each unit's rows together, so it misses the error in a unit's own effect. One unit or "
             f"row gets no interval, and other bounds hold only over many units. Fit with {option('resample', 'both')}.",
             DemandWarning,
             3,

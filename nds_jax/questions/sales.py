@@ -142,7 +142,7 @@ def outlook(
 
 
 def expected_rows(system: FittedSystem, data: Panel) -> tuple[Rows, np.ndarray]:
-    """The rows, with the spending that is expected in them in place of their own; and their intercept corrections (N, G)."""
+    """The rows with their expected spending in place of their own, and their intercept corrections (N, G)."""
     require_units(system)
     (prices, _, shares, context), found = rows_of(system, data), outlook(system, data)
     return Rows._make([prices, found.spending.astype(prices.dtype), shares, context]), found.corrections

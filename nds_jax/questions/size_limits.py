@@ -1,4 +1,4 @@
-"""Answers with their intervals where a fit has bootstrap replications, within sizes that take seconds and not minutes."""
+"""Answers with their intervals where a fit has replications, within sizes that take seconds and not minutes."""
 
 import warnings
 from collections.abc import Callable

@@ -34,7 +34,7 @@ _LATEX = {
 _SETTABLE = re.compile(
     "[ -~\xa0-\u0125\u0128-\u0137\u0139-\u013e\u0141-\u0148\u014a-\u0165\u0168-\u017e\u0218-\u021b–—‘’‚“”„†‡•…‰‹›€™]"
 )
-_LINES_AT_ONCE = 500_000
+_ROWS_AT_ONCE = 500_000
 
 
 def flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -131,7 +131,7 @@ def write_predictions(
     # Arrow quotes all text or none.
     quoted = any(compute.match_substring_regex(text, '[",\r\n]').true_count for text in (*keys, goods, splits))
     options = csv.WriteOptions(include_header=False, quoting_style="needed" if quoted else "none")
-    step = max(1, _LINES_AT_ONCE // len(data.goods))
+    step = max(1, _ROWS_AT_ONCE // len(data.goods))
     with atomic_write(path) as file:
         for_csv(pd.DataFrame(columns=names)).to_csv(file, index=False, lineterminator="\n", encoding="utf-8")
         for start in range(0, len(data), step):

@@ -99,7 +99,7 @@ class Objective:
     is_shuffled: bool = field(default=False, metadata={"static": True})  # whether the rows are a random draw
 
     def smoothed(self, smoothing: Array) -> Self:
-        """With a prior on the roughness. The segments ignore the sizes of the weights, so that replications share them."""
+        """With a prior on the roughness. The segments ignore the weights' sizes, so replications share them."""
         pairs = spread_pairs(self.row_weight > 0, SEGMENTS)
         drawn = segments(self.rows, *pairs, self.row_weight @ self.rows.shares)
         return dataclasses.replace(

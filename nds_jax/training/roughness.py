@@ -66,7 +66,7 @@ def spread_pairs(counts: Array, pairs: int) -> tuple[Array, Array]:
 
 
 def segments(rows: Rows, starts: Array, ends: Array, mean_shares: Array) -> Segments:
-    """Straight in log prices, log expenditure and the context. The unit and the goods on sale stay those of the start."""
+    """Straight in log prices, log expenditure and the context. The unit and the goods on sale stay the start's."""
     start, end = (entry(rows, jnp.tile(positions, len(_STENCIL))) for positions in (starts, ends))
     way = np.repeat(np.linspace(0, 1, len(_STENCIL)), len(starts)).astype(rows.prices.dtype)
     way_of_good = way[:, None] * (start.context.available & end.context.available)

@@ -18,7 +18,7 @@ def test_lines_skip_absent_goods_and_keep_keys_that_clash(name, tmp_path, monkey
         columns=["good", "split", "item", "price", "units"],
     ).drop(index=2)
     data = nds.read(table, good="item", price="price", quantity="units", unit="good", time="split", test_from=3)
-    monkeypatch.setattr(predictions, "_LINES_AT_ONCE", 7)
+    monkeypatch.setattr(tables, "_ROWS_AT_ONCE", 7)
     tables.write_predictions(data, {"predicted": data.shares / 7}, tmp_path / "lines.csv")
 
     lines = pd.read_csv(tmp_path / "lines.csv", dtype={"predicted": str})

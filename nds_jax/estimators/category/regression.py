@@ -217,7 +217,7 @@ def estimate_category(
 ) -> tuple[Category, Callable[[np.ndarray], CategoryCoefficients]]:
     """From training rows. Also a function from a replication's factors on the weights to its estimate.
 
-    A replication keeps the price index as it is: the fitted shares that weight it have a far smaller error than its slope.
+    A replication keeps the price index as it is, since its weights have a far smaller error than its slope.
     """
     indices = share_terms.indices
     outline = outline._replace(dispersion=equation.dispersion(data, share_terms.fitted))
