@@ -76,7 +76,7 @@ def sweeps_of_main_job(run: Run) -> list[RecordedSweep]:
     first, compute = run.flags.seed, dataclasses.replace(run.compute, precision="float32", checkpoints=None)
     panels = [nds.sample("habit", seed=seed).data for seed in range(first, first + run.flags.seeds)]
     with (
-        mock.patch("nds_jax.estimators.shares.trials.sweep", recorded),
+        mock.patch("nds_jax.estimators.delta_profile.sweep", recorded),
         mock.patch("jax.default_backend", lambda: "gpu"),
     ):
         nds.profile_delta("rational", panels, seed=first, compute=compute)
@@ -129,7 +129,7 @@ def main(run: Run) -> None:
     device, lines = _h100(), []
     programs: dict[Any, dict[str, float]] = {}
     for sweep in sweeps_of_main_job(run):
-        count = len(sweep.lanes.key)
+        count = len(sweep.lanes["key"])
         with mock.patch.object(Compute, "platform", "gpu"):
             compute = Compute(memory=run.flags.memory or _LANE_MEMORY, chunk=run.flags.chunk)
             width = chunks.layout(compute, sweep.lane_bytes, count).width

@@ -83,7 +83,7 @@ def fitted(run: Run, model: Any, draws: Sequence[Draw], **options: Any) -> Itera
     for start in range(0, len(draws), _AT_ONCE):
         some, seed = draws[start : start + _AT_ONCE], run.flags.seed + start
         fits = nds.fit_many(model, [draw.data for draw in some], seed=seed, compute=run.compute, **options)
-        yield from tqdm(zip(some, fits, strict=True), "measuring", len(some), delay=2, disable=not run.flags.progress)
+        yield from tqdm(zip(some, fits, strict=True), "measuring", len(some), delay=2, disable=not run.compute.progress)
 
 
 def beside_truth(

@@ -108,7 +108,10 @@ def _fixed_weight(rows: pd.DataFrame, base_before: int) -> pd.DataFrame:
 
 
 def _table(source: Source, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> Table:
-    table = read_table(source, Columns(features=required + optional), list(optional), None, None, gathers_times=False)
+    names = required + optional
+    table = read_table(source, Columns(features=names), list(names), None, None, gathers_times=False)
+    if missing := [name for name in required if name not in table]:
+        raise InputError(f"{table.source.name} has no column {listing(missing)}. It needs {listing(required)}.")
     table.check_lines()
     return table
 

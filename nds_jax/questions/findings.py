@@ -33,12 +33,7 @@ from nds_jax.questions.exogeneity_test import exogeneity_test
 from nds_jax.questions.groups import group_rows, largest_good, ranked_shares
 from nds_jax.questions.regularity import regularity
 from nds_jax.questions.shocks import Shock, describe_shock, price_factors
-from nds_jax.questions.size_limits import (
-    aggregate,
-    bounded,
-    is_slow_to_resample,
-    over_rows,
-)
+from nds_jax.questions.size_limits import aggregate, bounded, is_slow_to_resample, over_rows
 from nds_jax.runtime.cache import caching
 
 Part = TypeVar("Part")
@@ -46,10 +41,7 @@ Part = TypeVar("Part")
 
 # Past these sizes a part would take minutes.
 _MOST_WELFARE_CELLS = 4_000_000  # rows × goods
-
-
 _MOST_RESAMPLED_UNITS = 25_000_000  # rows × goods × replications
-
 _MOST_TESTED_GOODS = 40
 
 
@@ -211,27 +203,26 @@ def standard_answers(
                 "the path after a price change", lambda: dynamics.response(fit, data, change, 26, None)
             )
         checks = diagnostics(fit, data)
-        parts: tuple[Any, ...] = (
-            aggregate(fit, data),
-            bounded(fit, lambda fit: elasticities.elasticities(fit, data, "means", None, None)),
-            bounded(fit, lambda fit: elasticities.joint(fit, data, "fixed"))
-            if any(c.together for c in fit.failures)
-            else None,
-            _optional("the comparison with benchmarks", lambda: accuracy.compare(fit, data)),
-            _optional("welfare", lambda: welfare_table(fit, data, shock, by)),
-            _optional("regularity", lambda: regularity(fit, data)),
-            _engel_curves(fit, data),
-            *_units(fit, data),
-        )
-        estimation = _estimation(fit, data)
+        is_joint = any(check.together for check in fit.failures)
+        parts: dict[str, Any] = {
+            "aggregate": aggregate(fit, data),
+            "elasticities": bounded(fit, lambda fit: elasticities.elasticities(fit, data, "means", None, None)),
+            "joint": bounded(fit, lambda fit: elasticities.joint(fit, data, "fixed")) if is_joint else None,
+            "comparison": _optional("the comparison with baselines", lambda: accuracy.compare(fit, data)),
+            "welfare": _optional("welfare", lambda: welfare_table(fit, data, shock, by)),
+            "regularity": _optional("regularity", lambda: regularity(fit, data)),
+            "engel_curves": _engel_curves(fit, data),
+        }
+        parts["unit_errors"], parts["free"], parts["category"] = _units(fit, data)
+        parts["estimation"] = _estimation(fit, data)
     caveats = dict.fromkeys([*fit.caveats, *checks.query("~passed")["message"]])
     for each in raised:
         if str(each.message) not in caveats:
             warnings.warn(each.message, stacklevel=2)
         if issubclass(each.category, DemandWarning):
             caveats[str(each.message)] = None
-    parts += habit, runs, change, response, estimation, tuple(caveats)
-    return Answers(fit, data, shares, focus, checks, *parts)
+    parts |= {"habit": habit, "dynamics": runs, "shock": change, "response": response, "caveats": tuple(caveats)}
+    return Answers(fit, data, shares, focus, checks, **parts)
 
 
 def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np.ndarray | float:
@@ -249,8 +240,8 @@ def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np
         return np.log(np.where(found > 0, found, np.nan))
 
     centre = np.log(np.where(estimate > 0, estimate, np.nan)).ravel()
-    spread = confidence_intervals.sampling_error(logs, centre, confidence_intervals.Refits(fit))
-    return np.exp(spread.margin(0.95)).reshape(estimate.shape)
+    errors = confidence_intervals.sampling_error(logs, centre, confidence_intervals.Refits(fit))
+    return np.exp(errors.margin(0.95)).reshape(estimate.shape)
 
 
 @caching()

@@ -10,10 +10,7 @@ from nds_jax.fitted import Fit
 from nds_jax.questions.confidence_intervals import Interval
 from nds_jax.questions.findings import Answers, standard_answers
 from nds_jax.questions.shocks import Shock
-from nds_jax.questions.size_limits import (
-    cell_lines,
-    elasticity_lines,
-)
+from nds_jax.questions.size_limits import cell_lines, elasticity_lines
 
 
 @dataclass(frozen=True, eq=False)

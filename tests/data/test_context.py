@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.data.clusters import usual_clusters
 from nds_jax.data.instruments import hausman_instruments
 from nds_jax.data.splits import validation_rows, without_late_goods
 from nds_jax.data.to_batch import packed
@@ -103,7 +104,9 @@ def test_validation_rows_of_a_cross_section_do_not_depend_on_their_order():
 def test_standard_error_sees_shocks_common_to_a_period():
     data = nds.sample("ces", rows=700, units=100).data
     shocks = np.random.default_rng(0).normal(size=7)
-    assert_allclose(clustered_mean(shocks[data.period], data.weight, data)[1], shocks.std(ddof=1) / 7**0.5)
+    assert_allclose(
+        clustered_mean(shocks[data.period], data.weight, usual_clusters(data))[1], shocks.std(ddof=1) / 7**0.5
+    )
 
 
 def test_first_stage_with_unit_effects_uses_only_variation_within_units():

@@ -96,7 +96,7 @@ def test_later_weeks_change_nothing_and_totals_reconcile(price_index):
 
 @pytest.mark.parametrize("suffix", ["csv", "csv.gz", "zip"])
 def test_packing_column_order_and_case_do_not_matter(build, tmp_path, suffix):
-    content = b'\xef\xbb\xbf"ok",Price,sale,qty,move,week,upc,store\r\n1, 2,\xe9,1,3,1,1,1\r\n\r\n1,2,B,1,2,1,2,1'
+    content = b'\xef\xbb\xbf"ok",Price,sale,qty,move,week,upc,store\r\n1, 2,\xc3\xa9,1,3,1,1,1\r\n\r\n1,2,B,1,2,1,2,1'
     path = tmp_path / f"other.{suffix}"
     if suffix == "zip":
         with zipfile.ZipFile(path, "w") as archive:
@@ -105,6 +105,11 @@ def test_packing_column_order_and_case_do_not_matter(build, tmp_path, suffix):
         path.write_bytes(gzip.compress(content) if suffix == "csv.gz" else content)
     expected = build(WEEK_1).table
     pd.testing.assert_frame_equal(build_panel(path, tmp_path / "upcana.csv").table, expected)
+
+
+def test_a_missing_column_is_named(build):
+    with pytest.raises(InputError, match="no column SIZE"):
+        build(WEEK_1, products="UPC,DESCRIP\n1,ACME ASPIRIN\n")
 
 
 def test_labels_in_the_product_list_replace_the_rules(build):

@@ -40,7 +40,7 @@ def test_recent_prices_are_found_where_a_stock_alone_does_not_help():
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 def test_adam_has_no_dropout_unless_it_is_given(monkeypatch):
-    monkeypatch.setattr(trials, "_FISHER_WORK", 0)
+    monkeypatch.setattr("nds_jax.estimators.shares.solvers._FISHER_WORK", 0)
     data, given = shoppers(lambda _, deal: deal), {"state": "none", "fixed_effects": False, "steps": 400, "seeds": 1}
     plain, forced = (
         nds.fit(SMALL, data, shrinkage=10, smoothing=0, **given, **more) for more in ({}, {"dropout": 0.3})

@@ -210,7 +210,7 @@ def test_restriction_tests_find_the_restriction_that_fails():
     rows = panel("translog")
     relative = np.log(rows.prices[:, 0] / rows.prices[:, 2])
     rows = rows._replace(shares=rows.shares + np.outer(relative, [0, 0.003, -0.003]))
-    table = LAAIDS().restriction_tests(rows, EVEN, UNITS).set_index(["hypothesis", "test"])
+    table = pd.DataFrame(LAAIDS().restriction_tests(rows, EVEN, UNITS)).set_index(["hypothesis", "test"])
     assert (table.loc["homogeneity", "p_value"] > 0.01).all()
     assert (table.loc["symmetry given homogeneity", "p_value"] < 0.01).all()
     assert list(table["df"]) == [2, 2, 1, 1, 3, 3]
@@ -274,7 +274,8 @@ def test_us_food_demand_agrees_with_miceconaids(outside_data, number):
         found = elasticities(lambda *at: model.shares(params, *at, context), *means)
     assert converged
     assert_allclose(params["log_likelihood"], fit["loglik"], atol=1e-5)
-    ours = model.coefficients(params, Labels(tuple("abcd"), (), ("trend",), (), (), ())).set_index("parameter")
+    table = model.coefficients(params, Labels(tuple("abcd"), (), ("trend",), (), (), ()))
+    ours = pd.DataFrame(table).set_index("parameter")
     for name in "alpha", "beta", "gamma":
         assert_allclose(ours.loc[name, "estimate"], np.ravel(expected[name]), atol=1e-8, rtol=0)
         assert_allclose(ours.loc[name, "se"], np.ravel(expected[f"{name}_se"]), atol=1e-8, rtol=0)
@@ -297,7 +298,8 @@ def test_household_food_demand_agrees_with_poi(outside_data):
     params, converged, _ = fitter(model)(rows, np.ones(len(table)), rows)[0]
     assert converged
     assert_allclose(params["log_likelihood"], expected["loglik"], atol=1e-3, rtol=0)
-    ours = model.coefficients(params, Labels(tuple("abcd"), (), ("nkids", "rural"), (), (), ())).set_index("parameter")
+    table = model.coefficients(params, Labels(tuple("abcd"), (), ("nkids", "rural"), (), (), ()))
+    ours = pd.DataFrame(table).set_index("parameter")
     for column, key in ("estimate", "coef"), ("se", "se"):
         for name, values in expected[key].items():
             printed = np.transpose(list(values.values())) if isinstance(values, dict) else values

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from experiments.designs.households import CONSUMERS
+from experiments.designs.households import CONSUMERS, SystemSurvey
 from nds_jax.estimators.fitted_system import rows_of
 from nds_jax.models.classic.easi import CostCurve
 
@@ -16,7 +16,7 @@ CONSUMER = CONSUMERS["easi"]
 
 @pytest.fixture(scope="module")
 def survey():
-    return CONSUMER.survey(0, 400, noise=0.02)
+    return SystemSurvey("easi", 400, 0.02).draw(0).data
 
 
 @pytest.fixture(scope="module")

@@ -221,8 +221,9 @@ def test_a_good_that_has_gone_is_no_part_of_a_merger(plain, table):
 
 
 def test_a_share_below_zero_earns_nothing(habit_fit, table):
-    costs = {**dict.fromkeys(GOODS, 0), "pods": 13}
-    found = habit_fit.price(table, cost=costs, hold=GOODS[:3], bounds="none", category_elasticity=-1)
+    costs = {**dict.fromkeys(GOODS, 0), "pods": 20}  # above the price at which its linear share reaches zero
+    wider = dataclasses.replace(habit_fit, price_range=habit_fit.price_range * [[1], [2]])
+    found = wider.price(table, cost=costs, hold=GOODS[:3], bounds="none", category_elasticity=-1)
     spent = (found.prices["new_price"] * found.prices["new_quantity"]).sum()
     assert "zero or less" in said(found)
     assert spent == pytest.approx(total(found, "revenue")["before"], rel=0.003)

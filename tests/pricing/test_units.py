@@ -1,4 +1,3 @@
-import dataclasses
 from pathlib import Path
 
 import jax
@@ -9,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from experiments.designs.shops import COLUMNS, GOODS, Shop
-from nds_jax.data.calendar import Calendar
 from nds_jax.models.baselines.log_log import log_log
 from nds_jax.questions.accuracy import compare_units
 from nds_jax.questions.sales import sold
@@ -23,7 +21,7 @@ def wide(table):
 
 def test_units_and_free_elasticities_recover_the_shop(shop, table, data, fit):
     shape = data.prices.shape
-    truth = shop.units(data.prices, data.features[..., 0], table["size"].to_numpy().reshape(shape)[:, 0])
+    truth = np.asarray(shop.units(data.prices, data.features[..., 0], table["size"].to_numpy().reshape(shape)[:, 0]))
     assert np.abs(fit.sales(data) / truth - 1).mean(axis=None) < 0.03
     assert fit.sales(data).sum(axis=None) == pytest.approx(truth.sum(), rel=0.01)
     found = fit.elasticities(data, at="aggregate", spending="free").marshallian
@@ -175,9 +173,10 @@ def test_with_an_income_spending_is_free_already(table):
 
 def test_log_log_is_exact_for_a_log_linear_demand(data, habit_fit):
     quantities = np.exp(np.log(data.prices) @ (0.3 - 2 * np.eye(4)) + data.features[..., 0] + 0.1 * data.unit[:, None])
-    spent = quantities * data.prices
-    exact = dataclasses.replace(data, expenditure=spent.sum(axis=1), shares=spent / spent.sum(axis=1, keepdims=True))
-    assert_allclose(log_log(exact, Calendar(), with_history=True), quantities, rtol=1e-8)
+    controls, age = np.zeros((len(data), 0)), data.period - data.period.min()
+    assert_allclose(
+        log_log(quantities, data.prices, data.features, controls, data.weight, data.unit, age), quantities, rtol=1e-8
+    )
     errors = compare_units(habit_fit, data)["wape"]
     assert errors["laaids", "test"] == habit_fit.category.error
     assert 0.07 < errors["log-log", "test"] < 0.11  # the noise alone gives 0.08
@@ -194,7 +193,7 @@ def test_an_older_fit_says_to_fit_again():
         lambda: fit.sales(data),
         lambda: fit.elasticities(data, spending="free"),
         lambda: fit.price(data, margin=0.3),
-        lambda: fit.read(lines.drop(columns=columns["quantity"] or columns["revenue"])),
+        lambda: fit.read(lines.drop(columns=columns.quantity or columns.revenue)),
     )
     for ask in asks:
         with pytest.raises(nds.InputError, match="Fit it again"):

@@ -84,7 +84,7 @@ def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):
     def refuse(*_):
         raise nds.InputError("Not here.")
 
-    monkeypatch.setattr(nds.Fit, "compare", refuse)
+    monkeypatch.setattr("nds_jax.questions.accuracy.compare", refuse)
     with pytest.warns(nds.DemandWarning, match="Left out"):
         partial = page.write_report(
             dataclasses.replace(found.fit, replications=None, carryover=None), found.data, tmp_path / "a.html"

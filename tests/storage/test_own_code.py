@@ -73,7 +73,7 @@ def test_other_code_is_refused(saved):
 
 def test_a_program_without_the_class_is_told_to_import_it(saved, python):
     done = python("-c", f"import nds_jax; nds_jax.load({str(saved[1])!r})")
-    assert "your own stock, and its class Powers" in done.stderr
+    assert "your own model, and its class" in done.stderr
     assert "import its class before loading" in done.stderr
 
 
