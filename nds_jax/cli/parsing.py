@@ -55,5 +55,5 @@ def parse(flags: absl.FlagValues, argv: Sequence[str]) -> list[str]:
             flags[each].value = str(Path.home() / value[2:])
     absl.FLAGS.mark_as_parsed()
     if absl.FLAGS["verbosity"].using_default_value:
-        absl.FLAGS["verbosity"].value = logging.WARNING  # `absl.app` would show JAX's notes
+        absl.FLAGS.verbosity = logging.WARNING  # `absl.app` would show JAX's notes
     return [name]
