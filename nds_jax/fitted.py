@@ -392,7 +392,7 @@ class Fit(FittedSystem):
             A `Pricing`, with `.prices`, `.changes`, `.sensitivity`, `.curves` and `.caveats`.
 
         Examples:
-            >>> advice = fit.price(data, margin="67%", category_elasticity=-1.5, cap=0)
+            >>> advice = fit.price(data, margin="47%", category_elasticity=-2)
             >>> advice.prices["good"].tolist()
             ['food', 'fuel', 'other']
         """

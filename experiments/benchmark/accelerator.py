@@ -104,7 +104,7 @@ def measure(platform: str, *, tiny: bool) -> Measures:
     clock, problems = _Clock(), _TINY if tiny else _SMALL if platform == "cpu" else _WHOLE
     where = ("--device=cpu", "--precision=float32") if platform == "cpu" else (f"--device={platform}",)
     profile, (few, *more) = (*COMMANDS["profile"], *problems.profile_flags), problems.seeds
-    name = "main job" + ", small," * (problems is not _WHOLE)
+    name = "main job" if problems is _WHOLE else "main job, small,"
 
     first = clock.run(*profile, f"--seeds={few}", *where)
     yield f"{name} with {few} seeds on the {platform.upper()}, s", first.seconds

@@ -40,9 +40,13 @@ class Variant:
 
     @property
     def name(self) -> str:
-        static = "_static" * (self.is_network and not self.effects and not self.control)
-        state = static if self.state == "none" else f"_{self.state}"
-        return self.model + state + "_fe" * self.effects + "_cf" * self.control + "_unpenalised" * (not self.penalties)
+        parts = [self.model]
+        if self.state != "none":
+            parts.append(self.state)
+        elif self.is_network and not self.effects and not self.control:
+            parts.append("static")
+        suffixes = {"fe": self.effects, "cf": self.control, "unpenalised": not self.penalties}
+        return "_".join(parts + [suffix for suffix, applies in suffixes.items() if applies])
 
     def settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Keywords of `fit`: this variant's context, and those of the given settings that apply to it."""

@@ -50,7 +50,8 @@ def main(run: Run) -> None:
     study = fits.Study(run, data)
     if profile := study.profile(names, deltas):
         report.write_profile(run.out, profile)
-        run.say(profile.summary() + " Both fits have store effects." * bool(profile.settings.fixed_effects))
+        effects = " Both fits have store effects." if profile.settings.fixed_effects else ""
+        run.say(profile.summary() + effects)
 
     measured, habit = {}, None
     for name, seen, copies in study.fits(names):

@@ -15,14 +15,14 @@ from nds_jax.fitted import Fit
 from nds_jax.models.base import Model
 from nds_jax.models.names import MODELS
 
-BENCHMARKS = ("laaids", "logit_iv", "quaids", "series", "linear_shared", "linear_good", "linear_orth")
+BASELINES = ("laaids", "logit_iv", "quaids", "series", "linear_shared", "linear_good", "linear_orth")
 _CONTEXTS = (
     "static", "window", "habit", "fe", "habit_fe", "cf", "habit_cf", "habit_fe_cf", "placebo", "static_unpenalised",
     "habit_unpenalised",
 )  # fmt: skip
 EVERYTHING = (
-    *BENCHMARKS,
-    *(f"{name}_fe" for name in BENCHMARKS),
+    *BASELINES,
+    *(f"{name}_fe" for name in BASELINES),
     *(f"neural_{context}" for context in _CONTEXTS),
     *(f"rational_{context}" for context in ("static", "habit", "habit_fe")),
 )

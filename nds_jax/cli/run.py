@@ -65,7 +65,8 @@ class Run:
     def warn(self, message: object, category: type[Warning] = DemandWarning, *_: Any, **__: Any) -> None:
         if str(message) not in self.caveats:
             print(f"Warning: {message}", file=sys.stderr, flush=True)
-            self.caveats += [str(message)] * issubclass(category, DemandWarning)
+            if issubclass(category, DemandWarning):
+                self.caveats.append(str(message))
 
 
 def _help(flags: Flags, command: str, about: str) -> str:
@@ -73,7 +74,7 @@ def _help(flags: Flags, command: str, about: str) -> str:
     for name in flags:
         flag = flags[name]
         default = f" Default: {flag.default}." if flag.default not in (None, [], False) else ""
-        label = f"  --{'[no]' * bool(flag.boolean)}{name} ".ljust(26)
+        label = (f"  --[no]{name} " if flag.boolean else f"  --{name} ").ljust(26)
         lines.append(
             textwrap.fill(flag.help.split(";\n")[0] + default, 100, initial_indent=label, subsequent_indent=" " * 26)
         )

@@ -55,7 +55,8 @@ class Calendar(NamedTuple):
             for cycle, peaks, is_sine in self.waves
         )
         effects = (f"period {position + 1}" for position in range(1, len(self.periods)))
-        return (*["trend"] * bool(self.span), *season, *effects)
+        trend = ["trend"] if self.span else []
+        return (*trend, *season, *effects)
 
     def columns(self, data: Panel) -> np.ndarray:
         """Shape (N, len(names))."""
@@ -191,7 +192,8 @@ def _check_prices_differ(data: Panel) -> None:
     for good, prices in zip(data.goods, data.prices.T, strict=True):
         weight = data.weight * ~np.isnan(prices)
         left = absorb(np.nan_to_num(np.log(prices))[:, None], weight, *effects)[:, 0]
-        absorbed += [good] * bool(weight @ left**2 < _LEAST_VARIATION**2 * weight.sum())
+        if weight @ left**2 < _LEAST_VARIATION**2 * weight.sum():
+            absorbed.append(good)
     if absorbed:
         raise InputError(
             f"{option('time_effects')} would absorb the price of {listing(absorbed)}, which moves alike in all units, "

@@ -47,7 +47,7 @@ def check_order(parts: Columns) -> None:
         ordered = tuple(name for group in groups for name in _in_order(group, named))
         if ordered != given:
             raise InputError(
-                f"By their names, the {part} {'columns ' * (part == 'available')}are not in the order of "
+                f"By their names, the {part} {'columns ' if part == 'available' else ''}are not in the order of "
                 f"{listing(leading)}. Give {option(part, ','.join(ordered))}."
             )
 
@@ -61,12 +61,12 @@ def _check_layout(parts: Columns) -> None:
     if long and not parts.good:
         raise InputError(f"{option('good')} is missing. {_layouts()}")
     price, *amounts = ("price", "quantity", "revenue") if long else ("prices", "quantities", "revenues")
-    choices = [*["shares"] * bool(wide), *amounts, "choice"]
+    choices = ["shares", *amounts, "choice"] if wide else [*amounts, "choice"]
     sales = [part for part in choices if getattr(parts, part)]
     if not getattr(parts, price) and sales != amounts:
         raise InputError(f"{option(price)} is missing. {_layouts()}")
     if getattr(parts, price) and len(sales) != 1:
-        ratio = f" Or leave out {option(price)}, and it is their ratio." * (sales == amounts)
+        ratio = f" Or leave out {option(price)}, and it is their ratio." if sales == amounts else ""
         raise InputError(f"Give exactly one of {listing(option(part) for part in choices)}.{ratio}")
     if bool(parts.income) != bool(parts.other_price):
         raise InputError(
@@ -90,7 +90,10 @@ def _check_wide(parts: Columns, first: str, sales: str) -> None:
             f"{option('shares')} needs {option('expenditure')}. "
             f"With {option('quantities')} or {option('revenues')}, leave {option('expenditure')} out."
         )
-    for part in [*[sales] * (not parts.choice), *["available"] * bool(parts.available)]:
+    by_good = [] if parts.choice else [sales]
+    if parts.available:
+        by_good.append("available")
+    for part in by_good:
         if (size := len(getattr(parts, part))) != goods:
             raise InputError(
                 f"{option(first)} names {goods} columns and {option(part)} names {size}. "

@@ -45,7 +45,7 @@ def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
         own = places_from_last(data.unit) <= np.round(_VALIDATION_PART * np.bincount(data.unit))[data.unit]
         if own.sum() > held.sum():
             return own, "the last fifth of each unit's training rows"
-    return held, f"{'the last ' * (kind == 'periods')}{count:,} of {len(distinct):,} training {kind}"
+    return held, f"{'the last ' if kind == 'periods' else ''}{count:,} of {len(distinct):,} training {kind}"
 
 
 def without_late_goods(data: Panel) -> Panel:

@@ -86,9 +86,9 @@ class Profile:
         if not agreeing or len(agreeing) <= len(self.tests) / 2:
             return f"Verdict: undetermined. The samples disagree: {listing(test.verdict for test in self.tests)}."
         middle = sorted(agreeing, key=lambda test: (np.isnan(test.delta), test.delta))[(len(agreeing) - 1) // 2]
-        samples = f", in {len(agreeing)} of {len(self.tests)} samples" * (len(self.tests) > 1)
-        which = " Those figures are the median sample's." * (len(self.tests) > 1 and bool(np.isfinite(middle.delta)))
-        opening = "Habit matters. " * (self.verdict == "habit")
+        samples = f", in {len(agreeing)} of {len(self.tests)} samples" if len(self.tests) > 1 else ""
+        which = " Those figures are the median sample's." if samples and np.isfinite(middle.delta) else ""
+        opening = "Habit matters. " if self.verdict == "habit" else ""
         return f"{opening}Verdict: {self.verdict}{samples}. {middle.summary()}{which}"
 
     def _prediction(self) -> str:

@@ -33,7 +33,9 @@ def open_delimited(name: str, opener: Opener, wanted: Collection[str], encoding:
             f"{name}: this does not look like text in UTF-8, UTF-16 or Windows-1252. Name its encoding, as in "
             f"{option('encoding', 'cp1251')}, gbk or cp1252; or save it as UTF-8 CSV, xlsx, Stata or Parquet."
         )
-    notes = [f"Read the text as Windows-1252. If names look wrong, give {option('encoding')}."] * (encoding == "cp1252")
+    notes = []
+    if encoding == "cp1252":
+        notes.append(f"Read the text as Windows-1252. If names look wrong, give {option('encoding')}.")
 
     with _decoded(name, opener, encoding) as text:
         top = list(itertools.takewhile(bool, (_line(name, text) for _ in range(HEADER_SEARCH_ROWS))))

@@ -38,7 +38,7 @@ def _source(
             yield [_column(batch[each]) for each in names], np.arange(line, line + len(batch), dtype=np.int32)
             line += len(batch)
 
-    notes = [f"Read {count(len(files), 'Parquet file')}, in the order of their names."] * (len(files) > 1)
+    notes = [f"Read {count(len(files), 'Parquet file')}, in the order of their names."] if len(files) > 1 else []
     return Source(name, header, sum(about.num_rows for about in files), batches, "row", notes=notes)
 
 

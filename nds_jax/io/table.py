@@ -134,7 +134,8 @@ class Table:
             raise InputError(detail)
         bad = bad if dropping is None else dropping
         is_rare = bad.mean() <= 0.1 or bad.sum() == 1
-        error = BadRows(detail + f" {option('bad_rows', 'drop')} leaves such rows out." * bool(is_rare))
+        remedy = f" {option('bad_rows', 'drop')} leaves such rows out." if is_rare else ""
+        error = BadRows(detail + remedy)
         error.lines, error.cause, error.detail = self.lines[bad], problem, detail
         raise error
 

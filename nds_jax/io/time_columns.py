@@ -32,7 +32,7 @@ def by_pattern(texts: list[str], pattern: str) -> pd.DatetimeIndex:
     try:
         width = len(date(2000, 11, 11).strftime(pattern))
         padded = [(text.zfill(width) if text.isdigit() else text) + monday for text in texts]
-        return pd.to_datetime(padded, format=pattern + " %u" * bool(monday), errors="coerce")
+        return pd.to_datetime(padded, format=f"{pattern} %u" if monday else pattern, errors="coerce")
     except (ValueError, re.error) as error:
         raise InputError(f"{option('time_format', pattern)} is not a pattern for strptime: {error}") from None
 

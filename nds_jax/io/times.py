@@ -80,7 +80,8 @@ def times(table: Table, name: str, spelling: Spelling, span: str | None = None) 
         crowded, f"{name} has a second date in one {kind}", f"The fitted data had one a {kind}.", droppable=False
     )
     if span:
-        table.notes.append(f"Gathered {name} into {count(len(distinct), span)}{', from Monday' * (span == 'week')}.")
+        start = ", from Monday" if span == "week" else ""
+        table.notes.append(f"Gathered {name} into {count(len(distinct), span)}{start}.")
     elif has_clock:
         table.notes.append(f"Ignored the time of day in {name}.")
     shown = pa.array([moment.label for moment in distinct])

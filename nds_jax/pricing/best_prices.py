@@ -161,7 +161,7 @@ class _Seller:
                 f"{where}: {option('cap')} is {problem.terms.cap:+.1%}, and the lowest prices allowed change the "
                 f"average by {least:+.1%}. Raise it, widen {option('bounds')}, or hold fewer prices."
             )
-        within = "the bounds" + f" and {option('cap')}" * (problem.terms.cap is not None)
+        within = "the bounds" if problem.terms.cap is None else f"the bounds and {option('cap')}"
         return InputError(f"{where}: no prices within {within} were found that meet {option('keep_revenue')}.")
 
     def best(self) -> np.ndarray:

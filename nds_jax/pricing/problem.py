@@ -282,7 +282,7 @@ def check_costs(problem: Problem) -> None:
         raise InputError(f"There is no cost for {where}. Give one, or keep its price with {option('hold')}.")
 
     costs, highest = np.nan_to_num(stated) * terms.cost_factors, problem.net(problem.at(problem.markets.upper))
-    limit = f"the highest{' net of tax' * terms.is_taxed}, given the bounds and the prices seen,"
+    limit = f"the highest{' net of tax' if terms.is_taxed else ''}, given the bounds and the prices seen,"
     if terms.owners and terms.bounds is None:  # a change may take these prices anywhere, but today's cost is suspect
         costs, highest, limit = stated, np.fmax(problem.system.price_range[1], problem.prices), "the highest seen"
     if (hopeless := problem.is_free & (costs >= highest)).any():

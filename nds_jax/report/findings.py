@@ -40,7 +40,7 @@ class Findings(Answers):
         return {name: table for name, table in parts.items() if table is not None} | self.estimation
 
     def metrics(self) -> dict[str, Any]:
-        """The errors of the fit and of its benchmarks, with its settings and caveats."""
+        """The errors of the fit and of its baselines, with its settings and caveats."""
 
         def by_split(table: pd.DataFrame) -> dict[str, Any]:
             return {"train": None, "test": None} | table.to_dict("index")

@@ -31,7 +31,7 @@ def _moves(line: pd.Series) -> str:
 
 
 def _events(terms: Terms) -> list[str]:
-    savings = f", with savings of {100 * terms.savings:g}% of costs" * bool(terms.savings)
+    savings = f", with savings of {100 * terms.savings:g}% of costs" if terms.savings else ""
     events = {
         f"a merger of {' and '.join(terms.merged)}{savings}": terms.merged,
         "a change in costs": terms.cost_shock.any(),
@@ -72,10 +72,11 @@ def _of_sensitivity(pricing: Pricing) -> str:
     if terms.category_elasticity is None and not terms.long_run:
         text += f" {PROMOTIONS_OVERSTATE} {option('category_elasticity')} overrides it."
     prices, earned = lines["price_change"].dropna(), lines["profit_change_at_new_prices"]
-    text += (
-        f" From {decimals(prices.index[0])} to {decimals(prices.index[-1])}, the change in the average price would run "
-        f"from {_percent(prices.iloc[0])} to {_percent(prices.iloc[-1])}."
-    ) * (len(prices) > 1)
+    if len(prices) > 1:
+        text += (
+            f" From {decimals(prices.index[0])} to {decimals(prices.index[-1])}, the change in the average price "
+            f"would run from {_percent(prices.iloc[0])} to {_percent(prices.iloc[-1])}."
+        )
     if not terms.owners and not terms.changes_anything and (earned < 0).any():
         text += f" At {decimals(earned.index[earned < 0][0])}, these prices would earn less than today's."
     return text
@@ -168,7 +169,9 @@ def _changes(pricing: Pricing) -> list[Html]:
     if pricing.problem.terms.owners:
         about = "In each replication the costs are inferred again, and the owners set their prices again."
     about += " They take the model's form as right, and hold the spending at today's prices as it is."
-    return [*parts, *[tag("p", about)] * bool(total["change_lower"].notna().any())]
+    if total["change_lower"].notna().any():
+        parts.append(tag("p", about))
+    return parts
 
 
 def _curves(pricing: Pricing) -> list[Html]:
@@ -193,11 +196,12 @@ def _sensitivity(pricing: Pricing) -> list[Html]:
     cells.columns = ["Average price, set again", "Profit, set again", "Profit at the new prices above"]
     if pricing.problem.terms.owners:
         cells = cells.iloc[:, :2]
-    labels = [decimals(each) + " (used)" * bool(each == pricing.category_elasticity) for each in lines.index]
+    labels = [decimals(each) + (" (used)" if each == pricing.category_elasticity else "") for each in lines.index]
     some = lines.attrs["markets"] < len(pricing.decision.factors)
     about = "Each line shows the changes from today if the category elasticity were that."
     about += f" They are for {lines.attrs['markets']} of the rows or chains priced, evenly spaced." * some
-    about += " “None” means that no prices were found." * bool(lines.isna().any(axis=None))
+    if lines.isna().any(axis=None):
+        about += " “None” means that no prices were found."
     cells = cells.set_axis(pd.Index(labels, name="Category elasticity"))
     return [tag("p", _of_sensitivity(pricing)), tag("p", about), table(cells)]
 

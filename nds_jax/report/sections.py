@@ -58,7 +58,7 @@ def checks(found: Findings) -> list[Html]:
 def accuracy(found: Findings) -> list[Html]:
     if found.comparison is None:
         return [table(found.fit.metrics)]
-    about = "The benchmarks learn from the same training rows. The regressions have the same inputs as the fit."
+    about = "The baselines learn from the same training rows. The regressions have the same inputs as the fit."
     return [
         tag("p", words.verdict(found)),
         figure(plots.comparison(found.comparison), about),
@@ -186,7 +186,8 @@ def welfare(found: Findings) -> list[Html]:
         "variation (EV) what they would pay to avoid the change. CV is the first-order cost of the old basket, plus a "
         "substitution term for what switching saves."
     )
-    about += " Habits are held where they were, so this is a short-run cost." * bool(found.fit.settings.kernel.channels)
+    if found.fit.settings.kernel.channels:
+        about += " Habits are held where they were, so this is a short-run cost."
     parts = [tag("p", words.loss(found)), tag("p", about)]
     if len(bars := (lines if each_good else lines.iloc[1:]).dropna(subset="cv")):
         some = f" The {MOST_LINES} largest of {len(bars):,} are shown." if len(bars) > MOST_LINES else ""

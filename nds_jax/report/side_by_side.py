@@ -128,7 +128,8 @@ def _notes(found: "Comparison") -> list[str]:
     notes = [f"Elasticities are of total demand{some}. CV is for {words.changes(found.shock)}."]
     for column, heading in (("context", "With"), ("failed_checks", "Failed checks")):
         for text, labels in found.table.groupby(column, sort=False).groups.items():
-            notes += [f"{heading} ({text}): {listing(labels, 20)}."] * bool(text)
+            if text:
+                notes.append(f"{heading} ({text}): {listing(labels, 20)}.")
     remarks = [(note, label) for label, fit in found.fits.items() for note in fit.notes]
     for note in dict.fromkeys(note for note, _ in remarks):
         notes.append(f"{listing((label for each, label in remarks if each == note), 20)}: {note}")

@@ -27,7 +27,7 @@ def _errors(comparison: pd.DataFrame) -> str:
     held_out = "test" in comparison.index.unique("split")
     errors = comparison["wape"].xs("test" if held_out else "train", level="split")
     baselines = listing(f"{error:.1%} for {name}" for name, error in errors.iloc[1:].items())
-    verdict = "It loses to a regression for each good. " * bool(errors.iloc[1:].min() < errors.iloc[0] - 5e-4)
+    verdict = "It loses to a regression for each good. " if errors.iloc[1:].min() < errors.iloc[0] - 5e-4 else ""
     return (
         f"On the {'held-out' if held_out else 'training'} rows, the forecast of units is off by {errors.iloc[0]:.1%} "
         f"of units sold, against {baselines}. {verdict}"

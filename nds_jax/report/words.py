@@ -40,7 +40,7 @@ def within(lower: float, upper: float, show: Any = number) -> str:
 
 
 def accuracy(comparison: pd.DataFrame) -> list[str]:
-    """Whether the fit, which is the first model of `Fit.compare`, beats its benchmarks."""
+    """Whether the fit, which is the first model of `Fit.compare`, beats its baselines."""
     held_out = "test" in comparison.index.unique("split")
     errors = comparison.xs("test" if held_out else "train", level="split")
     name, ours, baselines = errors.index[0], errors.iloc[0], errors.iloc[1:]
@@ -50,7 +50,7 @@ def accuracy(comparison: pd.DataFrame) -> list[str]:
     if (winners := baselines.index[gaps["rmse"] < -_TIE]).size:
         lines = [f"{where} the {name} model loses to {listing(winners)}: {scores}."]
     else:
-        verdict = "beats every benchmark" if gaps["rmse"][best] > _TIE else "is level with the best benchmark"
+        verdict = "beats every baseline" if gaps["rmse"][best] > _TIE else "is level with the best baseline"
         lines = [f"{where} the {name} model {verdict}: {scores}."]
         if (winners := baselines.index[gaps["kl"] < -_TIE]).size:
             lines.append(
@@ -66,8 +66,10 @@ def accuracy(comparison: pd.DataFrame) -> list[str]:
 
 def verdict(found: "Findings") -> str:
     """How well the fit predicts, and on what terms."""
-    lines = ["The benchmarks could not be fitted."] if found.comparison is None else accuracy(found.comparison)
-    return " ".join(lines + [ONE_STEP] * bool(found.fit.settings.kernel.channels))
+    lines = ["The baselines could not be fitted."] if found.comparison is None else accuracy(found.comparison)
+    if found.fit.settings.kernel.channels:
+        lines.append(ONE_STEP)
+    return " ".join(lines)
 
 
 def doubt(found: "Findings") -> str:
@@ -76,7 +78,8 @@ def doubt(found: "Findings") -> str:
     settled = {"budgets", *(check.check for check in found.fit.failures if check.prices)}
     if not (failed := [check for check in failed if check not in settled]):
         return ""
-    return f" Do not rely on this: it rests on the failed check{'s' * (len(failed) > 1)} {listing(failed)}."
+    checks = "checks" if len(failed) > 1 else "check"
+    return f" Do not rely on this: it rests on the failed {checks} {listing(failed)}."
 
 
 def checklist(diagnostics: pd.DataFrame) -> list[str]:

@@ -166,6 +166,22 @@ def test_an_interrupt_or_a_full_disk_or_device_leaves_earlier_results_whole(tmp_
     assert sorted(path.name for path in tmp_path.iterdir()) == [".lock", "model.txt", "run.json"]
 
 
+def test_a_command_shows_the_warnings_of_other_libraries_and_not_their_notes(python, tmp_path):
+    script = """
+import logging
+from nds_jax.cli.run import launch
+
+def main(run):
+    logging.getLogger("library").info("a note")
+    logging.getLogger("library").warning("a warning")
+
+launch(main, lambda flags: None, "fit", "")
+"""
+    shown = python("-c", script, f"--out={tmp_path}").stderr
+    assert "a warning" in shown
+    assert "a note" not in shown
+
+
 def test_an_interrupt_does_not_wait_for_work_on_another_thread(python, tmp_path):
     script = """
 import threading

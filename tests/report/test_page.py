@@ -98,7 +98,7 @@ def test_a_part_that_fails_becomes_a_caveat(found, monkeypatch, tmp_path):
     ("rmse", "kl", "split", "expected"),
     [
         (0.3, 0.1, "test", "held-out rows the ours model loses to rival"),
-        (0.1, 0.1, "test", "beats every benchmark"),
+        (0.1, 0.1, "test", "beats every baseline"),
         (0.1, 0.3, "test", "By KL it loses to rival"),
         (0.2, 0.2, "test", "is level with"),
         (0.1, 0.1, "train", "in-sample"),

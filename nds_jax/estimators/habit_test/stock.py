@@ -222,9 +222,10 @@ def best_stock(base: StaticLogit, given: str | None, good: int | None, *, is_hab
     Another takes its place only if it clearly wins.
     """
     is_elastic = base.sample.usual_shares @ base.own_slopes < _ELASTIC
-    in_logs = sorted([*["log_share"] * bool(is_elastic), "log_quantity"], key=lambda stock: stock != given)
+    in_logs = ["log_share", "log_quantity"] if is_elastic else ["log_quantity"]
+    in_logs.sort(key=lambda stock: stock != given)
     # To commit to less than nothing could leave a share below zero.
-    stocks = [*in_logs, *["quantity"] * is_habit]
+    stocks = [*in_logs, "quantity"] if is_habit else in_logs
     best = solve(base, stocks[0], good=good)
     # With instruments, the closest fit would be the one that best takes up the tastes that prices follow.
     for stock in stocks[1:] if base.sample.weakest_f is None else ():

@@ -114,7 +114,7 @@ class _Effect(NamedTuple):
 def _clearest(base: StaticLogit) -> _Effect:
     """Of the goods together; or else of one alone, whose effect the others would dilute."""
     sample = base.sample
-    singles = list(range(len(sample.goods))) * (len(sample.goods) > 2)
+    singles = list(range(len(sample.goods))) if len(sample.goods) > 2 else []
     columns = np.concatenate([sample.pasts(own_prices(sample, good)) for good in [None, *singles]], axis=2)
     found = _slopes(base, columns)
     values, errors = found.values, found.standard_errors(sample)

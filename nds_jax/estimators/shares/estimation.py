@@ -35,7 +35,8 @@ class Prepared(NamedTuple):
 def _labels(settings: Settings, data: Panel, trials: Trials) -> Labels:
     units = trials.units if settings.fixed_effects else ()
     covariates = (*data.covariate_names, *trials.calendar(settings).names)
-    covariates += ("residual of expenditure",) * (data.expenditure_instrument is not None)
+    if data.expenditure_instrument is not None:
+        covariates += ("residual of expenditure",)
     return Labels(data.goods, data.feature_names, covariates, settings.kernel.channels, instrument_names(data), units)
 
 

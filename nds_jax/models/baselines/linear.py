@@ -16,7 +16,8 @@ def regressors(rows: Rows, weight: np.ndarray) -> np.ndarray:
     context, size = rows.context, len(weight)
     seen = weight[:, None] * context.available
     blocks: list[Any] = [np.log(rows.prices)[..., None], context.features, context.history]
-    blocks += [context.residuals[..., None]] * bool(context.residuals.size)
+    if context.residuals.size:
+        blocks.append(context.residuals[..., None])
     by_row = np.column_stack(
         [np.log(rows.expenditure), context.covariates, context.available[:, ~context.available.all(axis=0)]]
     )

@@ -76,7 +76,7 @@ def price_variation(data: Panel, rows: Rows) -> Check:
     is_flat = is_listed & (spreads < _LEAST_VARIATION)
     shared = [line for line in np.flatnonzero(np.bincount(lines[is_listed]) > 1) if not is_flat[lines == line].any()]
     together = tuple(tuple(goods[(lines == line) & is_listed].tolist()) for line in shared)
-    net = "Net of " + "units, " * has_repeats(data) + "controls and other prices"
+    net = "Net of units, controls and other prices" if has_repeats(data) else "Net of controls and other prices"
     sentences = [
         f"The prices of {listing(line)} only move together, so they have a joint elasticity and none of their own."
         for line in together
@@ -136,7 +136,7 @@ def price_outliers(data: Panel) -> Check:
     """`read` leaves them out, so this fails only where they were kept."""
     if not (wild := misfits.wild_prices(data.prices, data.weight > 0) & (data.weight > 0)[:, None]).any():
         lines = 0 if data.dropped is None else np.sum(data.dropped.iloc[:, 1] == misfits.WILD)
-        mended = f" Reading left out {count(lines, 'line')} where {misfits.WILD}." * bool(lines)
+        mended = f" Reading left out {count(lines, 'line')} where {misfits.WILD}." if lines else ""
         return Check("price_outliers", True, f"No price is wildly far from its good's usual price.{mended}")
     row, good = np.argwhere(wild)[0]
     message = (
