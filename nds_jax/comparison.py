@@ -26,7 +26,7 @@ from nds_jax.models.names import MODELS, model_named, options_of
 from nds_jax.questions.coefficients import names_of
 from nds_jax.questions.groups import largest_good, ranked_shares
 from nds_jax.questions.shocks import Shock, describe_shock, price_factors
-from nds_jax.questions.size_limits import aggregate, bounded, elasticity_lines, is_slow_to_resample
+from nds_jax.questions.size_limits import aggregate, bounded, elasticity_rows, is_slow_to_resample
 from nds_jax.questions.welfare import STANDARD_RISE, mean_cv
 from nds_jax.runtime.cache import caching
 from nds_jax.runtime.compute import Compute
@@ -163,7 +163,7 @@ def _line(fit: Fit, data: Panel, shock: Shock, scored: np.ndarray) -> tuple[dict
     line |= {f"own_price[{good}]": found.estimate.marshallian.loc[good, good] for good in data.goods}
     line |= {f"expenditure[{good}]": found.estimate.expenditure[good] for good in data.goods}
     line |= {"context": _context(fit), "failed_checks": ", ".join(fit.diagnostics(data).query("~passed")["check"])}
-    return line, elasticity_lines(found), kl_with(np, data.shares, predicted)
+    return line, elasticity_rows(found), kl_with(np, data.shares, predicted)
 
 
 def _table(

@@ -138,7 +138,8 @@ class Output:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"--out={folder} is a file. Give a folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        self._lock = filelock.FileLock(folder / ".lock", timeout=0)  # the system drops it when the process ends
+        # The system drops its lock when the process ends, where a soft one would outlive a killed run.
+        self._lock = filelock.FileLock(folder / ".lock", timeout=0, fallback_to_soft=False)
         try:
             self._lock.acquire()
         except filelock.Timeout:

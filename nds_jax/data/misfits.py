@@ -132,8 +132,8 @@ def wild_prices(prices: np.ndarray, usual: np.ndarray) -> np.ndarray:
         logs = np.log(prices[:, good])
         if (known := usual & ~np.isnan(logs)).any():
             away = np.abs(logs - np.median(logs[known]))
-            spread = 1.4826 * np.median(away[known])  # the standard deviation, were the logs normal
-            found[:, good] = away > max(np.log(WILD_FACTOR), _WILD_SPREADS * spread)
+            deviation = 1.4826 * np.median(away[known])  # the standard deviation, were the logs normal
+            found[:, good] = away > max(np.log(WILD_FACTOR), _WILD_SPREADS * deviation)
     return found
 
 

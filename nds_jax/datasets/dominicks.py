@@ -12,7 +12,7 @@ from nds_jax.errors import InputError, listing, unknown
 from nds_jax.io.columns import Columns
 from nds_jax.io.files import read_table
 from nds_jax.io.numbers import numbers
-from nds_jax.io.table import Table, cell_text
+from nds_jax.io.table import BadRows, Table, cell_text
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -39,7 +39,10 @@ def build_panel(
         raise unknown("price index", price_index, PRICE_INDICES)
     if price_index == "fixed_weight" and base_before is None:
         raise InputError("A fixed-weight index needs base_before: the first week that its weights may not see.")
-    listed, rows = _read_products(products), _read_movement(movement)
+    try:
+        listed, rows = _read_products(products), _read_movement(movement)
+    except BadRows as error:
+        raise InputError(error.detail) from None
 
     product = pd.Index(listed["upc"]).get_indexer(rows["upc"])
     counted = rows["ok"].to_numpy() & (product >= 0)
@@ -107,9 +110,13 @@ def _fixed_weight(rows: pd.DataFrame, base_before: int) -> pd.DataFrame:
     return cells.assign(price=relatives * levels[cells.index.get_level_values("good")])
 
 
-def _table(source: Source, required: tuple[str, ...], optional: tuple[str, ...] = ()) -> Table:
-    names = required + optional
-    table = read_table(source, Columns(features=names), list(names), None, None, gathers_times=False)
+def _table(source: Source, required: tuple[str, ...], optional: tuple[str, ...] = (), **keys: Any) -> Table:
+    """`keys` are the columns by which a message names a row."""
+    parts = Columns(instruments=required + optional, **keys)  # the role whose cells have no special reading
+    table = read_table(source, parts, [*required, *optional], None, None, gathers_times=False)
+    header = [name.strip().upper() for name in table.source.header]
+    if repeated := [name for name in required + optional if header.count(name) > 1]:
+        raise table.error(f"it has more than one column {listing(repeated)}. Keep one.")
     if missing := [name for name in required if name not in table]:
         raise InputError(f"{table.source.name} has no column {listing(missing)}. It needs {listing(required)}.")
     table.check_lines()
@@ -134,7 +141,7 @@ def _read_products(source: Source) -> pd.DataFrame:
 
 def _read_movement(source: Source) -> pd.DataFrame:
     """Keys, the OK flag, whether anything sold, the price of one item, and revenue."""
-    table = _table(source, ("STORE", "UPC", "WEEK", "MOVE", "QTY", "PRICE", "OK"))
+    table = _table(source, ("STORE", "UPC", "WEEK", "MOVE", "QTY", "PRICE", "OK"), unit="STORE", time="WEEK")
     rows = pd.DataFrame(
         {name.lower(): pd.to_numeric(_key(table, name), downcast="integer") for name in ("STORE", "UPC", "WEEK")}
     )

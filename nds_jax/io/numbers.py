@@ -76,7 +76,8 @@ def _parse(table: Table, name: str, column: pa.ChunkedArray, decimal: str | None
     encoded = column.fill_null("").combine_chunks().dictionary_encode()
     rows, written = encoded.indices.to_numpy(), encoded.dictionary
     text, parts = _bare(written), table.parts
-    if name in (*parts.features, *parts.covariates, *parts.available, parts.choice) and (flags := flags_in(column)):
+    may_be_flags = name in (*parts.features, *parts.covariates, *parts.available, parts.choice)
+    if may_be_flags and (flags := flags_in(column)):
         return np.array([flags.get(letter, np.nan) for letter in text.fill_null("").to_pylist()])[rows]
     nothing = "0" if name in (*parts.amounts, *parts.features) else None  # accountants write 0 as a dash
     text = pc.if_else(pc.equal(text, "-"), pa.scalar(nothing, pa.string()), text)
@@ -85,6 +86,9 @@ def _parse(table: Table, name: str, column: pa.ChunkedArray, decimal: str | None
         text = pc.utf8_rtrim(text, "+")
     mark = decimal or _decimal_mark(table, name, text, rows)
     bad = ~_matches(text, _pattern(mark)) & ~_mask(text.is_null())
+    only_flags = pc.all(pc.is_in(text.drop_null(), pa.array(["0", "1"]))).as_py()
+    if not (may_be_flags or only_flags):  # a "yes" among prices is not 1
+        bad |= _mask(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(written)), pa.array(list(_WORDS))))
     advice = "Correct the value."
     if has_other_mark := bad.any() and _matches(text, _pattern("," if mark == "." else "."))[bad].all():
         advice = (

@@ -82,8 +82,8 @@ def standardise(scaling: Scaling, start: Array | None, context: Context) -> Inpu
         stock = context.features.shape[1]
         is_stock = np.arange(columns.shape[1]).reshape(1, -1, *[1] * context.age.ndim) == stock
         columns += jnp.where(is_stock, (context.start_weight[None] * start)[:, None], 0)
-        spread = jnp.where(jnp.isinf(scale[:, stock]), 0, scale[:, stock])
-        bundle = context.memory.bundle(centre[:, stock] + spread * columns[:, stock])
+        deviation = jnp.where(jnp.isinf(scale[:, stock]), 0, scale[:, stock])
+        bundle = context.memory.bundle(centre[:, stock] + deviation * columns[:, stock])
     return Inputs(
         by_good=jnp.where(context.available[:, None], columns, 0),
         by_row=(context.covariates - scaling["row_centre"][1:]) / scaling["row_scale"][1:],
@@ -96,8 +96,8 @@ def as_vector(scaling: Scaling, start: Array | None, prices: Array, expenditure:
     seen = standardise(scaling, start, context)
     log_prices = (jnp.log(prices) - scaling["good_centre"][:, 0]) / scaling["good_scale"][:, 0]
     # One more percent of expenditure is given no more room than one more percent of price.
-    spread = jnp.maximum(scaling["row_scale"][0], scaling["good_scale"][0, 0])
-    log_expenditure = (jnp.log(expenditure) - scaling["row_centre"][0]) / spread
+    deviation = jnp.maximum(scaling["row_scale"][0], scaling["good_scale"][0, 0])
+    log_expenditure = (jnp.log(expenditure) - scaling["row_centre"][0]) / deviation
     parts = [jnp.where(context.available, log_prices, 0), log_expenditure[None]]
     if start is not None:
         # What a stock in units would take of this budget, squashed so that a tiny budget is no outlier.

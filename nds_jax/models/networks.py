@@ -48,8 +48,8 @@ def redraw(key: Array, scorer: Params) -> Params:
     draws = jax.random.normal(key, (ends[-1],), jnp.float32).astype(leaves[0].dtype)
     drawn = []
     for leaf, part in zip(leaves, jnp.split(draws, ends[:-1]), strict=True):
-        spread = max(leaf.shape[0], 1) ** -0.5 if leaf.ndim == 2 else 0.5
-        drawn.append(spread * part.reshape(leaf.shape))
+        deviation = max(leaf.shape[0], 1) ** -0.5 if leaf.ndim == 2 else 0.5
+        drawn.append(deviation * part.reshape(leaf.shape))
     weights = jax.tree.unflatten(tree, drawn)
     return weights | {"output": jax.tree.map(lambda leaf: 0.05 * leaf, weights["output"])}
 

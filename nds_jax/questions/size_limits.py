@@ -20,17 +20,17 @@ _MOST_RESAMPLED_AGGREGATE = 40_000_000  # rows × goods² × replications
 _FEW_ROWS = 256
 
 
-def cell_lines(matrices: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def cell_rows(matrices: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """A row for each cell, and a column for each of the matrices."""
     return pd.DataFrame({name: matrix.stack() for name, matrix in matrices.items()}).reset_index()
 
 
-def elasticity_lines(found: Interval) -> pd.DataFrame:
+def elasticity_rows(found: Interval) -> pd.DataFrame:
     def matrix(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
         return pd.DataFrame(table).rename_axis(columns="with_respect_to")
 
     kinds = {
-        kind: cell_lines({name: matrix(getattr(part, kind)) for name, part in found._asdict().items()})
+        kind: cell_rows({name: matrix(getattr(part, kind)) for name, part in found._asdict().items()})
         for kind in found.estimate._fields
     }
     lines = pd.concat(kinds, names=["kind"]).reset_index("kind").reset_index(drop=True)

@@ -10,7 +10,7 @@ from nds_jax.fitted import Fit
 from nds_jax.questions.confidence_intervals import Interval
 from nds_jax.questions.findings import Answers, standard_answers
 from nds_jax.questions.shocks import Shock
-from nds_jax.questions.size_limits import cell_lines, elasticity_lines
+from nds_jax.questions.size_limits import cell_rows, elasticity_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +23,16 @@ class Findings(Answers):
         """Each part as a table, under the name of its file."""
         parts = {
             "diagnostics": self.diagnostics,
-            "aggregate_elasticities": elasticity_lines(self.aggregate),
-            "elasticities": elasticity_lines(self.elasticities),
-            "free_elasticities": None if self.free is None else cell_lines(self.free._asdict()),
-            "joint_elasticities": None if self.joint is None else cell_lines(self.joint._asdict()),
+            "aggregate_elasticities": elasticity_rows(self.aggregate),
+            "elasticities": elasticity_rows(self.elasticities),
+            "free_elasticities": None if self.free is None else cell_rows(self.free._asdict()),
+            "joint_elasticities": None if self.joint is None else cell_rows(self.joint._asdict()),
             "benchmarks": self.comparison,
             "unit_errors": self.unit_errors,
             "welfare": self.welfare,
             "regularity": None if self.regularity is None else self.regularity.rename_axis("measure").rename("value"),
-            "engel_curves": None if self.engel_curves is None else cell_lines(self.engel_curves._asdict()),
-            "long_run": None if self.dynamics is None else _long_run_lines(self.dynamics),
+            "engel_curves": None if self.engel_curves is None else cell_rows(self.engel_curves._asdict()),
+            "long_run": None if self.dynamics is None else _long_run_rows(self.dynamics),
             "choices": self.fit.choices
             if len(self.fit.choices)
             else pd.DataFrame(columns=["choosing", "validation_kl"]),
@@ -59,9 +59,9 @@ class Findings(Answers):
         }
 
 
-def _long_run_lines(found: Interval) -> pd.DataFrame:
+def _long_run_rows(found: Interval) -> pd.DataFrame:
     suffixes = ("", "_lower", "_upper")
-    return cell_lines(
+    return cell_rows(
         {
             run + suffix: getattr(part, run)
             for run in ("short_run", "long_run")

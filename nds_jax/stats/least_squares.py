@@ -1,13 +1,16 @@
 """Weighted least squares, with instruments and absorbed fixed effects, for NumPy and for traced arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nds_jax.errors import InputError
 from nds_jax.stats.groups import group_means, namespace
 
 _ROWS_AT_ONCE = 4096
+_MOST_ROUNDS = 10_000
 _SAMPLE = 5000  # rows that are enough to see an exact relation
 
 
@@ -47,7 +50,7 @@ def least_squares(
     """Weighted least squares or, with `instruments` (N, L), two-stage least squares. It adds no constant.
 
     The instruments include any exogenous regressors. Each of the `effects` (N,) numbers the rows' groups, whose
-    intercepts are absorbed. Traced callers give the `count` of groups.
+    intercepts are absorbed. Traced callers give one set of effects, and the `count` of its groups.
     """
     xp = namespace(outcome, regressors, weight)
     if weight is None:
@@ -96,12 +99,49 @@ def inverse_root(values: Any) -> Any:
     return xp.where(values > 0, 1 / xp.sqrt(xp.where(values > 0, values, 1)), 0)
 
 
-def _demeaned(columns: Any, weight: Any, effects: Sequence[Any], count: int | None, sweeps: int = 30) -> Any:
-    """By alternating projections. One set of effects takes two sweeps, the second for what rounding left."""
-    for _ in range(sweeps if len(effects) > 1 else 2):
-        for group in effects:
-            columns = columns - group_means(columns, weight, group, count)[group]
-    return columns
+def _demeaned(columns: Any, weight: Any, effects: Sequence[Any], count: int | None) -> Any:
+    def within(group: Any, values: Any) -> Any:
+        return values - group_means(values, weight, group, count)[group]
+
+    if len(effects) == 1:  # twice, the second time for what rounding left
+        return within(effects[0], within(effects[0], columns))
+    tolerance = 50 * np.finfo(np.result_type(columns, np.float32)).eps
+    projections = [partial(within, group) for group in effects]
+    return alternating_projections(columns, projections, lambda one, other: weight @ (one * other), tolerance)
+
+
+def alternating_projections(
+    columns: np.ndarray,
+    projections: Sequence[Callable[[np.ndarray], np.ndarray]],
+    inner: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    tolerance: float,
+) -> np.ndarray:
+    """What is left of NumPy `columns` (..., K) once all of several sets of effects are taken out.
+
+    Each of the `projections` takes out one set, and is orthogonal under the `inner` product, which has shape (K,).
+    Where units come and go, plain turns would take thousands of rounds, so conjugate gradients speed them up
+    (Hernández-Ramos, Escalante and Raydan, 2011), as in Stata's reghdfe.
+    """
+
+    def taken_in_a_round(values: np.ndarray) -> np.ndarray:
+        left = values
+        for project in (*projections[1:], *projections[-2::-1]):
+            left = project(left)
+        return values - left
+
+    negligible = tolerance**2 * inner(columns, columns)
+    columns = projections[0](columns)
+    direction = residual = taken_in_a_round(columns)
+    size = inner(residual, residual)
+    for _ in range(_MOST_ROUNDS):
+        if not (is_open := size > negligible).any():
+            return columns
+        taken = taken_in_a_round(direction)
+        step = np.divide(size, inner(direction, taken), out=np.zeros_like(size), where=is_open)
+        columns, residual = columns - step * direction, residual - step * taken
+        before, size = size, inner(residual, residual)
+        direction = residual + np.divide(size, before, out=np.zeros_like(size), where=is_open) * direction
+    raise InputError("The units share too few periods for their effects to be told from the time effects.")
 
 
 def _unless_rounding(left: Any, columns: Any, weight: Any) -> Any:
@@ -126,8 +166,8 @@ def tightest_relation(moment: np.ndarray) -> tuple[np.ndarray, float]:
 
     The columns count as standardised, so a variance of 0 is an exact relation.
     """
-    spread = np.maximum(np.sqrt(np.diag(moment)), 1e-150)
-    values, vectors = np.linalg.eigh(moment / np.outer(spread, spread))
+    scale = np.maximum(np.sqrt(np.diag(moment)), 1e-150)
+    values, vectors = np.linalg.eigh(moment / np.outer(scale, scale))
     return np.abs(vectors[:, 0]) > 1e-3, float(values[0])
 
 

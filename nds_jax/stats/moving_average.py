@@ -15,6 +15,7 @@ def moving_average(values: np.ndarray, age: np.ndarray, decay: float | np.ndarra
     """For each row of several series laid end to end, the average of the series' earlier `values` (N, ...).
 
     `age` (N,) counts a row's earlier rows, and where it is 0 the average is `start`. A `decay` (N,) of 1 skips a row.
+    The values must be finite, since a NaN would reach the later series too.
     """
     if not values.size:
         return values

@@ -57,7 +57,7 @@ def clustered_errors(influence: np.ndarray, clusters: Clusters) -> StandardError
     return combine_variances(clustered_variances(influence, clusters), _counts(clusters))
 
 
-def cautious_errors(
+def conservative_errors(
     influence: np.ndarray, clusters: Clusters, counted: np.ndarray, *, joint: bool = False
 ) -> np.ndarray:
     """The larger of the clustered and the unclustered errors, over the `counted` rows, which may span few clusters.
@@ -75,11 +75,11 @@ def cautious_errors(
 
 
 def clustered_mean(values: np.ndarray, weight: np.ndarray, clusters: Clusters) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted means of `values` (..., N), and their `cautious_errors`."""
+    """The weighted means of `values` (..., N), and their `conservative_errors`."""
     fraction = weight / weight.sum()
     mean = values @ fraction
     influence = ((values - mean[..., None]) * fraction).reshape(-1, len(weight)).T
-    return mean, cautious_errors(influence, clusters, weight > 0).reshape(mean.shape)
+    return mean, conservative_errors(influence, clusters, weight > 0).reshape(mean.shape)
 
 
 def _counts(clusters: Clusters) -> np.ndarray:

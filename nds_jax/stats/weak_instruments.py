@@ -3,7 +3,7 @@
 import numpy as np
 
 from nds_jax.stats.least_squares import inverse_root, least_squares, residualise
-from nds_jax.stats.standard_errors import Clusters, cautious_errors
+from nds_jax.stats.standard_errors import Clusters, conservative_errors
 
 WEAK_F = 10  # Staiger and Stock's rule of thumb
 
@@ -24,5 +24,5 @@ def conditional_f(
     spare = residualise(instruments, structural.design, weight) * inverse_root(weight @ instruments**2)
     basis = np.linalg.svd(root[:, None] * spare, full_matrices=False)[0][:, : first_stage.rank - structural.rank]
     signal = basis.T @ (root * structural.residuals)
-    (error,) = cautious_errors(basis * (root * first_stage.residuals)[:, None], clusters, weight > 0, joint=True)
+    (error,) = conservative_errors(basis * (root * first_stage.residuals)[:, None], clusters, weight > 0, joint=True)
     return float(signal @ signal / (error**2 + 1e-20 * weight @ target**2 + 1e-300))

@@ -187,6 +187,8 @@ def _loaded_settings(saved: Fields, model: str, given: dict[str, Any], name: str
 
 def _as_fit(fields: Fields, settings: Settings, compute: Compute) -> Fit:
     """With its parameters in the precision of `compute`."""
+    if missing := schema.FIT.keys.keys() - fields.keys():
+        raise KeyError(missing)
     parts = schema.attributes(fields, schema.FIT)
     parts |= {name: as_type(parts[name], compute.dtype) for name in ("params", "calibration", "seeds")}
     if replications := parts["replications"]:

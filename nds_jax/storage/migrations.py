@@ -85,6 +85,8 @@ def _from_format_3(model: str, fields: Fields) -> None:
     """Format 3 keeps failed checks only as warnings, and has no step of time, usual histories or range of inputs."""
     failures, layout = _failures(fields), fields["layout"]
     fields |= {"failures": tuple(check._asdict() for check in failures), "usual": None, "input_range": None}
+    fields.setdefault("carryover", None)
+    fields.setdefault("category", None)
     fields["asked"] = ("trend", "season", "steps")
     layout["time_step"] = _time_step(fields)
     if layout.get("usual_budget"):

@@ -199,10 +199,11 @@ launch(main, lambda flags: None, "fit", "")
 
 
 def test_a_file_system_without_locks_blocks_nothing(tmp_path, monkeypatch):
-    def refuse(lock):
+    def refuse(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr("filelock.FileLock.acquire", refuse)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    (tmp_path / ".lock").touch()
     write(tmp_path, "fit", "model.txt")
     assert contents(tmp_path) == {"model.txt": "fit"}
 

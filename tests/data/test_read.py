@@ -97,6 +97,7 @@ def test_rows_without_a_choice_are_dropped_and_counted(long):
         ("price", -1, {}, "price is negative.*line 5.*`log_prices=True`"),
         ("price", np.nan, {}, "price is blank despite sales.*line 5"),
         ("units", np.inf, {}, "units is infinite.*line 5"),
+        ("price", "yes", {}, 'price is not a number.*line 5.*"yes"'),
         ("price", "abc", {}, 'price is not a number.*line 5.*"abc"'),
         ("price", 500, {"log_prices": True}, "too large for a log.*line 5"),
         ("units", -1, {}, "units is negative.*line 5"),

@@ -122,6 +122,7 @@ def test_labels_in_the_product_list_replace_the_rules(build):
     ("row", "cause"),
     [
         ("1,3,1,1,1,abc,1", "PRICE"),
+        ("1,3,1,1,1,yes,1", "PRICE"),
         ("1,3,1,1,1,-2,1", "PRICE"),
         ("1,3,1,1,1,inf,1", "PRICE"),
         ("1,3,1,,1,2,1", "MOVE"),
@@ -135,8 +136,9 @@ def test_labels_in_the_product_list_replace_the_rules(build):
     ],
 )
 def test_a_bad_row_is_named_by_its_line(build, row, cause):
-    with pytest.raises(InputError, match=f"wana.csv: .*{cause}.*line 5"):
+    with pytest.raises(InputError, match=f"wana.csv: .*{cause}.*line 5") as refusal:
         build(f"{WEEK_1}\n{row}\n")
+    assert "bad_rows" not in str(refusal.value)
 
 
 @pytest.mark.parametrize(
@@ -144,6 +146,9 @@ def test_a_bad_row_is_named_by_its_line(build, row, cause):
     [
         ({"header": "STORE,UPC,WEEK,MOVE,QTY,COST,OK\n"}, "PRICE"),
         ({"header": HEADER.replace("OK", "OK,OK")}, 'both named "OK"'),
+        ({"header": HEADER.replace("OK", "OK,price"), "rows": "1,1,1,1,1,2,1,3\n"}, "more than one column PRICE"),
+        ({"rows": "1,1,1,1,1,x,1\n"}, "PRICE is not a number"),
+        ({"rows": "7,1,9,1,1,2,1\n" * 2}, "repeated.*STORE 7, WEEK 9"),
         ({"rows": ""}, "there are no rows"),
         ({"rows": "", "header": ""}, "empty"),
         ({"rows": "1,99,1,1,1,2,1\n"}, "no row can be used .UPC is not in the product list: 1"),

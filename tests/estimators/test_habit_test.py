@@ -4,13 +4,14 @@ import dataclasses
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from experiments.designs import real
 from experiments.designs.chains import CHAINS, Chain
-from nds_jax.data.calendar import Calendar
+from nds_jax.data.calendar import Calendar, calendar_for
 from nds_jax.estimators.habit_test.sample import estimation_sample
 from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest
 from nds_jax.estimators.habit_test.stock import LawOfMotion, simulator
@@ -26,6 +27,18 @@ def test_lasting_tastes_are_seldom_called_habit(design):
     assert verdicts.count("habit") + verdicts.count("stockpiling") <= 1
     assert "none" not in verdicts
     assert verdicts.count("persistence") >= 4
+
+
+def test_a_shared_trend_is_not_habit_where_stores_come_and_go():
+    rng = np.random.default_rng(0)
+    store = np.repeat(np.arange(40), 26)
+    week = 3 * store + np.tile(np.arange(26), 40)
+    prices = np.exp(np.outer(week, [0.006, 0]) + 0.1 * rng.normal(size=(len(week), 2)))
+    odds = prices[:, 1] / prices[:, 0] * np.exp(0.02 * week - 1 + 0.05 * rng.normal(size=len(week)))
+    table = pd.DataFrame({"store": store, "week": week, "p1": prices[:, 0], "p2": prices[:, 1]})
+    table = table.assign(q1=100 * odds / (1 + odds) / prices[:, 0], q2=100 / (1 + odds) / prices[:, 1])
+    data = nds.read(table, prices="p1,p2", quantities="q1,q2", unit="store", time="week")
+    assert StateDependenceTest(data, calendar_for(data, None, None, True)).test.verdict == "none"
 
 
 def test_it_needs_no_cpu_backend(monkeypatch):
@@ -47,11 +60,11 @@ def test_fresh_noise_alone_is_none():
 @pytest.mark.parametrize("design", ["habit", "habit_sticky", "habit_instrumented", "stockpiling"])
 def test_an_effect_of_past_prices_is_found_with_its_sign_and_decay(design):
     chain = CHAINS[design]
-    tests = [verdict_on(chain.draw(seed).data) for seed in range(4)]
+    tests = [verdict_on(chain.draw(seed).data) for seed in range(12)]
     assert {test.verdict for test in tests} == {chain.verdict}
     assert abs(np.mean([test.delta for test in tests]) - chain.delta) < 0.08
-    assert sum(test.delta_interval[0] < chain.delta < test.delta_interval[1] for test in tests) >= 3
-    assert sum(test.half_life_interval[0] < chain.half_life < test.half_life_interval[1] for test in tests) >= 3
+    assert sum(test.delta_interval[0] < chain.delta < test.delta_interval[1] for test in tests) >= 9
+    assert sum(test.half_life_interval[0] < chain.half_life < test.half_life_interval[1] for test in tests) >= 9
     assert max(test.placebo for test in tests) <= 0.25
 
 
@@ -94,8 +107,9 @@ def test_many_gaps_leave_a_verdict_but_no_long_run():
 
 
 def test_prices_that_follow_tastes_are_not_taken_for_habit_where_instruments_are_given():
-    data = Chain(follows=2.0, tastes=0.15).draw(0).data
-    assert not verdict_on(data).has_effect
+    panels = [Chain(follows=2.0, tastes=0.15).draw(seed).data for seed in range(12)]
+    assert sum(verdict_on(data).has_effect for data in panels) <= 2  # the test's level is 5%
+    data = panels[0]
     weak = np.random.default_rng(0).uniform(1, 2, data.instruments.shape)
     assert "instruments are weak" in verdict_on(dataclasses.replace(data, instruments=weak)).reason
 

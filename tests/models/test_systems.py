@@ -38,7 +38,7 @@ def test_each_system_recovers_its_own_consumer_and_its_errors_have_the_right_siz
 
     exact = table(0, noise=0)
     assert_allclose(exact["estimate"], exact["truth"], atol=1e-6, rtol=0)
-    scores = [(each["estimate"] - each["truth"]) / each["se"] for each in (table(seed, 0.005) for seed in range(30))]
+    scores = [(each["estimate"] - each["truth"]) / each["se"] for each in (table(seed, 0.005) for seed in range(100))]
     assert 0.85 < np.sqrt(np.mean(np.square(scores))) < 1.2
 
 

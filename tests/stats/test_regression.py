@@ -25,7 +25,7 @@ Y = X @ [1.0, -2.0] + SHOCK
 
 def with_dummies(columns, *groups):
     return np.hstack(
-        [columns, np.ones((N, 1)), *(pd.get_dummies(each, drop_first=True, dtype=float) for each in groups)]
+        [columns, np.ones((len(columns), 1)), *(pd.get_dummies(each, drop_first=True, dtype=float) for each in groups)]
     )
 
 
@@ -35,6 +35,21 @@ def test_absorbed_effects_equal_dummies(effects):
     found = least_squares(Y, X, WEIGHT, effects=effects)
     assert_allclose(found.coefficients, expected.params[:2], rtol=1e-9)
     assert_allclose(found.residuals, expected.resid, atol=1e-8)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 1e-2)])
+def test_two_way_effects_equal_dummies_where_stores_come_and_go(dtype, error):
+    rng = np.random.default_rng(1)
+    store = np.repeat(np.arange(100), 8)
+    week, weight = store + np.tile(np.arange(8), 100), rng.uniform(0.5, 2, 800) * (np.arange(800) % 50 != 3)
+    price = 0.02 * week + 0.1 * rng.normal(size=800)
+    sales = -2 * price + 0.1 * week + 0.1 * rng.normal(size=800)
+    expected = sm.WLS(
+        sales[weight > 0], with_dummies(price[:, None], store, week)[weight > 0], weight[weight > 0]
+    ).fit()
+    found = least_squares(sales.astype(dtype), price[:, None].astype(dtype), weight, effects=[store, week])
+    assert found.coefficients[0] == pytest.approx(expected.params[0], abs=error)
+    assert not absorb(np.column_stack([week, week + store, 0 * week]).astype(float), weight, store, week).any()
 
 
 def test_two_stage_least_squares_and_its_variance():

@@ -61,8 +61,8 @@ def rewritten(tmp_path, keys, change):
     with zipfile.ZipFile(SAVED[-1]) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     header = json.loads(members["fit.json"])
-    holder = {"fit": header["fit"]}
-    for key in ("fit", *keys)[:-1]:
+    holder, keys = header, ("fit", *keys)
+    for key in keys[:-1]:
         holder = holder[key]["dict"]
     value = holder[keys[-1]]
     if isinstance(value, dict) and "array" in value:
@@ -85,6 +85,7 @@ def rewritten(tmp_path, keys, change):
         (("params", "slopes"), lambda array: array[:, :-1]),
         (("params", "alpha"), lambda array: array.astype(str)),
         (("params",), lambda _: None),
+        ((), lambda fit: {"dict": {key: part for key, part in fit["dict"].items() if key != "failures"}}),
         (("calibration", "basket"), lambda array: array * np.nan),
         (("calibration",), lambda _: []),
         (("resamples", "params", "alpha"), lambda array: array[1:]),
@@ -106,7 +107,7 @@ def test_a_file_whose_parts_do_not_agree_gets_one_error(tmp_path, keys, change):
 
 
 def test_an_array_is_read_only_once_however_often_it_is_named(tmp_path, monkeypatch):
-    path, load, read = rewritten(tmp_path, ("settings",), lambda _: [{"array": 0}] * 400), np.load, []
+    path, load, read = rewritten(tmp_path, (), lambda _: [{"array": 0}] * 400), np.load, []
     monkeypatch.setattr(np, "load", lambda *parts, **options: read.append(1) or load(*parts, **options))
     with pytest.raises(nds.InputError, match="damaged"):
         nds.load(path)

@@ -1,5 +1,6 @@
 """Scoring steps for a logit of shares with unit effects, many controls, and errors that last."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,10 @@ from scipy.special import rel_entr, softmax
 
 from nds_jax.estimators.habit_test.sample import EstimationSample, for_each_good, instrument_columns
 from nds_jax.stats.groups import group_totals
-from nds_jax.stats.least_squares import least_squares, pseudo_inverse
+from nds_jax.stats.least_squares import alternating_projections, least_squares, pseudo_inverse
 from nds_jax.stats.standard_errors import StandardErrors, clustered_errors
 
 _LAGS = 4  # of the errors' autoregression; a lasting taste beside fresh noise needs more than one
-_SWEEPS = 6  # two sets of effects are taken out in turn
 _MOST_STEPS = 12
 _SETTLED = 0.02  # a gain, as a fraction of the loss; the next would be about its square
 _ROUNDING = 1e-5  # the least standard error of a slope, since an exact fit leaves only rounding
@@ -79,7 +79,7 @@ class Projection:
     """
 
     def __init__(self, sample: EstimationSample, shares: np.ndarray, errors: np.ndarray | None = None) -> None:
-        self._records, self._shares = sample, shares
+        self._sample, self._shares = sample, shares
         size, goods = shares.shape
         curvature = sample.weight[:, None, None] * shares[:, :, None] * (np.eye(goods) - shares[:, None])
         totals = (group_totals(curvature.reshape(size, -1), group) for group in sample.effects)
@@ -96,13 +96,19 @@ class Projection:
         return columns - np.einsum("ng,ngk->nk", self._shares, columns)[:, None]
 
     def _less_effects(self, columns: np.ndarray) -> np.ndarray:
-        sample = self._records
-        mass = (sample.weight[:, None] * self._shares)[..., None]
-        pairs = list(zip(sample.effects, self._inverses, strict=True))
-        for group, bread in pairs * (_SWEEPS if len(pairs) > 1 else 1):
-            totals = group_totals((mass * self._centred(columns)).reshape(len(columns), -1), group)
-            columns = columns - (bread @ totals.reshape(len(bread), *columns.shape[1:]))[group]
-        return columns
+        mass = (self._sample.weight[:, None] * self._shares)[..., None]
+
+        def within(group: np.ndarray, inverse: np.ndarray, values: np.ndarray) -> np.ndarray:
+            totals = group_totals((mass * self._centred(values)).reshape(len(values), -1), group)
+            return values - (inverse @ totals.reshape(len(inverse), *values.shape[1:]))[group]
+
+        def inner(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+            return np.einsum("ngk,ngk->k", mass * self._centred(one), self._centred(other))
+
+        projections = [partial(within, *each) for each in zip(self._sample.effects, self._inverses, strict=True)]
+        if len(projections) == 1:
+            return projections[0](columns)
+        return alternating_projections(columns, projections, inner, tolerance=1e-9)
 
     def pearson(self, columns: np.ndarray) -> np.ndarray:
         """Terms (N, G, K) on the scale of the shares' noise."""
@@ -131,16 +137,16 @@ class Projection:
 
     def working_residuals(self, shares: np.ndarray) -> np.ndarray:
         """`residualise` (N, G) of the change in the scores that would turn fitted `shares` into the observed ones."""
-        return self.residualise(working_residuals(self._records.shares, shares)[..., None])[..., 0]
+        return self.residualise(working_residuals(self._sample.shares, shares)[..., None])[..., 0]
 
     def explained(self, target: np.ndarray) -> np.ndarray:
         """The change in the scores (N, G) by which the effects and the controls best meet `target`."""
         coefficients = self._on_controls(self._whitened(self._less_effects(target[..., None])))[:, 0]
-        return target - self._less_effects((target - self._records.controls @ coefficients)[..., None])[..., 0]
+        return target - self._less_effects((target - self._sample.controls @ coefficients)[..., None])[..., 0]
 
     def misfit(self, shares: np.ndarray) -> np.ndarray:
         """Each row's whitened squared error (N,), for comparing fitted `shares`."""
-        errors = (self._records.shares - shares) / np.where(self._shares > 0, self._shares, 1)
+        errors = (self._sample.shares - shares) / np.where(self._shares > 0, self._shares, 1)
         return np.sum(self._whitened(errors[..., None]) ** 2, axis=(1, 2))
 
 
@@ -162,7 +168,7 @@ class StaticLogit(NamedTuple):
     errors: np.ndarray  # (N, G) Pearson's residuals
     regression: Projection  # which whitens by those errors
     own: np.ndarray  # (N, G, G) what it leaves of the own prices
-    target: np.ndarray  # (N, G) and of the shortfall
+    target: np.ndarray  # (N, G) and of the working residuals
 
 
 def static_logit(sample: EstimationSample) -> StaticLogit:

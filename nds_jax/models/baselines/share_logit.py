@@ -31,8 +31,8 @@ def _standardised(columns: np.ndarray, part: np.ndarray) -> np.ndarray:
     """Columns (N, G, K), centred for each good, on one scale for all goods, and 0 where `part` (N, G) has no good."""
     mass = np.maximum(part.sum(axis=0), 1e-300)[:, None]
     centred = (columns - np.einsum("ng,ngk->gk", part, columns) / mass).astype(np.float32)
-    spread = np.sqrt(np.einsum("ng,ngk,ngk->k", part, centred, centred) / mass.sum())
-    return centred / np.where(spread > 1e-9, spread, np.inf).astype(np.float32)
+    deviation = np.sqrt(np.einsum("ng,ngk,ngk->k", part, centred, centred) / mass.sum())
+    return centred / np.where(deviation > 1e-9, deviation, np.inf).astype(np.float32)
 
 
 class _Problem(NamedTuple):

@@ -203,8 +203,8 @@ class LinearShared(LinearSystem):
     def _check_prices(self, data: Weighted, labels: Labels) -> list[str]:
         # Each score holds one price, so prices that move together do no harm.
         logs = jnp.log(data.rows.prices)
-        spread = jnp.var(logs, axis=1, keepdims=True)
-        return self._check_regressors(data, labels, spread, ["the goods' prices relative to one another"])
+        variance = jnp.var(logs, axis=1, keepdims=True)
+        return self._check_regressors(data, labels, variance, ["the goods' prices relative to one another"])
 
 
 @dataclass(frozen=True)
