@@ -1,4 +1,4 @@
-"""A Monte Carlo study of elasticities with spending free, and of advised prices scored on the true demand."""
+"""A Monte Carlo study of unconditional elasticities, and of advised prices scored on the true demand."""
 
 import warnings
 from pathlib import Path

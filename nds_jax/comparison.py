@@ -200,7 +200,7 @@ def compare(
 ) -> Comparison:
     """Fits several models to one panel, and sets their errors, elasticities, CV and rationality side by side.
 
-    A model that fails gets a line with its reason, and the others go on.
+    A model that fails gets a row with its reason, and the others go on.
 
     Args:
         models: Model objects or names, which may carry options, as in "easi:order=5"; or a mapping from labels to

@@ -165,7 +165,7 @@ class Fit(FittedSystem):
         return elasticities.joint(self, data, spending)
 
     def diversion(self, data: Panel, *, by: Any = None, prices: Any = None) -> pd.DataFrame:
-        """At the means, the units that each column's good gains for each unit that a line's good loses to its price.
+        """At the means, the units that each column's good gains for each unit that a row's good loses to its price.
 
         Args:
             data: A panel with the fit's columns.
@@ -303,7 +303,7 @@ class Fit(FittedSystem):
             duration: How many the change lasts; by default all.
 
         Returns:
-            Shares, `periods` + 1 lines by G goods.
+            Shares, `periods` + 1 rows by G goods.
 
         Examples:
             >>> path = fit.response(data, "fuel:-10%", duration=2)

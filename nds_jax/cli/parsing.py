@@ -30,7 +30,9 @@ def expanded(arguments: Iterable[str], within: tuple[Path, ...] = ()) -> Iterato
         if flag not in _FLAG:
             yield argument
             continue
-        path = Path(name if equals else next(rest, "")).expanduser()
+        if not (name := name if equals else next(rest, "")):
+            raise InputError("--flagfile needs the name of a file.")
+        path = Path(name).expanduser()
         if not path.exists() or path.is_dir():
             raise InputError(f"There is no flag file at {path}.")
         if path.resolve() in within:

@@ -16,7 +16,7 @@ from nds_jax.io.table import count
 from nds_jax.stats.groups import group_totals
 
 _LOG_NAME = re.compile(r"^(ln|log(?![gio])|lpri)|[^a-z](ln|log)($|[^a-z]|pr)", re.IGNORECASE)
-_OFTEN, _FEWEST = 0.05, 5  # a part of the rows, and a number of them
+_OFTEN, _FEWEST = 0.05, 5  # a fraction of the rows, and a number of them
 _SMALL_SALE = 0.25  # of the unit's median
 
 

@@ -143,6 +143,7 @@ def ignored(settings: Settings) -> dict[str, str]:
         (model.rational, _OF_PENALTIES, f"The {model.name} model never breaks the theory, so it has no penalties."),
         (settings.penalties is False, _OF_PENALTIES, f"{option('penalties', False)} turns the penalties off."),
         (own_penalties, _OF_PENALTIES, "A list of `penalties` takes the place of the paper's two."),
+        (solver is not None and not is_optax(solver), ("dropout",), f"Dropout needs an Optax {option('solver')}."),
         (
             solver is not None and not is_optax(solver),
             _OF_OPTAX,

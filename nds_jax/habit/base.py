@@ -52,7 +52,7 @@ class HabitKernel(ABC):
         return delta**age
 
     def bundle(self, stock: Array) -> Array:
-        """The quantities, shape (G,), that a stock (G,) stands for. The rational model commits to a part of them."""
+        """The quantities, shape (G,), that a stock (G,) stands for. The rational model commits to a fraction."""
         return jnp.zeros_like(stock)
 
     def arrange(self, history: Array, shuffle: Array) -> Array:

@@ -183,7 +183,9 @@ def _check_unit(table: Table, name: str, written: pa.Array, rows: np.ndarray) ->
     if found[0] == "%" and name in (*parts.price_columns, *parts.cost, parts.expenditure, parts.income):
         raise table.error(f"{name} is in percent, and must be money. A margin in percent goes in {option('margin')}.")
     if found[0] != "%" and name in parts.margin:
-        raise table.error(f"{name} is in money, and a margin is a part of the price. Give it so, or {option('cost')}.")
+        raise table.error(
+            f"{name} is in money, and a margin is a fraction of the price. Give it so, or {option('cost')}."
+        )
 
 
 def _matches(text: pa.Array, pattern: str) -> np.ndarray:

@@ -34,7 +34,7 @@ def _totals(problem: Problem, values: np.ndarray) -> np.ndarray:
 
 
 def _groups(problem: Problem) -> dict[tuple[str, str], np.ndarray]:
-    """The goods in each line of the table: all, each owner's, and each alone."""
+    """The goods in each row of the table: all, each owner's, and each alone."""
     terms, is_counted = problem.terms, np.asarray(problem.is_counted.any(axis=(0, 1)))
     groups = {("total", "all"): is_counted}
     if terms.merged:

@@ -154,7 +154,7 @@ def keeps_units_whole(replications: Replications, data: Panel) -> bool:
 
 
 def _is_by_unit(estimate: Any, data: Panel) -> np.ndarray:
-    """For each number in the estimate, whether it is in a table that has lines for the units."""
+    """For each number in the estimate, whether it is in a table that has rows for the units."""
     leaves = jax.tree.leaves(estimate)
     has_units = [
         isinstance(leaf, pd.DataFrame | pd.Series) and data.keys.columns[0] in leaf.index.names for leaf in leaves

@@ -62,7 +62,7 @@ class Answers:
     regularity: pd.Series | None
     engel_curves: Interval | None  # for a survey
     unit_errors: pd.DataFrame | None  # beside those of log-log regressions
-    free: Interval | None  # aggregate Marshallian elasticities, with the category's spending free
+    free: Interval | None  # unconditional aggregate Marshallian elasticities
     category: Interval | None  # its own elasticity, in the short run and the long
     habit: HabitTest | None
     dynamics: Interval | None  # of `Dynamics`
@@ -154,7 +154,7 @@ def _units(fit: FittedSystem, data: Panel) -> tuple[pd.DataFrame | None, Interva
     slow = is_slow_to_resample(fit, data)
     return (
         errors,
-        over_rows(fit, data, free, "Intervals with spending free" if slow else None),
+        over_rows(fit, data, free, "Intervals of unconditional elasticities" if slow else None),
         bounded(fit, of_category),
     )
 

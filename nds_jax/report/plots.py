@@ -212,7 +212,7 @@ def response(path: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def welfare(
     loss: pd.Series, lower: pd.Series | None = None, upper: pd.Series | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """A bar for each line of a welfare measure, such as `fit.welfare(data, shock, by="store")["cv"]`."""
+    """A bar for each row of a welfare measure, such as `fit.welfare(data, shock, by="store")["cv"]`."""
     ax, positions = canvas.named_rows(ax, loss.index, "Loss to consumers")
     ax.barh(positions, loss, color=canvas.COLOURS[5])
     if lower is not None and upper is not None:

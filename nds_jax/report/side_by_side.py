@@ -66,7 +66,7 @@ def headlines(found: "Comparison") -> dict[str, str]:
 
 
 def _cells(found: "Comparison") -> pd.DataFrame:
-    """Measures down and models across, as text. An interval has a line of its own."""
+    """Measures down and models across, as text. An interval has a row of its own."""
     table, lines = _fitted(found), dict[str, Any]()
 
     def add(title: str, values: pd.Series, style: str, *bounds: pd.Series) -> None:

@@ -41,9 +41,9 @@ def headline(found: "Findings") -> str:
     estimate, lower, upper = (own(part)[found.focus] for part in found.free)
     whole, least, most = (part["short_run"] for part in found.category)
     if np.isnan(whole) or np.isnan(estimate):
-        return f"{text}{found.fit.category.why_withheld or 'The elasticities with spending free are withheld.'}"
+        return f"{text}{found.fit.category.why_withheld or 'The unconditional elasticities are withheld.'}"
     return (
-        f"{text}With spending free, the own-price elasticity of “{found.focus}” is {decimals(estimate)}"
+        f"{text}With spending free, the unconditional own-price elasticity of “{found.focus}” is {decimals(estimate)}"
         f"{within(lower, upper, decimals)}, and 1% on all prices changes the category's volume by {decimals(whole)}%"
         f"{within(least, most, decimals)}.{doubt(found)}"
     )
@@ -65,8 +65,8 @@ def section(found: "Findings") -> list[Html]:
     if np.isfinite(lasting):
         about += f" With the effect of past prices added, it is {decimals(lasting)}{within(least, most, decimals)}."
     columns = {
-        "Own price, spending fixed": with_bounds((own(part.marshallian) for part in found.aggregate), decimals),
-        "Own price, spending free": with_bounds(map(own, found.free), decimals),
+        "Own price, conditional": with_bounds((own(part.marshallian) for part in found.aggregate), decimals),
+        "Own price, unconditional": with_bounds(map(own, found.free), decimals),
     }
     lines = pd.DataFrame(columns).loc[found.shares.index].rename_axis("Good")
     return [*parts, tag("p", _WHICH_ARE_FIXED), table(lines), tag("p", about)]

@@ -65,7 +65,7 @@ def is_at_optimum(objective: Objective, weights: Params, step: Array, dtype: np.
     """Whether the Newton decrement at `weights` is small, as far as a few steps of L-BFGS can find it.
 
     Sampling alone is worth about 1 for each weight, in twice the log-likelihood. What training leaves must be less.
-    A large panel is judged on a part of its rows, where sampling is worth that much more.
+    A large panel is judged on a subset of its rows, where sampling is worth that much more.
     """
     (seen, counts), weights = _thinned(objective, dtype), as_type(jax.device_get(weights), dtype)
     start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(weights)])

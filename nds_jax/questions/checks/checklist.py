@@ -21,7 +21,7 @@ from nds_jax.runtime.cache import caching
 from nds_jax.stats.weak_instruments import WEAK_F
 from nds_jax.trees import entry
 
-_LEEWAY = 0.05  # for the standard error of the seeds' mean: a part of the elasticity, or of 1 if that is smaller
+_LEEWAY = 0.05  # for the standard error of the seeds' mean: a fraction of the elasticity, or of 1 if that is smaller
 _UNSETTLED = 0.2  # past this the mean is not merely imprecise: other seeds would tell another story
 
 

@@ -21,7 +21,7 @@ from nds_jax.stats.least_squares import absorb, least_squares, residualise
 
 _FEWEST_PERIODS, _FEWEST_CYCLES, _LONGEST_CYCLE = 16, 2, 400
 _LEVEL = 0.02  # after Bonferroni's correction for the patterns and goods tried
-_LEEWAY = 0.1  # a part of the elasticity, or of 1 if that is smaller
+_LEEWAY = 0.1  # a fraction of the elasticity, or of 1 if that is smaller
 _MOST_SUSPECTS = 10
 
 
