@@ -133,7 +133,8 @@ def _check(given: Conventions, parts: Columns) -> None:
         raise InputError(f"{option('repeats', 'sum')} adds up lines by {option('unit')}, {option('time')} or both.")
     if given.adds_up and parts.shares:
         raise InputError(f"Shares cannot be added up. With {option('repeats', 'sum')}, give {option('revenues')}.")
-    uses = [option("unbought", "zero")] * given.fills_prices + [option("market_prices", True)] * given.market_prices
+    asked = {option("unbought", "zero"): given.fills_prices, option("market_prices", True): given.market_prices}
+    uses = [words for words, is_given in asked.items() if is_given]
     if uses and not (parts.market or parts.time):
         raise InputError(
             f"{uses[0]} takes prices from others in the same market and period. Give {option('market')}, such as the "
