@@ -215,7 +215,7 @@ class Rational(TrainedModel):
         return combined(params, lambda member: self._member(member, context), join=_add_utilities)
 
     def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
-        return roy_shares(computed_once(self.preferences(params, context)), prices, expenditure)
+        return roy_shares(self.preferences(params, context), prices, expenditure)
 
     def predict_with_dropout(self, params: Params, rows: Rows, key: Array, rate: ArrayLike) -> Array:
         """A row loses the same hidden units for all goods. It loses no input, since prices would take its place."""

@@ -31,7 +31,7 @@ class Preferences(NamedTuple):
 def _nests(tastes: Preferences, prices: Array) -> tuple[Array, Array, Array]:
     """Each nest's ln z at m = 1, shape (K,); numbers (K, G) in proportion to its own shares; and their totals (K,)."""
     log_ratio, rho = jnp.log(prices)[None] - tastes.origin, tastes.rho
-    tilted = tastes.log_b + rho[:, None] * log_ratio
+    tilted = computed_once(tastes.log_b + rho[:, None] * log_ratio)
     peak = jax.lax.stop_gradient(tilted.max(axis=1))
     spending = jnp.exp(tilted - peak[:, None])
     total = spending.sum(axis=1)
@@ -51,7 +51,7 @@ def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:
     """Roy's identity: wᵢ = pᵢγᵢ/y + (m/y) Σₖ softmaxₖ(ln cₖ + λₖ ln zₖ) · softmaxᵢ(ln bₖᵢ + ρₖ ln rᵢ)."""
     cost = prices * tastes.bundle
     left = expenditure - cost.sum(axis=0)
-    log_index, spending, total = computed_once(_nests(tastes, prices))
+    log_index, spending, total = _nests(tastes, prices)
     free = jnp.sum((_across(tastes, log_index, left) / total)[:, None] * spending, axis=0)
     return (cost + jnp.where(left > 0, left, 0)[None] * free) / jnp.maximum(expenditure, cost.sum(axis=0))[None]
 

@@ -54,7 +54,10 @@ def _scope(pricing: Pricing) -> str:
     if terms.bounds is not None:
         cut, rise = (_percent(100 * (bound - 1)) for bound in terms.bounds)
         limits = [f"from {cut} to {rise}, and inside the prices seen"]
-    limits += ["for the whole chain"] * terms.chain + ["with no less revenue"] * terms.keep_revenue
+    if terms.chain:
+        limits.append("for the whole chain")
+    if terms.keep_revenue:
+        limits.append("with no less revenue")
     if terms.cap is not None:
         limits.append(f"with the average price at most {_percent(100 * terms.cap)}")
     if (held := terms.is_held & terms.is_listed).any():
