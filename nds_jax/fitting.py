@@ -209,7 +209,8 @@ def fit(
         seed: Of all randomness.
         seeds: How many networks are trained and combined.
         bootstrap: The number of bootstrap replications for `Fit.interval`.
-        resample: What they reweight: "unit", "time", "both", "row" or "cluster". By default, what the data have.
+        resample: What they reweight: "unit", "time", "both", "row", "cluster" or "market". By default, what the
+            data have.
         compute: Device, precision, memory, checkpoints and progress bars.
 
     Keyword Args:

@@ -45,7 +45,7 @@ def define_sampling(flags: shared.Flags, replications: int) -> None:
     absl.DEFINE_integer(
         "bootstrap", replications, "Replications for the intervals, or 0 for none.", 0, flag_values=flags
     )
-    resample = "What is resampled: unit, time, both, row or cluster. By default, what the data have."
+    resample = "What is resampled: unit, time, both, row, cluster or market. By default, what the data have."
     absl.DEFINE_string("resample", None, resample, flag_values=flags)
 
 

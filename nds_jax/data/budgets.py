@@ -25,6 +25,10 @@ _ROUNDING = 1e-6
 class Markets(NamedTuple):
     group: np.ndarray  # (N,) one for each market and period
     is_test: np.ndarray  # (N,)
+    market: np.ndarray | None = None  # (N,) the same in all periods; None without a market column
+
+    def take(self, keep: np.ndarray, is_test: np.ndarray) -> "Markets":
+        return Markets(self.group[keep], is_test, None if self.market is None else self.market[keep])
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Of `values` (N, G) in each row's group, where they are not NaN. A training row sees no held-out row."""
@@ -42,6 +46,7 @@ class Markets(NamedTuple):
 def markets_of(table: Table, keys: Keys, budget: np.ndarray) -> Markets:
     """Without a market column, all units are one market."""
     group = keys.time.codes.astype(np.int64) if keys.time else np.zeros(len(keys.first), np.int64)
+    of_budget = None
     if name := table.parts.market:
         found = labels(table, name, "Every row needs a market.", is_key=True)
         codes, names = respelled(table, name, found, loosely(found.names))
@@ -53,8 +58,9 @@ def markets_of(table: Table, keys: Keys, budget: np.ndarray) -> Markets:
                 f"Took the {name} with most lines for {count(is_split.sum(), 'row')} with several (first: {first})."
             )
         order = np.argsort(-np.bincount(visits), kind="stable")
-        group = group * len(names) + market[order][first_rows(owner[order], len(keys.first))]
-    return Markets(pd.factorize(group)[0], keys.is_test)
+        of_budget = market[order][first_rows(owner[order], len(keys.first))]
+        group = group * len(names) + of_budget
+    return Markets(pd.factorize(group)[0], keys.is_test, of_budget)
 
 
 class Budgets(NamedTuple):
@@ -280,7 +286,7 @@ def _kept(found: Budgets, conventions: Conventions) -> Budgets:
         budget=(np.cumsum(keep, dtype=np.int32) - 1)[found.budget[rows]],
         good=None if found.good is None else (np.cumsum(goods, dtype=np.int32) - 1)[found.good[rows]],
         part=None if found.part is None else found.part[rows],
-        markets=found.markets and Markets(found.markets.group[keep], keys.is_test),
+        markets=found.markets and found.markets.take(keep, keys.is_test),
     )
 
 

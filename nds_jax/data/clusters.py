@@ -6,14 +6,16 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.stats.standard_errors import Clusters, clusters_of
 
-SCHEMES = ("both", "unit", "time", "row", "cluster")
+SCHEMES = ("both", "unit", "time", "row", "cluster", "market")
 NOUNS = {
     "unit": "units",
     "time": "blocks of periods",
     "row": "rows",
     "cluster": "clusters",
-    "cell": "unit × block cells",
+    "market": "markets",
+    "cell": "cells",
 }
+_FEWEST_MARKETS = 5  # with fewer, the blocks of periods must stand for what a market's rows share
 
 
 def period_blocks(period: np.ndarray) -> np.ndarray:
@@ -22,12 +24,27 @@ def period_blocks(period: np.ndarray) -> np.ndarray:
     return position // max(1, int(len(distinct) ** (1 / 3)))
 
 
+def keeps_units_whole(data: Panel, ids: np.ndarray) -> bool:
+    """Whether all the rows of each unit have the same one of these `ids` (N,)."""
+    return not np.any((np.diff(data.unit) == 0) & (np.diff(ids) != 0))
+
+
+def _cross_section(data: Panel) -> tuple[str, np.ndarray]:
+    """Markets where units stay in them, since a market's rows share both prices and local tastes; or else units."""
+    if data.market is None or (data.units and not keeps_units_whole(data, data.market)):
+        return "unit", data.unit
+    if data.period is not None and len(np.unique(data.market)) < _FEWEST_MARKETS:
+        return "unit", data.unit
+    return "market", data.market
+
+
 def usual_clusters(data: Panel) -> Clusters:
-    """The user's clusters; or else units and blocks of periods, as far as the data have them; or else rows."""
+    """The user's clusters; or else markets or units, and blocks of periods, as far as the data have them; or rows."""
     if data.cluster is not None and np.ptp(data.cluster):
         return clusters_of(cluster=data.cluster)
+    name, ids = _cross_section(data)
     blocks = {} if data.period is None else {"time": period_blocks(data.period)}
-    return clusters_of(unit=data.unit, **blocks) or clusters_of(row=np.arange(len(data)))
+    return clusters_of(**{name: ids}, **blocks) or clusters_of(row=np.arange(len(data)))
 
 
 def groupings(data: Panel, scheme: str | None) -> Clusters:
@@ -37,9 +54,15 @@ def groupings(data: Panel, scheme: str | None) -> Clusters:
     if scheme is None and data.cluster is None and len(data) > 1:
         return usual_clusters(data)
     blocks = None if data.period is None else period_blocks(data.period)
-    known = {"unit": data.unit, "time": blocks, "cluster": data.cluster, "row": np.arange(len(data))}
+    known = {
+        "unit": data.unit,
+        "time": blocks,
+        "cluster": data.cluster,
+        "market": data.market,
+        "row": np.arange(len(data)),
+    }
     chosen = {}
-    for name in ("unit", "time") if scheme == "both" else (scheme or "cluster",):
+    for name in (_cross_section(data)[0], "time") if scheme == "both" else (scheme or "cluster",):
         if (ids := known[name]) is None or not np.ptp(ids):
             raise InputError(f"Resampling {NOUNS[name]} takes two or more of them, from a {option(name)} column.")
         chosen[name] = ids

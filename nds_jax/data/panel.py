@@ -13,7 +13,7 @@ from nds_jax.stats.groups import places_from_first
 
 _BY_ROW = (
     "prices", "shares", "expenditure", "unit", "period", "features", "covariates", "instruments", "weight", "cluster",
-    "is_test", "expenditure_instrument", "is_planned", "costs",
+    "is_test", "expenditure_instrument", "is_planned", "costs", "market",
 )  # fmt: skip
 
 
@@ -46,6 +46,7 @@ class Panel:
         is_planned: (N,) rows of a new table that had no sales, whose shares and spending are forecasts; or None.
         costs: (N, G) from a column of costs or margins that was named to `Fit.read`; or None.
         owners: G names from a column that was named to it; or empty.
+        market: (N,) integer ids of the markets in which rows share their prices; or None.
 
     Examples:
         >>> panel = nds.sample("ces", rows=50).data
@@ -77,6 +78,7 @@ class Panel:
     is_planned: np.ndarray | None = None
     costs: np.ndarray | None = None
     owners: tuple[str, ...] = ()
+    market: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.expenditure)

@@ -112,6 +112,7 @@ def read(
         unbought: "zero" takes a good with no line or no price as on sale and not bought, at the market's price, and
             "absent" as not on sale. Frequent gaps are refused until it is given.
         market: Where units meet the same prices, such as a village. By default all units in a period are one market.
+            Intervals are clustered by it.
         market_prices: Whether buyers too get the market's price, in place of their own unit value.
         available: A column that is 0 where the good was not on sale. In the wide layout, one for each good.
         income: The whole budget. What the goods leave of it is one more good, "all else".
@@ -233,6 +234,7 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         instrument_names=tuple(means),
         weight=attributes.weight(budgets, conventions.decimal),
         cluster=attributes.cluster(budgets),
+        market=budgets.markets.market if budgets.markets else None,
         is_test=is_test,
         layout=layout,
         expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),

@@ -14,7 +14,7 @@ from nds_jax.estimators import influence
 from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.shares.solvers import Purpose
 from nds_jax.estimators.shares.trials import Trial, Trials
-from nds_jax.models.base import Params
+from nds_jax.models.base import Params, SolvedModel
 from nds_jax.trees import stack
 
 _FEW_CLUSTERS = 10
@@ -36,6 +36,14 @@ def check_request(data: Panel, scheme: str | None, count: int) -> None:
         )
     check_limit("bootstrap", count)
     groupings(data, scheme)
+
+
+def _informative_rows(trial: Trial, data: Panel) -> np.ndarray:
+    """Those with weight. A unit's only row says nothing if its effect is not shrunk, and so fits it exactly."""
+    counted = trial.weight > 0
+    if trial.settings.fixed_effects and isinstance(trial.settings.model, SolvedModel):
+        counted &= np.bincount(data.unit, counted)[data.unit] > 1
+    return counted
 
 
 def _is_linearised(trial: Trial, trials: Trials) -> bool:
@@ -88,12 +96,15 @@ def resample(
     `redraws` fill the fields of `Replications` that they are named after.
     """
     data, method = trials.panels[trial.dataset], trials.method(trial.settings)
-    clusters, rng = groupings(data, scheme), np.random.default_rng(trial.seed[0])
+    counted = _informative_rows(trial, data)
+    clusters, rng = groupings(data.take(counted), scheme), np.random.default_rng(trial.seed[0])
     which, ids = np.arange(count) % len(clusters), list(clusters.values())
     draws = [rng.exponential(size=ids[at].max() + 1) for at in which]
 
     def factors(position: int) -> np.ndarray:
-        return draws[position][ids[which[position]]]
+        found = np.ones(len(data))
+        found[counted] = draws[position][ids[which[position]]]
+        return found
 
     trial = trial._replace(purpose=Purpose.REPLICATION, start=trial.start if method.resumes else None)
     estimator, step = (_linearised, _STEP) if _is_linearised(trial, trials) else (_refitted, 1.0)

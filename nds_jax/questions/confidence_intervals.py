@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from nds_jax.data.clusters import keeps_units_whole
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimators.fitted_system import FittedSystem
@@ -147,10 +148,11 @@ def sampling_error(function: Callable[[Any], Any], centre: np.ndarray, refits: R
     )
 
 
-def keeps_units_whole(replications: Replications, data: Panel) -> bool:
-    if replications.groupings == ("cluster",) and data.cluster is not None:
-        return not np.any((np.diff(data.unit) == 0) & (np.diff(data.cluster) != 0))
-    return replications.groupings == ("unit",)
+def resamples_whole_units(replications: Replications, data: Panel) -> bool:
+    if len(replications.groupings) > 1:
+        return False
+    ids = {"unit": data.unit, "cluster": data.cluster, "market": data.market}.get(replications.groupings[0])
+    return ids is not None and keeps_units_whole(data, ids)
 
 
 def _is_by_unit(estimate: Any, data: Panel) -> np.ndarray:
@@ -190,7 +192,7 @@ def confidence(fit: FittedSystem, function: Callable[[Any], Any], level: float =
             "fit that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. "
             "Settings and metrics are not estimated again."
         )
-    if fit.labels.units and (whole := [data for data in single_units if keeps_units_whole(replications, data)]):
+    if fit.labels.units and (whole := [data for data in single_units if resamples_whole_units(replications, data)]):
         margin = np.where(
             _is_by_unit(estimate, whole[0]) | any(not np.ptp(data.unit) for data in whole), np.nan, margin
         )

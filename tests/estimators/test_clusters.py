@@ -1,0 +1,65 @@
+"""Clusters follow how the data arose."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import softmax
+
+import nds_jax as nds
+from nds_jax.data.clusters import groupings
+
+COLUMNS = {"prices": "p0,p1,p2", "revenues": "r0,r1,r2"}
+
+
+def households(seed, places, rows):
+    """CES consumers with σ = 2, in `places` that each have their own prices and tastes."""
+    rng, place = np.random.default_rng(seed), np.repeat(np.arange(places), rows)
+    log_prices = 0.2 * rng.normal(size=(places, 3))[place]
+    scores = -log_prices + 0.15 * rng.normal(size=(places, 3))[place] + 0.15 * rng.normal(size=(len(place), 3))
+    spending = softmax(scores, axis=1) * rng.lognormal(4, 0.3, (len(place), 1))
+    table = pd.DataFrame(np.hstack([np.exp(log_prices), spending]), columns=["p0", "p1", "p2", "r0", "r1", "r2"])
+    return table.assign(place=place, week=np.tile(np.arange(rows), places))
+
+
+def own_prices(fit, data):
+    return fit.interval(lambda fit: np.diag(fit.elasticities(data, at="means").marshallian))
+
+
+def test_intervals_cover_where_a_village_shares_its_prices():
+    panels = [nds.read(households(seed, 30, 20), **COLUMNS, market="place", market_prices=True) for seed in range(12)]
+    found = [own_prices(*pair) for pair in zip(nds.fit_many("laaids", panels, bootstrap=40), panels, strict=True)]
+    assert np.mean([(each.lower < -5 / 3) & (each.upper > -5 / 3) for each in found]) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("markets", "expected"),
+    [
+        (lambda table: table["place"] // 2, ["market", "time", "cell"]),
+        (lambda table: table["place"] // 6, ["unit", "time", "cell"]),
+        (lambda table: (table["place"] + table["week"]) % 6, ["unit", "time", "cell"]),
+    ],
+    ids=["units stay", "two markets", "units move"],
+)
+def test_a_panel_is_clustered_by_market_where_that_holds_its_units(markets, expected):
+    table = households(0, 12, 10).assign(town=markets)
+    data = nds.read(table, **COLUMNS, unit="place", time="week", market="town", market_prices=True)
+    assert list(groupings(data, None)) == list(groupings(data, "both")) == expected
+
+
+@pytest.mark.filterwarnings("ignore:The intervals rest on only")
+@pytest.mark.parametrize(("rows", "weight"), [(1, 1.0), (5, 0.0)], ids=["one row", "no weight"])
+def test_stores_that_say_nothing_do_not_narrow_an_interval(rows, weight):
+    stores = households(0, 120, 1).assign(place=np.arange(120) // 20, week=np.arange(120) % 20, weight=1.0)
+    extra = households(1, 60, rows).assign(place=lambda table: table["place"] + 6, weight=weight)
+    few, many = (
+        nds.read(table, **COLUMNS, unit="place", time="week", weight="weight")
+        for table in (stores, pd.concat([stores, extra]))
+    )
+    widths = []
+    for data in (few, many):
+        fit = nds.fit("laaids", data, fixed_effects=True, bootstrap=30, resample="unit")
+        assert fit.replications.clusters == (6,)
+        found = own_prices(fit, few)
+        widths.append(found.upper - found.lower)
+    assert_allclose(*widths, rtol=0.05)
