@@ -19,9 +19,11 @@ def has_repeats(data: Panel) -> bool:
 
 
 def validation_rows(data: Panel) -> tuple[np.ndarray, str]:
-    """A mask of the last fifth of the periods or, with no time, a fifth of the units or rows; and its description."""
+    """A mask of the last fifth of the periods, or else a fifth of the markets, units or rows; and its description."""
     if data.period is not None:
         kind, labels = "periods", data.period
+    elif data.market is not None and len(np.unique(data.market)) >= _FEWEST:
+        kind, labels = "markets", pd.util.hash_array(data.market)
     elif len(data.units) >= _FEWEST:
         kind, labels = "units", pd.util.hash_array(np.array(data.units, object))[data.unit]
     else:

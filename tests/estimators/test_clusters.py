@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 import nds_jax as nds
 from nds_jax.data.clusters import groupings
+from nds_jax.data.splits import validation_rows
 
 COLUMNS = {"prices": "p0,p1,p2", "revenues": "r0,r1,r2"}
 
@@ -30,6 +31,13 @@ def test_intervals_cover_where_a_village_shares_its_prices():
     panels = [nds.read(households(seed, 30, 20), **COLUMNS, market="place", market_prices=True) for seed in range(12)]
     found = [own_prices(*pair) for pair in zip(nds.fit_many("laaids", panels, bootstrap=40), panels, strict=True)]
     assert np.mean([(each.lower < -5 / 3) & (each.upper > -5 / 3) for each in found]) > 0.8
+
+
+def test_settings_are_validated_on_whole_villages():
+    data = nds.read(households(0, 30, 20), **COLUMNS, market="place", market_prices=True)
+    held = validation_rows(data)[0]
+    assert held.mean() == 0.2
+    assert not set(data.market[held]) & set(data.market[~held])
 
 
 @pytest.mark.parametrize(
