@@ -228,7 +228,7 @@ def standard_answers(
 def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np.ndarray | float:
     """For a 95% interval. It is found in logs, so that no bound is negative."""
     replications = fit.replications
-    if replications is None or (fit.labels.units and confidence_intervals.keeps_units_whole(replications, data)):
+    if replications is None or (fit.labels.units and confidence_intervals.resamples_whole_units(replications, data)):
         return np.nan
     if estimate.size * len(replications.grouping) > _MOST_RESAMPLED_UNITS:
         message = "Intervals for each row's units would take minutes at this size, so they are left out."
