@@ -57,5 +57,6 @@ def parse(flags: absl.FlagValues, argv: Sequence[str]) -> list[str]:
             flags[each].value = str(Path.home() / value[2:])
     absl.FLAGS.mark_as_parsed()
     if absl.FLAGS["verbosity"].using_default_value:
-        absl.FLAGS.verbosity = logging.WARNING  # `absl.app` would show JAX's notes
+        # `absl.app` would show JAX's notes.
+        absl.FLAGS.verbosity = logging.WARNING  # type: ignore[assignment]
     return [name]

@@ -51,8 +51,8 @@ def lead(findings: Mapping[str, str], caveats: Sequence[str]) -> list[Html]:
     lines = (tag("span", tag("strong", f"{topic}. "), text) for topic, text in findings.items())
     link = tag("a", count(len(caveats), "warning"), href="#warnings")
     caution = tag("p", "Read these findings with the ", link, " below.", class_="caution")
-    findings = bullets(lines, class_="findings")
-    return [findings, caution] if caveats else [findings]
+    listed = bullets(lines, class_="findings")
+    return [listed, caution] if caveats else [listed]
 
 
 def _command(command: str) -> Html:
