@@ -71,7 +71,8 @@ def _at_given_prices(
         price = levels(table, name, price, "log_prices")
     negative = price < 0
     advice = f"Prices must be positive; for logs, give {option('log_prices', True)}."
-    advice += " In a return it is the quantity that is negative." * conventions.adds_up
+    if conventions.adds_up:
+        advice += " In a return it is the quantity that is negative."
     table.refuse(negative, f"{name} is negative", advice, droppable=negative.mean() < 0.1)
     table.refuse(price > 1e150, f"{name} is too large to add up", "Correct the value.", show=name)
     price = price * (conventions.price_scale or 1)

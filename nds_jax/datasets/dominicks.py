@@ -9,7 +9,7 @@ import pandas as pd
 from nds_jax.data.price_index import Basket
 from nds_jax.datasets.dominicks_products import GOODS, label_products
 from nds_jax.errors import InputError, listing, unknown
-from nds_jax.io.columns import Columns
+from nds_jax.io.columns import Columns, plain
 from nds_jax.io.files import read_table
 from nds_jax.io.numbers import numbers
 from nds_jax.io.table import BadRows, Table, cell_text
@@ -114,8 +114,8 @@ def _table(source: Source, required: tuple[str, ...], optional: tuple[str, ...] 
     """`keys` are the columns by which a message names a row."""
     parts = Columns(instruments=required + optional, **keys)  # the role whose cells have no special reading
     table = read_table(source, parts, [*required, *optional], None, None, gathers_times=False)
-    header = [name.strip().upper() for name in table.source.header]
-    if repeated := [name for name in required + optional if header.count(name) > 1]:
+    header = [plain(name) for name in table.source.header]
+    if repeated := [name for name in required + optional if header.count(plain(name)) > 1]:
         raise table.error(f"it has more than one column {listing(repeated)}. Keep one.")
     if missing := [name for name in required if name not in table]:
         raise InputError(f"{table.source.name} has no column {listing(missing)}. It needs {listing(required)}.")

@@ -97,7 +97,8 @@ def resample(
     """
     data, method = trials.panels[trial.dataset], trials.method(trial.settings)
     counted = _informative_rows(trial, data)
-    clusters, rng = groupings(data.take(counted), scheme), np.random.default_rng(trial.seed[0])
+    clusters = groupings(data if counted.all() else data.take(counted), scheme)
+    rng = np.random.default_rng(trial.seed[0])
     which, ids = np.arange(count) % len(clusters), list(clusters.values())
     draws = [rng.exponential(size=ids[at].max() + 1) for at in which]
 

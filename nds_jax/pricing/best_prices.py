@@ -155,7 +155,9 @@ class _Seller:
 
     def _refusal(self) -> InputError:
         problem, least = self._problem, self._price_weights @ self._market.lower - 1
-        where = f"The constraints cannot all hold at {problem.describe(0)}" + " and its chain" * problem.terms.chain
+        where = f"The constraints cannot all hold at {problem.describe(0)}"
+        if problem.terms.chain:
+            where += " and its chain"
         if problem.terms.cap is not None and least > problem.terms.cap:
             return InputError(
                 f"{where}: {option('cap')} is {problem.terms.cap:+.1%}, and the lowest prices allowed change the "

@@ -200,9 +200,9 @@ def _sensitivity(pricing: Pricing) -> list[Html]:
     if pricing.problem.terms.owners:
         cells = cells.iloc[:, :2]
     labels = [decimals(each) + (" (used)" if each == pricing.category_elasticity else "") for each in lines.index]
-    some = lines.attrs["markets"] < len(pricing.decision.factors)
     about = "Each line shows the changes from today if the category elasticity were that."
-    about += f" They are for {lines.attrs['markets']} of the rows or chains priced, evenly spaced." * some
+    if lines.attrs["markets"] < len(pricing.decision.factors):
+        about += f" They are for {lines.attrs['markets']} of the rows or chains priced, evenly spaced."
     if lines.isna().any(axis=None):
         about += " “None” means that no prices were found."
     cells = cells.set_axis(pd.Index(labels, name="Category elasticity"))
