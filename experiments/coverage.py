@@ -28,14 +28,14 @@ _CONSUMERS = {"rational": "stone_geary", "laaids": "translog"}
 
 def define(flags: shared.Flags) -> None:
     shared.define_model(flags, ",".join(_CONSUMERS))
-    shared.define_seeds(flags, 4, "How many networks each fit combines.")
+    shared.define_seeds(flags, 1, "How many networks each fit combines.")
     absl.DEFINE_string("dgp", None, "The consumer. By default Stone–Geary, or translog for laaids.", flag_values=flags)
     absl.DEFINE_integer("samples", 100, "Simulated panels for each case.", lower_bound=2, flag_values=flags)
     absl.DEFINE_integer("units", 10, "Units in each panel.", lower_bound=1, flag_values=flags)
     absl.DEFINE_integer("periods", 40, "Periods in each panel.", lower_bound=1, flag_values=flags)
     absl.DEFINE_float("noise", 0.1, "The size of each row's own noise.", flag_values=flags)
     absl.DEFINE_string("period_noise", "0,0.05", "Sizes of the noise that a period's rows share.", flag_values=flags)
-    absl.DEFINE_integer("bootstrap", 200, "Replications for each fit.", lower_bound=6, flag_values=flags)
+    absl.DEFINE_integer("bootstrap", 100, "Replications for each fit.", lower_bound=6, flag_values=flags)
     absl.DEFINE_string("resample", None, "unit, time, both or row. By default both.", flag_values=flags)
 
 

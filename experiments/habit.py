@@ -27,7 +27,7 @@ from nds_jax.questions.dynamics import has_dynamics
 
 def define(flags: shared.Flags) -> None:
     shared.define_model(flags)
-    shared.define_seeds(flags, 4, "How many networks each fit combines.")
+    shared.define_seeds(flags, 1, "How many networks each fit combines.")
     absl.DEFINE_string("designs", None, "Names from experiments/designs/chains.py. By default all.", flag_values=flags)
     absl.DEFINE_integer("samples", 200, "Samples of each design that are tested.", lower_bound=0, flag_values=flags)
     absl.DEFINE_integer("fits", 0, "Samples of each design that are fitted.", lower_bound=0, flag_values=flags)

@@ -22,7 +22,7 @@ from nds_jax.questions.sales import category_elasticities
 
 def define(flags: shared.Flags) -> None:
     shared.define_model(flags)
-    shared.define_seeds(flags, 4, "How many networks each fit combines.")
+    shared.define_seeds(flags, 1, "How many networks each fit combines.")
     absl.DEFINE_string("designs", None, "Names from experiments/designs/shops.py. By default all.", flag_values=flags)
     absl.DEFINE_integer("samples", 20, "Samples of each design.", lower_bound=0, flag_values=flags)
     absl.DEFINE_integer("bootstrap", 45, "Replications for each fit.", lower_bound=6, flag_values=flags)

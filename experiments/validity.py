@@ -23,13 +23,14 @@ from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run, launch
 from nds_jax.estimators.requests import check_taken, taken_by
 from nds_jax.models.base import SolvedModel
+from nds_jax.questions.welfare import mean_cv
 
 RISE = 0.1  # in the price of the first good, for CV
 
 
 def define(flags: shared.Flags) -> None:
     shared.define_model(flags, "rational,laaids,linear_orth")
-    shared.define_seeds(flags, 4, "How many networks each fit combines.")
+    shared.define_seeds(flags, 1, "How many networks each fit combines.")
     absl.DEFINE_string("designs", "tuning,held_out", "Names of designs, or of those two groups.", flag_values=flags)
     absl.DEFINE_integer("samples", 20, "Samples of each design.", lower_bound=2, flag_values=flags)
     absl.DEFINE_integer("bootstrap", 60, "Replications for each fit, or 0 for none.", lower_bound=0, flag_values=flags)
@@ -43,8 +44,8 @@ def quantities(goods: int) -> list[str]:
 
 def estimates(fit: nds.Fit, data: nds.Panel) -> np.ndarray:
     matrices = [fit.elasticities(data, at=place).marshallian.to_numpy().ravel() for place in ("aggregate", "means")]
-    loss = fit.welfare(data, {data.goods[0]: RISE}).iloc[0]
-    return np.concatenate([*matrices, [100 * loss["cv"] / loss["expenditure"]]])
+    loss = mean_cv(fit, data, {data.goods[0]: RISE})
+    return np.concatenate([*matrices, [100 * loss / data.expenditure.mean()]])
 
 
 @partial(jax.jit, static_argnums=0)

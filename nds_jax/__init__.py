@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from nds_jax.models.neural import Neural
     from nds_jax.models.prediction import share_fn
     from nds_jax.models.rational import Rational
+    from nds_jax.questions.confidence_intervals import interval
     from nds_jax.report.page import write_report
     from nds_jax.runtime.compute import Compute
     from nds_jax.runtime.sweep import sweep
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     from nds_jax.theory.slutsky import elasticities, slutsky_matrix
     from nds_jax.theory.welfare import compensating_variation, equivalent_variation, path_dependence, surplus_loss
     from nds_jax.training.fisher import FisherScoring
+    from nds_jax.training.influence import standard_errors
     from nds_jax.training.losses import kl_divergence
     from nds_jax.training.penalties import monotonicity_penalty, symmetry_penalty
     from nds_jax.training.result import Status, Trained
@@ -77,6 +79,7 @@ _HOMES = {
     "models.neural": ("Neural",),
     "models.prediction": ("share_fn",),
     "models.rational": ("Rational",),
+    "questions.confidence_intervals": ("interval",),
     "report.page": ("write_report",),
     "runtime.compute": ("Compute",),
     "runtime.sweep": ("sweep",),
@@ -86,6 +89,7 @@ _HOMES = {
     "theory.slutsky": ("elasticities", "slutsky_matrix"),
     "theory.welfare": ("compensating_variation", "equivalent_variation", "path_dependence", "surplus_loss"),
     "training.fisher": ("FisherScoring",),
+    "training.influence": ("standard_errors",),
     "training.losses": ("kl_divergence",),
     "training.penalties": ("monotonicity_penalty", "symmetry_penalty"),
     "training.result": ("Status", "Trained"),
@@ -96,8 +100,8 @@ __all__ = [
     "AIDS", "EASI", "LAAIDS", "LES", "QUAIDS", "Batch", "CobbDouglas", "Compute", "DemandWarning", "FisherScoring",
     "Fit", "FlaxModel", "HabitKernel", "InputError", "LinearGood", "LinearOrth", "LinearShared", "LogitIV", "Neural",
     "Panel", "Rational", "Series", "Status", "Trained", "Translog", "compare", "compensating_variation",
-    "elasticities", "equilibrium_prices", "equivalent_variation", "fit", "fit_many", "implied_costs", "kl_divergence",
-    "load", "monotonicity_penalty", "pass_through", "path_dependence", "profile_delta", "read", "regularity", "sample",
-    "save", "share_fn", "slutsky_matrix", "surplus_loss", "sweep", "symmetry_penalty", "to_batch", "train",
-    "upward_pricing_pressure", "write_report",
+    "elasticities", "equilibrium_prices", "equivalent_variation", "fit", "fit_many", "implied_costs", "interval",
+    "kl_divergence", "load", "monotonicity_penalty", "pass_through", "path_dependence", "profile_delta", "read",
+    "regularity", "sample", "save", "share_fn", "slutsky_matrix", "standard_errors", "surplus_loss", "sweep",
+    "symmetry_penalty", "to_batch", "train", "upward_pricing_pressure", "write_report",
 ]  # fmt: skip

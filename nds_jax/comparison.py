@@ -15,15 +15,16 @@ from nds_jax import fitting
 from nds_jax.data.clusters import usual_clusters
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, listing, option
-from nds_jax.estimators.bootstrap import check_request
 from nds_jax.estimators.fitted_system import fitted_shares, rows_of
 from nds_jax.estimators.requests import check_taken, taken_by, to_settings
+from nds_jax.estimators.resampling import check_request
 from nds_jax.estimators.settings import Options
 from nds_jax.fitted import Fit
 from nds_jax.models.base import Model
 from nds_jax.models.classic.base import Parametric
 from nds_jax.models.names import MODELS, model_named, options_of
 from nds_jax.questions.coefficients import names_of
+from nds_jax.questions.confidence_intervals import are_matched, interval
 from nds_jax.questions.groups import largest_good, ranked_shares
 from nds_jax.questions.shocks import Shock, describe_shock, price_factors
 from nds_jax.questions.size_limits import aggregate, bounded, elasticity_rows, is_slow_to_resample
@@ -38,6 +39,7 @@ _MANY_ZEROS = 0.01  # of the rows
 _COLUMNS = (
     "rmse", "mae", "kl", "kl_gap", "kl_gap_se", "log_likelihood", "aic", "bic", "cv", "cv_lower", "cv_upper",
     "adding_up", "homogeneity", "symmetry", "curvature_violations", "negative_shares",
+    "habit_cv", "habit_cv_lower", "habit_cv_upper",
 )  # fmt: skip
 _WORDS = ("context", "failed_checks", "error")
 
@@ -166,6 +168,22 @@ def _line(fit: Fit, data: Panel, shock: Shock, scored: np.ndarray) -> tuple[dict
     return line, elasticity_rows(found), kl_with(np, data.shares, predicted)
 
 
+def _added_by_habit(fit: Fit, data: Panel, shock: Shock, options: Mapping[str, Any]) -> dict[str, float]:
+    """Mean CV, less that of the same model without its stock. `options` are those that the fit was given."""
+    if fit.settings.state != "habit" or fit.replications is None or is_slow_to_resample(fit, data):
+        return {}
+    without = dict.fromkeys(("stock", "delta", "recent")) | {
+        "state": "none",
+        "fixed_effects": fit.settings.fixed_effects,
+    }
+    with warnings.catch_warnings(action="ignore", category=DemandWarning):  # they would pass for the fit's own
+        static = fitting.fit(fit.model, data, **{**options, **without})
+    if not are_matched([fit, static]):
+        return {}
+    added = interval(lambda habit, static: mean_cv(habit, data, shock) - mean_cv(static, data, shock), fit, static)
+    return dict(zip(("habit_cv", "habit_cv_lower", "habit_cv_upper"), added, strict=True))
+
+
 def _table(
     lines: Mapping[str, Mapping[str, Any]], losses: Mapping[str, np.ndarray], data: Panel, scored: np.ndarray
 ) -> pd.DataFrame:
@@ -195,6 +213,7 @@ def compare(
     seeds: int = fitting.SEEDS,
     bootstrap: int = 0,
     resample: str | None = None,
+    refit: bool = False,
     compute: Compute | None = None,
     **settings: Unpack[Options],
 ) -> Comparison:
@@ -209,8 +228,9 @@ def compare(
         shock: The price change that CV is for, averaged over rows. By default a 10% rise for the largest good.
         seed: As in `fit`.
         seeds: As in `fit`.
-        bootstrap: As in `fit`.
+        bootstrap: As in `fit`. A model with a habit stock is then fitted without it too, for `habit_cv`.
         resample: As in `fit`.
+        refit: As in `fit`.
         compute: As in `fit`.
         **settings: As in `fit`. Each model gets those that apply to it.
 
@@ -242,6 +262,7 @@ def compare(
         warnings.warn(f"{message} Read the data with {option('test_share', 0.2)}.", DemandWarning, stacklevel=2)
 
     sampling: dict[str, Any] = {"seed": seed, "seeds": seeds, "bootstrap": bootstrap, "resample": resample}
+    sampling |= {"refit": refit, "compute": compute}
     fits, lines, elasticities, losses, caveats = {}, {}, {}, {}, defaultdict[str, list[str]](list)
     progress = tqdm(named.items(), "models", disable=not (compute or Compute()).progress)
     for label, model in progress:
@@ -249,8 +270,10 @@ def compare(
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", DemandWarning)
             try:
-                fit = fitting.fit(model, data, compute=compute, **sampling, **taken[label])
-                lines[label], elasticities[label], losses[label] = _line(fit, data, shock, scored)
+                fit = fitting.fit(model, data, **sampling, **taken[label])
+                line, own, each_row = _line(fit, data, shock, scored)
+                lines[label] = line | _added_by_habit(fit, data, shock, sampling | taken[label])
+                elasticities[label], losses[label] = own, each_row
             except Exception as error:  # a user's own model may fail in any way
                 lines[label] = {"error": str(error) if isinstance(error, InputError) else repr(error)}
                 continue

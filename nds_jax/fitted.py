@@ -49,7 +49,8 @@ class Fit(FittedSystem):
         solver: How it was trained, in words.
         converged: Whether the best seed had settled.
         metrics: RMSE, MAE and KL for `train` and, if rows were held out, `test`.
-        choices: Each candidate that was tried, with its validation KL.
+        choices: Each candidate that was tried, with its validation KL; then δ and the strength of each prior, with
+            the number of `weights` that the data determine under it.
         caveats: The warnings of the fit.
 
     Examples:
@@ -445,7 +446,7 @@ class Fit(FittedSystem):
         Examples:
             >>> lower = fit.interval(lambda fit: fit.elasticities(data).marshallian).lower
         """
-        return confidence_intervals.confidence(self, function, level)
+        return confidence_intervals.interval(function, self, level=level)
 
     def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
         """The least and greatest value of any function of a fit, over refits across the identified set of δ.

@@ -2,8 +2,8 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,15 +12,17 @@ from nds_jax.data.calendar import Calendar
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, check_limit, option
-from nds_jax.estimators import bootstrap as resampling
-from nds_jax.estimators import delta_profile
+from nds_jax.estimators import covariance, delta_profile
+from nds_jax.estimators.bootstrap import refits
 from nds_jax.estimators.first_stage_strength import first_stage_strength
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, going_on_from, rows_of
 from nds_jax.estimators.habit_test.state_dependence import Measured, StateDependenceTest
+from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.requests import compute_for, to_settings
+from nds_jax.estimators.resampling import NO_INTERVALS, Redraw, Sample, check_request
 from nds_jax.estimators.settings import Options, Settings
 from nds_jax.estimators.shares.estimation import estimate, prepare
-from nds_jax.estimators.shares.trials import Trials
+from nds_jax.estimators.shares.trials import Trial, Trials
 from nds_jax.fitted import Fit
 from nds_jax.models.base import Model
 from nds_jax.questions import accuracy
@@ -30,7 +32,7 @@ from nds_jax.questions.sales import with_category
 from nds_jax.runtime.cache import caching
 from nds_jax.runtime.compute import Compute, thread_pool
 
-SEEDS = 4
+SEEDS = 1
 
 
 def check_panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel]:
@@ -104,6 +106,37 @@ def _as_mended(fit: Fit, remedy: dict[str, Any]) -> Fit:
     return dataclasses.replace(fit, notes=(*fit.notes, *notes))
 
 
+class _Intervals(NamedTuple):
+    """What was asked of them."""
+
+    bootstrap: int
+    resample: str | None
+    refit: bool
+
+
+def _replications(
+    given: Settings, members: Sequence[Trial], trials: Trials, asked: _Intervals, redraws: Mapping[str, Redraw]
+) -> tuple[Replications | None, list[str]]:
+    """From the formula wherever it applies, and else from refits. Also returns caveats."""
+    best = members[0]
+    sample = Sample.of(trials.panels[best.dataset], best.settings, asked.resample)
+    if sample.obstacle:
+        return None, [sample.obstacle]
+    with_delta = given.delta is None and best.settings.has_stock and trials.has_equations(best.settings)
+    if not asked.refit and covariance.applies(best, trials):
+        found = covariance.directions(members, trials, sample, asked.bootstrap, redraws, with_delta)
+        reason = (
+            f"the Hessian cannot be inverted, so the data leave the model undetermined. Try {option('refit', True)}."
+        )
+    else:
+        found = refits(best, trials, sample, asked.bootstrap, redraws, with_delta)
+        reason = f"nearly all of the {asked.bootstrap} refits failed."
+    if found is None:
+        return None, [f"{NO_INTERVALS}: {reason}"]
+    failures = f"{found.failed} of {asked.bootstrap} refits failed and were left out of the intervals."
+    return found, [failures] if found.failed else []
+
+
 def _finish(found: FittedSystem, data: Panel, caveats: Sequence[str]) -> Fit:
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", DemandWarning)
@@ -123,6 +156,7 @@ def fit_many(
     seeds: int = SEEDS,
     bootstrap: int = 0,
     resample: str | None = None,
+    refit: bool = False,
     compute: Compute | None = None,
     **settings: Unpack[Options],
 ) -> list[Fit]:
@@ -135,6 +169,7 @@ def fit_many(
         seeds: As in `fit`.
         bootstrap: As in `fit`.
         resample: As in `fit`.
+        refit: As in `fit`.
         compute: As in `fit`.
         **settings: As in `fit`.
 
@@ -151,9 +186,11 @@ def fit_many(
     trials = Trials([without_bursts(train) for train in trains], compute_for(given, compute))
     if bootstrap:
         # A bad request is refused before the fit, not after.
-        resampling.check_request(trials.panels[0], resample, bootstrap)
-    elif resample is not None:
-        raise InputError(f"{option('resample')} has no effect without {option('bootstrap')}. Give both, or neither.")
+        check_request(trials.panels[0], resample, bootstrap)
+    elif resample is not None or refit:
+        name = option("refit" if refit else "resample")
+        raise InputError(f"{name} has no effect without {option('bootstrap')}. Give both, or neither.")
+    asked = _Intervals(bootstrap, resample, refit)
     fits, seed_of_each = [], range(seed, seed + len(panels))
     prepared = prepare(given, trials, seed_of_each)
     # The carry-over owes nothing to the fitted model, so it is measured beside it.
@@ -163,17 +200,11 @@ def fit_many(
             pool.submit(_carryover, given, each.choice.settings, rows, trials.calendar(each.choice.settings), resample)
             for each, rows in zip(prepared, trials.panels, strict=True)
         ]
-        for at, (found, onward) in enumerate(estimate(prepared, trials, seed_of_each, seeds)):
+        for at, (found, members) in enumerate(estimate(given, prepared, trials, seed_of_each, seeds)):
             measured = carryovers[at].result()
             found = _checked(found, trains[at])
             if remedy := _remedy(found):
-                again: dict[str, Any] = {
-                    "seeds": seeds,
-                    "bootstrap": bootstrap,
-                    "resample": resample,
-                    **settings,
-                    **remedy,
-                }
+                again: dict[str, Any] = {"seeds": seeds, **asked._asdict(), **settings, **remedy}
                 fits.append(_as_mended(fit(model, panels[at], seed=seed + at, compute=compute, **again), remedy))
                 continue
             with warnings.catch_warnings(action="ignore", category=DemandWarning):  # `_finish` gives them
@@ -184,7 +215,7 @@ def fit_many(
                 redraws["carryovers"] = measured.redraw
             caveats: list[str] = []
             if bootstrap:
-                replications, caveats = resampling.resample(onward, trials, bootstrap, resample, redraws)
+                replications, caveats = _replications(given, members, trials, asked, redraws)
                 found = dataclasses.replace(found, replications=replications)
             fits.append(_finish(found, panels[at], caveats))
     return fits
@@ -198,19 +229,20 @@ def fit(
     seeds: int = SEEDS,
     bootstrap: int = 0,
     resample: str | None = None,
+    refit: bool = False,
     compute: Compute | None = None,
     **settings: Unpack[Options],
 ) -> Fit:
-    """Fits a model to the rows that are not held out. What is left out is chosen on validation rows, by KL.
+    """Fits a model to the rows that are not held out. Settings that are left out are estimated or chosen.
 
     Args:
         model: A model object, or a name as `--model` takes it.
         data: A panel, from `read` or `sample`.
         seed: Of all randomness.
         seeds: How many networks are trained and combined.
-        bootstrap: The number of bootstrap replications for `Fit.interval`.
-        resample: What they reweight: "unit", "time", "both", "row", "cluster" or "market". By default, what the
-            data have.
+        bootstrap: For `Fit.interval`: the most directions in which the covariance is kept, or the number of refits.
+        resample: The clusters: "unit", "time", "both", "row", "cluster" or "market". By default, what the data have.
+        refit: Take intervals from full refits under random weights, as a check on the formula.
         compute: Device, precision, memory, checkpoints and progress bars.
 
     Keyword Args:
@@ -225,7 +257,8 @@ def fit(
         season (int | str): How many periods make a cycle; "year" for dates; 0 for none. The same holds for it.
         time_effects (bool): An effect for each period, in place of those two.
         smoothing (float): The weight of the roughness penalty on log shares; 0 for none.
-        shrinkage (float): Prior precision of the weights. Those that set slopes get no more than 5.
+        shrinkage (float): Prior precision of the weights, in place of one estimated for each block. Those that
+            set slopes get no more than 5.
         unit_shrinkage (float): Prior precision of the unit effects, which it implies.
         dropout (float): For `Rational`, the fraction of the hidden units left out of each row. It implies Adam.
         solver (str | optax.GradientTransformation): "fisher", "adam", "adamw", "adabelief", "lion", "rmsprop" or
@@ -249,9 +282,8 @@ def fit(
         >>> nds.fit(nds.Neural((4,)), sample, state="none", shrinkage=10, solver="fisher", symmetry_weight=1.0).solver
         'Fisher scoring'
     """
-    return fit_many(
-        model, [data], seed=seed, seeds=seeds, bootstrap=bootstrap, resample=resample, compute=compute, **settings
-    )[0]
+    options: dict[str, Any] = {"bootstrap": bootstrap, "resample": resample, "refit": refit, **settings}
+    return fit_many(model, [data], seed=seed, seeds=seeds, compute=compute, **options)[0]
 
 
 def profile_delta(

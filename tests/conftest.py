@@ -66,6 +66,18 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def free_programs():
+    """Each compiled program holds memory maps, and Linux allows a process 65,530. Past that, XLA crashes."""
+    import jax
+
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def outside_data():
     """The folder of real data and published values."""

@@ -18,6 +18,8 @@ from jax.scipy.special import ndtr
 import nds_jax as nds
 from experiments.common.monte_carlo import Design, normals
 from nds_jax.datasets.consumers import CES, Addilog, AlmostIdeal, Consumer, Mixture, NestedCES, SingleAggregator
+from nds_jax.stats.moving_average import updated_average
+from nds_jax.trees import entry
 
 
 class Situations(NamedTuple):
@@ -33,6 +35,7 @@ class Purchases(NamedTuple):
     situations: Situations
     shares: Array  # (N, G)
     context: Array  # a survey's covariates (N, C), or where goods are promoted (N, G)
+    costs: Array | None = None  # (N, G) instruments for the prices
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +64,8 @@ class Survey(SimulatedMarket):
     purchases: int
     price_spread: float = 0.2
     covariates: int = 0
+    villages: int = 0  # clusters, whose households share a part of their prices and of tastes that nobody records
+    follows: float = 0.0  # how far prices follow such tastes of a household's own; costs are then instruments
 
     def simulate(self, key: Array) -> Purchases:
         size = self.households
@@ -71,19 +76,34 @@ class Survey(SimulatedMarket):
         first = traits[:, :1].sum(axis=1)
         prices = jnp.exp(self.price_spread * price_shocks + 0.08 * jnp.outer(first, np.eye(self.goods)[0]))
         situations = Situations(prices, jnp.exp(0.15 * first + 0.35 * budget_shocks), traits @ slopes, 0 * first)
-        cuts = jnp.cumsum(self.mean_shares(situations), axis=1)[:, None, :-1]
-        chosen = jnp.sum(ndtr(picks)[..., None] > cuts, axis=2)
-        return Purchases(situations, jax.nn.one_hot(chosen, self.goods, dtype=prices.dtype).mean(axis=1), traits)
+        costs, unseen = None, jnp.zeros_like(prices)
+        if self.villages:
+            (shared,) = normals(jax.random.fold_in(key, 1), (2, self.villages, self.goods))
+            of_prices, of_tastes = shared[:, np.arange(size) % self.villages]
+            situations, unseen = situations._replace(prices=prices * jnp.exp(0.1 * of_prices)), 0.04 * of_tastes
+        if self.follows:
+            costs, unseen = prices, 0.08 * normals(jax.random.fold_in(key, 2), prices.shape)[0]
+            situations = situations._replace(prices=prices * jnp.exp(self.follows * unseen))
+        expected = self.mean_shares(situations._replace(tastes=situations.tastes + unseen))
+        chosen = jnp.sum(ndtr(picks)[..., None] > jnp.cumsum(expected, axis=1)[:, None, :-1], axis=2)
+        shares = jax.nn.one_hot(chosen, self.goods, dtype=prices.dtype).mean(axis=1)
+        return Purchases(situations, shares, traits, costs)
 
     def observe(self, simulated: Purchases) -> nds.Panel:
-        situations, shares, traits = simulated
+        situations, shares, traits, costs = simulated
         columns: dict[str, Any] = {
             "prices": [f"p_{name}" for name in self.names],
             "revenues": self.names,
             "covariates": [f"trait{at}" for at in range(self.covariates)],
         }
-        values = np.hstack([situations.prices, shares * situations.expenditure[:, None], traits])
-        return nds.read(pd.DataFrame(values, columns=[name for names in columns.values() for name in names]), **columns)
+        values = [situations.prices, shares * situations.expenditure[:, None], traits]
+        if costs is not None:
+            columns["instruments"] = [f"cost_{name}" for name in self.names]
+            values.append(costs)
+        table = pd.DataFrame(np.hstack(values), columns=[name for names in columns.values() for name in names])
+        if self.villages:
+            table["village"], columns["cluster"] = np.arange(len(table)) % self.villages, "village"
+        return nds.read(table, **columns)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +117,7 @@ class Stores(SimulatedMarket):
     unit_spread: float = 0.15  # of tastes
     promotions: float = 0.0  # how often a good is on display, with a price cut of 10–30%
     calendar: str | None = None  # "MS" or "W" for dates, with a season and a trend that move prices and tastes together
+    habit: float = 0.0  # what a moving average of log shares, with a decay of 0.6, adds to tastes
 
     @property
     def _times(self) -> Any:
@@ -129,12 +150,33 @@ class Stores(SimulatedMarket):
             return values.reshape(-1, self.goods)
 
         situations = Situations(by_row(jnp.exp(logs)), spending, by_row(tastes), kind)
-        expected = self.mean_shares(situations._replace(tastes=by_row(tastes + self.period_noise * chain_wide[2])))
-        bought = jax.random.gamma(noise_key, expected * self.goods / self.noise**2)  # as shares, a Dirichlet draw
-        return Purchases(situations, bought / bought.sum(axis=1, keepdims=True), by_row(promoted))
+        shocked = situations._replace(tastes=by_row(tastes + self.period_noise * chain_wide[2]))
+        if not self.habit:
+            return Purchases(situations, self._bought(noise_key, shocked), by_row(promoted))
+        shares, acquired = self._bought_in_turn(noise_key, shocked)
+        return Purchases(situations._replace(tastes=situations.tastes + acquired), shares, by_row(promoted))
+
+    def _bought(self, key: Array, situations: Situations) -> Array:
+        """Shares from a Dirichlet draw."""
+        bought = jax.random.gamma(key, self.mean_shares(situations) * self.goods / self.noise**2)
+        return bought / bought.sum(axis=1, keepdims=True)
+
+    def _bought_in_turn(self, key: Array, situations: Situations) -> tuple[Array, Array]:
+        """Shares, and the tastes that habit has added."""
+
+        def period(stock: Array, now: tuple[Array, Situations]) -> tuple[Array, tuple[Array, Array]]:
+            key, rows = now
+            shares = self._bought(key, rows._replace(tastes=rows.tastes + self.habit * stock))
+            remembered = jnp.log(self.goods * jnp.maximum(shares, 0.01))  # or a good once left out would be so for ever
+            return updated_average(stock, remembered, 0.6), (shares, self.habit * stock)
+
+        positions = np.arange(self.units * self.periods).reshape(self.units, -1).T
+        periods = jax.random.split(key, self.periods), entry(situations, positions)
+        shares, acquired = jax.lax.scan(period, jnp.zeros((self.units, self.goods)), periods)[1]
+        return shares.swapaxes(0, 1).reshape(-1, self.goods), acquired.swapaxes(0, 1).reshape(-1, self.goods)
 
     def observe(self, simulated: Purchases) -> nds.Panel:
-        situations, shares, promoted = simulated
+        situations, shares, promoted, _ = simulated
         index = pd.MultiIndex.from_product([range(self.units), self._times, self.names], names=["unit", "time", "good"])
         table = index.to_frame(index=False).assign(
             price=situations.prices.ravel(),
@@ -229,6 +271,19 @@ HELD_OUT: dict[str, SimulatedMarket] = {
         periods=30,
         promotions=0.15,
         noise=0.3,
+    ),
+    "habit": Stores(
+        consumer=SingleAggregator(_THREE, (1.5, 2.8, 2.0)), goods=3, units=15, periods=40, noise=0.12, habit=0.4
+    ),
+    "instruments": Survey(
+        consumer=SingleAggregator(_THREE, (1.6, 3.2, 2.2)), goods=3, households=500, purchases=30, follows=1.5
+    ),
+    "eight_clusters": Survey(
+        consumer=NestedCES(_FOUR, (0, 0, 1, 1), within=(3.0, 1.5), across=1.2),
+        goods=4,
+        households=400,
+        purchases=25,
+        villages=8,
     ),
 }
 

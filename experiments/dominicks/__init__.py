@@ -19,7 +19,7 @@ def define(flags: shared.Flags) -> None:
     absl.DEFINE_string("products", None, "The product list, such as upcana.csv.", flag_values=flags)
     absl.DEFINE_string("price_index", "revenue_weighted", "revenue_weighted or fixed_weight.", flag_values=flags)
     absl.DEFINE_string("deltas", "0.2,0.4,0.6,0.7,0.8,0.9,0.95", "The grid of δ, unless --delta.", flag_values=flags)
-    absl.DEFINE_integer("bootstrap", 0, "Replications for intervals.csv; 0 for none.", 0, flag_values=flags)
+    absl.DEFINE_integer("bootstrap", 0, "Replications for the intervals; 0 for none.", 0, flag_values=flags)
     shared.define_seeds(flags, 2, "Networks for each model: pooled or, with --recipe=paper, reported as their mean.")
     shared.define_model(flags, "all")
     shared.define_data(flags)
@@ -33,7 +33,7 @@ def results() -> list[str]:
         "panel.txt",
         DROPPED_ROWS,
         *table_files(*tables, "decomposition"),
-        *table_files(*as_latex, "regularity", "segmentation", latex=True),
+        *table_files(*as_latex, "regularity", "segmentation", "habit_cv", latex=True),
         *(f"{name}.png" for name in (*figures, "decomposition", "segmentation")),
     ]
 
@@ -53,13 +53,18 @@ def main(run: Run) -> None:
         effects = " Both fits have store effects." if profile.settings.fixed_effects else ""
         run.say(profile.summary() + effects)
 
-    measured, habit = {}, None
+    measured, firsts = {}, {}
     for name, seen, copies in study.fits(names):
         measured[name] = [measures.measure(fit, seen) for fit in copies]
-        habit = habit or ((copies[0], seen) if copies[0].settings.state == "habit" else None)
+        firsts[name] = copies[0], seen
+    habit = next((pair for pair in firsts.values() if pair[0].settings.state == "habit"), None)
     parts = {(name, seed): part for name in names for seed, part in enumerate(measured[name], flags.seed)}
     found = measures.Measured(*variants.gathered(parts, "model", "seed"))
 
     accuracy = report.write_tables(run.out, found, data)
     report.write_figures(run.out, found, data, measures.segmentation(data, habit))
     run.say("", "Errors in shares on the test weeks:", accuracy.to_string(float_format="{:.4f}".format, na_rep="-"))
+    if len(added := measures.added_by_habit(firsts)):
+        run.out.table("habit_cv", added, latex=True)
+        heading = "What habit adds to the CV of a 10% rise, in percent; --bootstrap gives the 95% intervals:"
+        run.say("", heading, added.to_string(float_format="{:.1f}".format, na_rep="-"))

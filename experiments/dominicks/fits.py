@@ -10,9 +10,7 @@ from nds_jax.cli.run import Run
 from nds_jax.data.panel import Panel
 from nds_jax.estimators.delta_profile import Profile
 from nds_jax.estimators.requests import taken_by
-from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE
 from nds_jax.fitted import Fit
-from nds_jax.models.base import Model
 from nds_jax.models.names import MODELS
 
 BASELINES = ("laaids", "logit_iv", "quaids", "series", "linear_shared", "linear_good", "linear_orth")
@@ -36,7 +34,6 @@ class Study:
         self.run, self.data, self.is_paper = run, data, run.flags.recipe == "paper"
         self.given = shared.settings(run.flags)
         self.chosen: dict[str, Any] = {"stock": "log_share"} if self.is_paper else {}
-        self.tuned: dict[str, tuple[Model, dict[str, Any]]] = {}
 
     def _steps(self, each: Variant) -> dict[str, int]:
         return {"steps": _PAPER_STEPS} if self.is_paper and each.is_network else {}
@@ -67,27 +64,14 @@ class Study:
 
     def _fit(self, name: str, each: Variant) -> list[Fit]:
         flags, data = self.run.flags, each.sees(self.data)
-        model, tuned = self.tuned.get(each.model, (shared.model(flags, each.model), {}))
-        settings = each.settings(self._steps(each) | tuned | self.chosen | self.given)
+        model = shared.model(flags, each.model)
+        settings = each.settings(self._steps(each) | self.chosen | self.given)
         if name in MODELS and each.is_network and not self.is_paper:
-            model, settings = shared.model(flags, name), taken_by(name, self.given)
+            settings = taken_by(name, self.given)
         # The paper reports the mean over separate networks, where our recipe pools them into one fit.
         copies, networks = (flags.seeds, 1) if self.is_paper and each.is_network else (1, flags.seeds)
         options = {"seed": flags.seed, "seeds": networks, "bootstrap": flags.bootstrap, "compute": self.run.compute}
         return nds.fit_many(model, [data] * copies, **options, **settings)
-
-    def _remember(self, each: Variant, fit: Fit) -> None:
-        used = fit.settings
-        if used.first_stage:
-            self.chosen["first_stage"] = used.first_stage
-        if each.model not in self.tuned:
-            alike = {name: getattr(used, name) for name in ("dropout", "smoothing", "steps")}
-            self.tuned[each.model] = fit.model, alike | {"shrinkage": used.shrinkage or SHRINKAGE}
-        tuned = self.tuned[each.model][1]
-        if each.has_stock:
-            tuned.setdefault("recent", used.recent)
-        if each.effects:
-            tuned.setdefault("unit_shrinkage", used.unit_shrinkage or UNIT_SHRINKAGE)
 
     def fits(self, names: Sequence[str]) -> Iterator[tuple[str, Panel, list[Fit]]]:
         """Each name with the panel that it saw and its fits. Those with habit and store effects choose, so go first."""
@@ -96,6 +80,6 @@ class Study:
             each = variants[name]
             self.run.say(f"Fitting {name}.")
             fits = self._fit(name, each)
-            if each.is_network and name not in MODELS and not self.is_paper:
-                self._remember(each, fits[0])
+            if each.is_network and fits[0].settings.first_stage:
+                self.chosen["first_stage"] = fits[0].settings.first_stage
             yield name, each.sees(self.data), fits

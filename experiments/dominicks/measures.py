@@ -1,17 +1,22 @@
 """What the empirical section asks of each fit. Responses are taken at the means of the test weeks, as in the paper."""
 
 import dataclasses
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from experiments.common.variants import training_curve
+import nds_jax as nds
+from experiments.common.variants import training_curve, variant
 from nds_jax.data.panel import Panel
 from nds_jax.datasets.dominicks_products import ASPIRIN, IBUPROFEN
 from nds_jax.estimators.fitted_system import fitted_shares, rows_of
 from nds_jax.fitted import Fit
 from nds_jax.models.base import TrainedModel
+from nds_jax.models.names import MODELS
+from nds_jax.questions.confidence_intervals import Interval, are_matched
 from nds_jax.questions.groups import group_rows, mean_rows, training_groups
 from nds_jax.questions.welfare import each_price_rise
 from nds_jax.runtime.cache import caching
@@ -71,10 +76,32 @@ def _intervals(fit: Fit, data: Panel) -> pd.DataFrame:
     return pd.DataFrame(fit.interval(headline)._asdict()).reset_index() if fit.replications else pd.DataFrame()
 
 
+def _at_test(data: Panel) -> Panel:
+    """A fit takes its means over the rows that are not held out."""
+    return dataclasses.replace(data, is_test=~data.is_test)
+
+
+def added_by_habit(fits: Mapping[str, tuple[Fit, Panel]]) -> pd.DataFrame:
+    """For each fit with habit that has a static twin, how much more each good's 10% rise costs, in percent."""
+    tables = {}
+    by_variant = {variant(name): fit for name, (fit, _) in fits.items() if name not in MODELS}
+    for name, (habit, data) in fits.items():
+        static = by_variant.get(dataclasses.replace(variant(name), state="none"))
+        if variant(name).state == "habit" and static is not None:
+            added = partial(_percent_more, _at_test(data))
+            matched = are_matched([habit, static])
+            found = nds.interval(added, habit, static) if matched else Interval(added(habit, static), np.nan, np.nan)
+            tables[name] = pd.DataFrame(found._asdict()).rename(columns={"estimate": "percent"})
+    return pd.concat(tables, names=["model", "good"]) if tables else pd.DataFrame()
+
+
+def _percent_more(data: Panel, habit: Fit, static: Fit) -> pd.Series:
+    return 100 * (each_price_rise(habit, data)["cv"] / each_price_rise(static, data)["cv"] - 1)
+
+
 @caching()
 def measure(fit: Fit, data: Panel) -> Measured:
-    # A fit takes its means over the rows that are not held out.
-    at_test = dataclasses.replace(data, is_test=~data.is_test)
+    at_test = _at_test(data)
     line = {**fit.metrics.loc["test"], "train_rmse": fit.metrics.loc["train", "rmse"], "converged": fit.converged}
     line |= {name: value for name, value in fit.settings.describe().items() if name != "model"}
     return Measured(

@@ -46,22 +46,41 @@ def calibrate(
     seen = (weight[:, None] * arrays.available)[..., None]
     history = jnp.sum(seen * _signals(memory, arrays), axis=0) / jnp.maximum(seen.sum(axis=0), 1e-30)
     calibration = Calibration(delta, history, basket=weight @ arrays.shares / weight.sum())
-    if arrays.spending_instrument.size:
-        instruments = spending_instruments(arrays)
+    if not arrays.spending_instrument.size and levels is None:
+        return calibration
+    return _with_first_stages(
+        calibration, assemble(memory, arrays, calibration), arrays.spending_instrument, weight, levels, units
+    )
+
+
+def _with_first_stages(
+    calibration: Calibration, rows: Rows, spending_instrument: Array, weight: Array, levels: Array | None, units: int
+) -> Calibration:
+    """From rows that have no residuals yet."""
+    if spending_instrument.size:
+        instruments = jnp.concatenate([spending_instrument, rows.context.instruments], axis=1)
         logged = first_stage.positive(instruments, weight)
-        equation = first_stage.of_spending(assemble(memory, arrays, calibration), instruments, logged)
+        equation = first_stage.of_spending(rows, instruments, logged)
         stage = first_stage.estimate(equation, logged, jnp.array(False), weight, units)
         calibration = calibration._replace(spending_stage=stage)
     if levels is not None:
-        logged = ~levels & first_stage.positive(arrays.instruments, weight)
-        equation = first_stage.of_prices(assemble(memory, arrays, calibration), logged, levels)
+        logged = ~levels & first_stage.positive(rows.context.instruments, weight)
+        equation = first_stage.of_prices(_with_residuals(rows, spending_instrument, calibration), logged, levels)
         calibration = calibration._replace(first_stage=first_stage.estimate(equation, logged, levels, weight, units))
     return calibration
 
 
-def spending_instruments(arrays: PanelArrays) -> Array:
-    """The instrument for expenditure, and then those for prices."""
-    return jnp.concatenate([arrays.spending_instrument, arrays.instruments], axis=1)
+def _with_residuals(rows: Rows, spending_instrument: Array, calibration: Calibration) -> Rows:
+    context = rows.context
+    if stage := calibration.spending_stage:
+        instruments = jnp.concatenate([spending_instrument, context.instruments], axis=1)
+        left = first_stage.residuals(first_stage.of_spending(rows, instruments, stage.logged), stage)
+        covariates = jnp.concatenate([context.covariates, left], axis=1)
+        context = context._replace(covariates=covariates, added=Added(context.added.calendar, spending=True))
+    if stage := calibration.first_stage:
+        equation = first_stage.of_prices(rows._replace(context=context), stage.logged, stage.levels)
+        context = context._replace(residuals=first_stage.residuals(equation, stage))
+    return rows._replace(context=context)
 
 
 def assemble(
@@ -95,14 +114,7 @@ def assemble(
         added=Added(arrays.calendar.shape[1]),
     )
     rows = Rows(arrays.prices, arrays.expenditure, arrays.shares, context)
-    if stage := calibration.spending_stage:
-        left = first_stage.residuals(first_stage.of_spending(rows, spending_instruments(arrays), stage.logged), stage)
-        covariates = jnp.concatenate([context.covariates, left], axis=1)
-        context = context._replace(covariates=covariates, added=Added(context.added.calendar, spending=True))
-    if stage := calibration.first_stage:
-        equation = first_stage.of_prices(rows._replace(context=context), stage.logged, stage.levels)
-        context = context._replace(residuals=first_stage.residuals(equation, stage))
-    return rows._replace(context=context)
+    return _with_residuals(rows, arrays.spending_instrument, calibration)
 
 
 def next_history(delta: Array, row: Rows) -> Array:
@@ -133,6 +145,7 @@ class Batch:
         context: All else that a model sees, each part with a leading axis of N.
         weight: (N,) what each row counts for in training; 0 for rows that are only scored.
         calibration: What the context took from the rows with weight: starting values and the first stage.
+        spending_instrument: (N, 1) the instrument for expenditure, or (N, 0).
         units: How many units have an effect of their own. It is static.
         has_absent_goods: Whether some good is not on sale in some row. It is static.
 
@@ -148,6 +161,7 @@ class Batch:
     context: Context
     weight: Array
     calibration: Calibration
+    spending_instrument: Array
     units: int = field(metadata={"static": True})
     has_absent_goods: bool = field(metadata={"static": True})
 
@@ -170,7 +184,24 @@ def make_batch(
     with jax.default_matmul_precision("highest"):
         calibration = calibrate(memory, arrays, weight, delta, levels, units)
         rows = assemble(memory, arrays, calibration)
-    return Batch(*rows, weight, calibration, units, has_absent_goods)
+    return Batch(*rows, weight, calibration, arrays.spending_instrument, units, has_absent_goods)
+
+
+def has_first_stage(batch: Batch) -> bool:
+    return batch.calibration.first_stage is not None or batch.calibration.spending_stage is not None
+
+
+def reweighted(batch: Batch, weight: Array) -> Rows:
+    """The rows, with the residuals of any first stages as these weights (N,) would estimate them."""
+    if not has_first_stage(batch):
+        return batch.rows
+    context, stage = batch.context, batch.calibration.first_stage
+    covariates = context.covariates[:, : context.covariates.shape[1] - context.added.spending]
+    context = context._replace(covariates=covariates, residuals=covariates[:, :0], added=Added(context.added.calendar))
+    bare, levels = batch.rows._replace(context=context), None if stage is None else stage.levels
+    calibration = batch.calibration._replace(first_stage=None, spending_stage=None)
+    calibration = _with_first_stages(calibration, bare, batch.spending_instrument, weight, levels, batch.units)
+    return _with_residuals(bare, batch.spending_instrument, calibration)
 
 
 def as_weight(weight: ArrayLike, like: Array) -> Array:

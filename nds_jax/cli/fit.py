@@ -41,16 +41,17 @@ def define_question(flags: shared.Flags) -> None:
 
 
 def define_sampling(flags: shared.Flags, replications: int) -> None:
-    shared.define_seeds(flags, 4, "How many networks are trained and combined.")
+    shared.define_seeds(flags, 1, "How many networks are trained and combined.")
     absl.DEFINE_integer(
-        "bootstrap", replications, "Replications for the intervals, or 0 for none.", 0, flag_values=flags
+        "bootstrap", replications, "Directions of the covariance, or refits; 0 for no intervals.", 0, flag_values=flags
     )
-    resample = "What is resampled: unit, time, both, row, cluster or market. By default, what the data have."
+    resample = "The clusters: unit, time, both, row, cluster or market. By default, what the data have."
     absl.DEFINE_string("resample", None, resample, flag_values=flags)
+    absl.DEFINE_bool("refit", False, "Take intervals from full refits, as a check on the formula.", flag_values=flags)
 
 
 def sampling(flags: shared.Flags) -> dict[str, Any]:
-    return {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample")}
+    return {name: flags[name].value for name in ("seed", "seeds", "bootstrap", "resample", "refit")}
 
 
 def define_table(flags: shared.Flags) -> None:
@@ -61,7 +62,7 @@ def define_table(flags: shared.Flags) -> None:
 def define(flags: shared.Flags) -> None:
     define_table(flags)
     shared.define_model(flags)
-    define_sampling(flags, 200)
+    define_sampling(flags, 100)
     define_question(flags)
     absl.DEFINE_string(
         "focus", None, "The good that the findings are about. By default the largest.", flag_values=flags

@@ -34,8 +34,8 @@ def as_fitted(data: Panel, fitted: Schema, *, needs_time: bool) -> Panel:
 
     A file's own dates decide what its periods count, so one month alone counts days where many count months.
     """
-    own, weight = data.layout, fitted.columns.weight
-    if weight and own.source and not (own.columns.weight or own.unweighted):
+    own, weight = data.layout, fitted.columns.weight or fitted.columns.frequency
+    if weight and own.source and not (own.columns.weight or own.columns.frequency or own.unweighted):
         raise InputError(
             f"The model was fitted with the weights {weight}, and these data have none. Read them with `fit.read`; "
             "give it `unweighted=True` to count each row once."

@@ -147,6 +147,19 @@ def weight(budgets: Budgets, decimal: str | None) -> np.ndarray:
     return _by_budget(budgets, name, values, "weight")
 
 
+def frequency(budgets: Budgets, decimal: str | None) -> np.ndarray:
+    """(N,) how many like budgets each stands for."""
+    table, name = budgets.table, budgets.table.parts.frequency
+    if name is None:
+        return np.ones(len(budgets.prices))
+    values = _filled(budgets, name, decimal)
+    advice = f"Counts are whole numbers from 0. Give survey weights as {option('weight')}."
+    table.refuse((values < 0) | (values % 1 != 0), f"{name} is not a count", advice, show=name)
+    if not values.any():
+        raise table.error(f"the count {name} is 0 in every row. Check {option('frequency')}.")
+    return _by_budget(budgets, name, values, "frequency")
+
+
 def cluster(budgets: Budgets) -> np.ndarray | None:
     """(N,) integer ids of the clusters, if there are any."""
     table, name = budgets.table, budgets.table.parts.cluster

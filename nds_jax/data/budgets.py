@@ -219,14 +219,14 @@ def _as_fractions(offers: Offers, expenditure: np.ndarray) -> np.ndarray:
     return shares / scale
 
 
-def _without_a_telling_budget(found: Budgets, conventions: Conventions) -> Budgets:
-    """What a single purchase cost shows which good it was, so then all rows get one budget."""
+def without_a_telling_budget(found: Budgets, counts: np.ndarray, conventions: Conventions) -> Budgets:
+    """What a single purchase cost shows which good it was, so then all rows get one budget. `counts` are (N,)."""
     if conventions.fitted is not None:
         usual = conventions.fitted.usual_budget
     else:
         train = ~found.keys.is_test
-        prices, shares, spent = (
-            each if train.all() else each[train] for each in (found.prices, found.shares, found.expenditure)
+        prices, shares, spent, counts = (
+            each if train.all() else each[train] for each in (found.prices, found.shares, found.expenditure, counts)
         )
         parts = found.table.parts
         # A column of expenditure may well be an income, which bears on the choice without giving it away.
@@ -235,9 +235,11 @@ def _without_a_telling_budget(found: Budgets, conventions: Conventions) -> Budge
             or choices.follows_price(prices, shares, spent)
             or (not parts.expenditure and choices.follows_choice(prices, shares, spent))
         )
-        usual = float(spent.mean()) if is_telling else None
+        buyers = counts * (shares[:, -1] < 1) if conventions.no_purchase else counts
+        usual = float(np.average(spent, weights=buyers if buyers.any() else None)) if is_telling else None
         if is_telling and not parts.choice:
-            found = found._replace(usual_quantity=float(np.nansum(shares / prices, axis=1) @ spent / len(spent)))
+            quantities = np.nansum(shares / prices, axis=1) * spent
+            found = found._replace(usual_quantity=float(quantities @ counts / max(counts.sum(), 1)))
     if usual is None:
         return found
     found.table.notes.append(
@@ -328,4 +330,4 @@ def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
     lines = offers.position, table, offers.budget, offers.good, offers.part
     grids = goods, len(offers.goods), prices, shares, expenditure
     found = Budgets(*grids, offers.keys, *lines, is_recorded, markets, 0, None, offers.is_planned)
-    return _without_a_telling_budget(_kept(found, conventions), conventions)
+    return _kept(found, conventions)

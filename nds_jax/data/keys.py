@@ -98,14 +98,23 @@ def keys_of(table: Table, conventions: Conventions) -> tuple[Keys, np.ndarray]:
     return keys._replace(is_test=_held_out(table, keys, conventions), weekday=weekday), budget.astype(np.int32)
 
 
+def _highest(ranks: np.ndarray, share: float) -> np.ndarray:
+    return ranks > ranks.max() - max(round(share * (ranks.max() + 1)), 1)
+
+
+def random_part(size: int, share: float) -> np.ndarray:
+    """A mask with this share of its places set, which is the same every time."""
+    return _highest(np.random.default_rng(0).permutation(size), share)
+
+
 def _held_out(table: Table, keys: Keys, conventions: Conventions) -> np.ndarray:
     time, size = keys.time, len(keys.first)
     unit = keys.unit.codes if keys.unit else np.zeros(size, int) if time else np.arange(size)
     if conventions.test_last:
         return places_from_last(unit) <= conventions.test_last
     if conventions.test_share:
-        ranks = time.codes if time else np.random.default_rng(0).permutation(unit.max() + 1)[unit]
-        return ranks > ranks.max() - max(round(conventions.test_share * (ranks.max() + 1)), 1)
+        share = conventions.test_share
+        return _highest(time.codes, share) if time else random_part(unit.max() + 1, share)[unit]
     if conventions.test_from is None or time is None:
         return keys.is_test
     codes = {name.casefold(): code for code, name in table.value_names(str(table.parts.time)).items()}

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data import attributes, meanings, misfits, plans
-from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing
+from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing, without_a_telling_budget
 from nds_jax.data.calendar import coded_year, regular_step
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
+from nds_jax.data.frequencies import with_counts
 from nds_jax.data.instruments import usual_revenue
 from nds_jax.data.layouts import check_order, columns_of
 from nds_jax.data.misfits import without_bad_rows
@@ -72,6 +73,7 @@ def read(
     bad_rows: str | None = None,
     time_format: str | None = None,
     no_purchase: str | int | None = None,
+    frequency: str | None = None,
 ) -> Panel:
     """A panel from a CSV, TSV, xlsx, Stata, R or Parquet file (also in gz or zip), a Parquet folder, or a DataFrame.
 
@@ -97,7 +99,7 @@ def read(
         weight: Survey weights.
         instruments: Columns of instruments in levels, or "hausman" for prices in other units.
         expenditure_instrument: A column that moves the total spent but not how it is divided, such as income.
-        cluster: Ids of the clusters that the bootstrap replications.
+        cluster: Ids of the clusters, for intervals.
         test_from: The first period to hold out: a number, a date or a quarter.
         log_prices: Whether the prices are natural logs. Names such as `lnp1` are refused until it is given.
         log_expenditure: The same for expenditure.
@@ -124,6 +126,7 @@ def read(
             prices and partial periods go there by default, and "keep" keeps them.
         time_format: A `strptime` pattern, such as "%d%m%y", for times that cannot be told by themselves.
         no_purchase: The choice that means none of the goods. It becomes the last good.
+        frequency: How many like rows a row stands for. Unlike a weight, a count narrows the intervals.
 
     Returns:
         A `Panel` of N rows and G goods, sorted by unit and then by period.
@@ -158,7 +161,7 @@ def read_like(source: Data, layout: Schema, **overrides: Any) -> Panel:
     if layout.keeps_misfits and not options.get("bad_rows"):
         options["bad_rows"] = "keep"
     if options.get("unweighted"):
-        options["weight"] = None
+        options["weight"] = options["frequency"] = None
     return _read(source, options, layout)
 
 
@@ -169,11 +172,12 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Schema | None) -> Pa
     conventions = conventions_of(parts, options, fitted)
     file_format = options.get("encoding") or None, options.get("sheet")
     table = read_table(source, parts, _optional(parts, fitted), *file_format, gathers_times=conventions.adds_up)
-    if fitted is not None and parts.weight and parts.weight not in table:
-        raise table.error(
-            f"the model was fitted with the weights {parts.weight}, and there is no such column. Add it, or give "
-            f"{option('unweighted', True)} to count each row once."
-        )
+    for name in (parts.weight, parts.frequency):
+        if name and name not in table:
+            raise table.error(
+                f"the model was fitted with the weights {name}, and there is no such column. Add it, or give "
+                f"{option('unweighted', True)} to count each row once."
+            )
     panel = without_bad_rows(table, conventions, _panel)
     if fitted is None:
         unsaid = [meanings.missing_zeros(panel), meanings.stock_outs(panel)]
@@ -196,6 +200,8 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     conventions = with_prices_that_tell_nothing(offers, conventions)
     budgets, basket = budgets_of(offers, conventions), offers.basket
     del offers  # its grids are as large as the panel
+    counts = attributes.frequency(budgets, conventions.decimal)
+    budgets = without_a_telling_budget(budgets, counts, conventions)
     unit, time, is_test = budgets.keys.unit, budgets.keys.time, budgets.keys.is_test
     features, feature_names = attributes.features(budgets, conventions)
     covariates, covariate_names, levels = attributes.covariates(budgets, conventions)
@@ -243,6 +249,8 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         owners=attributes.owners(budgets),
         notes=tuple(table.notes),
     )
+    if parts.frequency:
+        panel = with_counts(panel, counts, conventions)
     layout = dataclasses.replace(
         layout,
         time_step=regular_step(panel),
@@ -257,8 +265,8 @@ def _optional(parts: Columns, fitted: Schema | None) -> list[str]:
     """The columns that the table may lack."""
     optional = [name for name in parts.instruments if name.lower() == HAUSMAN and len(parts.instruments) == 1]
     if fitted is not None:
-        needed = dataclasses.replace(parts, weight=None, cluster=None).flags
-        optional += [name for name in (parts.weight, parts.cluster) if name and name not in needed]
+        needed = dataclasses.replace(parts, weight=None, frequency=None, cluster=None).flags
+        optional += [name for name in (parts.weight, parts.frequency, parts.cluster) if name and name not in needed]
         optional += plans.outcome_columns(parts)
     return optional
 

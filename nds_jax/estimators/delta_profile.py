@@ -29,7 +29,7 @@ from nds_jax.estimators.shares.selection import starting_point
 from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE, Purpose, batch_shapes, rows_kl, training_for
 from nds_jax.estimators.shares.standard_units import StandardUnits
 from nds_jax.habit.base import HabitKernel
-from nds_jax.habit.kernels import STOCKS, check_delta
+from nds_jax.habit.kernels import STATIC_DELTA, STOCKS, check_delta
 from nds_jax.habit.memory import Memory
 from nds_jax.runtime.compute import Compute, thread_pool
 from nds_jax.runtime.sweep import sweep
@@ -42,7 +42,6 @@ from nds_jax.trees import as_type, entry, stack
 GRID = tuple(np.linspace(0.1, 0.95, 30).round(6).tolist())
 _ERRORS = 2  # the set holds each δ within this many standard errors of the best
 _PILOTS = (0.3, 0.6, 0.85)  # the δ at which the kinds of stock are compared
-_STATIC = 1.0  # at δ = 1 the stock never moves, so the static model is one more lane of the same program
 
 
 _Curve = dict[float, np.ndarray]
@@ -112,7 +111,7 @@ class Profile:
 
 def _check_stands_still(kernel: HabitKernel, goods: int) -> None:
     history = np.ones((goods, len(kernel.channels)), np.float32)
-    if not np.allclose(kernel.advance(np.float32(_STATIC), history, 2 * history), history):  # type: ignore[arg-type]
+    if not np.allclose(kernel.advance(np.float32(STATIC_DELTA), history, 2 * history), history):  # type: ignore[arg-type]
         raise InputError(
             f"The history of {type(kernel).__name__} moves at δ = 1. A profile takes that for no habit, "
             "so `advance` must then leave the history as it is."
@@ -130,8 +129,8 @@ def _finer(deltas: np.ndarray, losses: np.ndarray) -> list[float]:
 
 def _identified_set(seed: int, curve: _Curve, weight: np.ndarray, data: Panel) -> tuple[pd.DataFrame, dict[str, Any]]:
     """One seed's rows of the table, and its row of the seeds. `weight` is 0 outside the validation rows."""
-    deltas, clusters = np.array(sorted(set(curve) - {_STATIC})), usual_clusters(data)
-    losses, static = np.stack([curve[delta] for delta in deltas]), curve[_STATIC]
+    deltas, clusters = np.array(sorted(set(curve) - {STATIC_DELTA})), usual_clusters(data)
+    losses, static = np.stack([curve[delta] for delta in deltas]), curve[STATIC_DELTA]
     kl, se = clustered_mean(losses, weight, clusters)
     best, static_kl = int(np.nanargmin(kl)), np.average(static, weights=weight)
 
@@ -196,13 +195,14 @@ def _fitter(
 
     def over(grid: pd.DataFrame, label: str) -> np.ndarray:
         # The static lane stands alone against the best of a grid, so stopping it early could pass for habit.
-        steps = [training.method.steps(purpose, settings.steps) for purpose in (Purpose.CHOICE, Purpose.GRID)]
+        longer = Purpose.FINAL if training.method.is_descent else Purpose.CHOICE
+        steps = [training.method.steps(purpose, settings.steps) for purpose in (longer, Purpose.GRID)]
         lanes = {
             "key": np.column_stack([grid["seed"], 0 * grid["seed"]]).astype(np.uint32),
             "delta": grid["delta"].to_numpy(training.dtype),
             "panel": grid["panel"].to_numpy(np.int32),
             "stock": grid["stock"].to_numpy(np.int32),
-            "steps": np.where(grid["delta"] == _STATIC, *steps).astype(np.int32),
+            "steps": np.where(grid["delta"] == STATIC_DELTA, *steps).astype(np.int32),
         }
         with compute.scope():
             losses = sweep(fit_at, lanes, shared, compute=compute, lane_bytes=training.lane_bytes, label=label)
@@ -226,7 +226,7 @@ def _check_request(given: Settings, deltas: Sequence[float]) -> None:
 def _curves(fitter: _Fitter, samples: pd.DataFrame, deltas: Sequence[float], weights: np.ndarray) -> dict[int, _Curve]:
     """Each seed's: over the whole grid, and then at a few more points around its minimum."""
     grid = np.unique(np.asarray(deltas, float))
-    lanes = samples.merge(pd.DataFrame({"delta": [*grid, _STATIC]}), how="cross")
+    lanes = samples.merge(pd.DataFrame({"delta": [*grid, STATIC_DELTA]}), how="cross")
     losses = fitter.over(lanes, "δ × seeds")
 
     scores = np.average(losses, axis=1, weights=weights[lanes["panel"]]).reshape(len(samples), -1)
@@ -271,7 +271,7 @@ def profile(
 
     tables, lines = [], []
     for seed, at in zip(seeds, samples["panel"], strict=True):
-        if all(np.isnan(losses).any() for delta, losses in curves[seed].items() if delta != _STATIC):
+        if all(np.isnan(losses).any() for delta, losses in curves[seed].items() if delta != STATIC_DELTA):
             raise InputError(f"Every fit of seed {seed} diverged. {divergence_advice(settings)}")
         table, line = _identified_set(seed, curves[seed], weights[at], panels[at])
         tables.append(table)

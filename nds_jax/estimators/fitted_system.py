@@ -40,6 +40,7 @@ Answer = TypeVar("Answer")
 
 _MOST_DOUBLE_CELLS = 2**22  # rows × goods
 _FEWEST_UNITS = 64
+_SHORT_DELTA_MOVE = 1e-3
 
 _assemble = jax.jit(assemble)
 _next_histories = jax.jit(jax.vmap(next_history, (None, 0)))
@@ -67,11 +68,11 @@ class FittedSystem:
     usual: Ending | None = None  # each unit's mean history over the training rows, which a gap fades towards
     carryover: Carryover | None = None  # None where it was not measured
     category: Category | None = None  # the upper-level equation; None where it was not estimated
-    replications: Replications | None = None  # bootstrap replications
+    replications: Replications | None = None  # for intervals
 
     solver: str  # in words; empty if it was not recorded
     converged: bool
-    choices: pd.DataFrame  # each candidate that was tried, with its validation KL
+    choices: pd.DataFrame  # each candidate that was tried, and then what was estimated
     validation: str  # the rows on which they were compared
     curves: np.ndarray  # (seeds, checks) training loss
     seeds: Params | None  # each seed's parameters, stacked, if there are several
@@ -82,7 +83,7 @@ class FittedSystem:
     notes: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
 
-    point_estimate: "FittedSystem | None" = None  # that a bootstrap replication was drawn around
+    point_estimate: "FittedSystem | None" = None  # that a replication lies around
 
     @property
     def model(self) -> Model:
@@ -91,6 +92,20 @@ class FittedSystem:
     @property
     def goods(self) -> tuple[str, ...]:
         return self.labels.goods
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The rows of `choices` that were compared on validation rows."""
+        return self._chosen_with("validation_kl")
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """The rows of `choices` with δ and the priors' strengths."""
+        return self._chosen_with("estimate")
+
+    def _chosen_with(self, column: str) -> pd.DataFrame:
+        rows = self.choices[self.choices[column].notna()] if column in self.choices else pd.DataFrame()
+        return rows.dropna(axis=1, how="all")
 
     @property
     def own_covariates(self) -> tuple[str, ...]:
@@ -175,9 +190,34 @@ def _assembled(system: FittedSystem, data: Panel) -> Rows:
 
 def rows_of(system: FittedSystem, data: Panel) -> Rows:
     """The panel with its context. History comes from observed purchases, so predictions are one step ahead."""
-    # Copies with other parameters, such as bootstrap replications, share their rows.
+    estimate = system.point_estimate
+    if estimate is not None and system.calibration is not estimate.calibration:
+        return _with_other_delta(system, estimate, data)
+    # Copies with other parameters, such as replications, share their rows.
     key = data, id(system.calibration), id(system.endings), id(system.usual)
     return cached(key, partial(_assembled, system, data))
+
+
+def with_delta(system: FittedSystem, delta: float) -> FittedSystem:
+    """With the same weights."""
+    calibration = system.calibration._replace(delta=np.asarray(delta, system.compute.dtype))  # type: ignore[arg-type]
+    return dataclasses.replace(system, settings=system.settings.but(delta=delta), calibration=calibration)
+
+
+def _with_other_delta(system: FittedSystem, estimate: FittedSystem, data: Panel) -> Rows:
+    """A replication's rows. Over a short move in δ the history is a straight line, which is found once."""
+    delta = float(estimate.calibration.delta)
+    part = (float(system.calibration.delta) - delta) / _SHORT_DELTA_MOVE
+    if abs(part) > 1:
+        return _assembled(system, data)
+    further = cached((estimate, "further"), partial(with_delta, estimate, delta + _SHORT_DELTA_MOVE))
+    if system.endings is not estimate.endings:
+        estimate, further = (dataclasses.replace(each, endings=system.endings) for each in (estimate, further))
+    rows, there = rows_of(estimate, data), rows_of(further, data).context
+    here = rows.context
+    history = here.history + part * (there.history - here.history)
+    start_weight = here.start_weight + part * (there.start_weight - here.start_weight)
+    return rows._replace(context=here._replace(history=history, start_weight=start_weight))
 
 
 def ending_after(system: FittedSystem, data: Panel) -> Ending:
@@ -211,7 +251,8 @@ def _predict(model: Model, params: Params, rows: Rows) -> Array:
 def fitted_shares(system: FittedSystem, rows: Rows) -> np.ndarray:
     """Fitted shares, shape (N, G)."""
     compute = system.compute
-    if rows.prices.size > _MOST_DOUBLE_CELLS and isinstance(system.model, TrainedModel) and not compute.precision:
+    is_large = rows.prices.size > _MOST_DOUBLE_CELLS and system.point_estimate is None  # a short move needs its digits
+    if is_large and isinstance(system.model, TrainedModel) and not compute.precision:
         compute = dataclasses.replace(compute, precision="float32")  # as it was trained
     found = in_batches(_predict, system.model, system.params, rows, cells=rows.prices.shape[1], compute=compute)
     return np.asarray(found, system.compute.dtype)

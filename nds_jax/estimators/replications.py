@@ -1,96 +1,100 @@
-"""What the bootstrap leaves: its replications, and standard errors from their values."""
+"""What a fit keeps of its sampling error, and standard errors from a question's answers in each replication."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from nds_jax.batch.rows import Context
 from nds_jax.data.clusters import NOUNS
 from nds_jax.estimators.category.equation import CategoryCoefficients
-from nds_jax.models.base import Model, Params
+from nds_jax.models.base import Params
 from nds_jax.stats.standard_errors import StandardErrors, combine_variances
+
+OF_PRIORS = -1  # in place of a grouping
 
 
 class Replications(NamedTuple):
-    params: Params  # stacked on a first axis
-    grouping: np.ndarray  # (R,) which of `groupings` weighted each replication
+    """Refits under random weights on the clusters; or directions, whose outer products add up to the covariance."""
+
+    params: Params  # stacked on a first axis, as are the other estimates below
+    grouping: np.ndarray  # (R,) which of `groupings` each belongs to, or `OF_PRIORS`
     groupings: tuple[str, ...]  # one; or units, blocks of periods and their cells, for two-way clustering
     clusters: tuple[int, ...]  # how many each grouping has
-    failed: int
-    is_less_shrunk: bool = False  # so that their mean's distance from the estimate shows the shrinkage's bias
+    failed: int = 0
+    are_directions: bool = False
+    deltas: np.ndarray | None = None  # (R,) where δ was estimated
     carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
-    categories: CategoryCoefficients | None = None  # of the upper-level equation, stacked
-    step: float = 1.0  # each lies this fraction of the way from their centre to where its weights would take it
+    categories: CategoryCoefficients | None = None  # of the upper-level equation
+    digest: int | None = None  # equal for fits whose replications weigh the same rows alike
+    # Formats 1 to 3 refitted with less shrinkage, so the distance of their centre from the estimate shows its bias.
+    is_less_shrunk: bool = False
+    centre: Params | None = None  # where the directions start, if not at the estimate
 
     @property
     def scheme(self) -> str:
         """The value of `resample` that gives these groupings."""
         return self.groupings[0] if len(self.groupings) == 1 else "both"
 
-    def stretched(self, factor: float, count: int | None = None) -> "Replications":
-        """The first so many, or all, each that many times as far from the centre of all."""
-
-        def moved(values: np.ndarray) -> np.ndarray:
-            if values.dtype.kind != "f" or (values == values[0]).all():
-                return values[:count]
-            centre = values.mean(axis=0, dtype=float)
-            return (centre + factor * (values[:count] - centre)).astype(values.dtype)
-
-        parts = {name: jax.tree.map(moved, getattr(self, name)) for name in ("params", "carryovers", "categories")}
-        return self._replace(**parts, grouping=self.grouping[:count], step=self.step * factor)
+    @property
+    def answers(self) -> int:
+        """How often a question is asked for its interval."""
+        return len(self.grouping) * (1 + self.are_directions)
 
     def describe(self) -> str:
         over = " and ".join(
             f"{count:,} {NOUNS[name]}" for name, count in zip(self.groupings[:2], self.clusters, strict=False)
         )
-        return f"{len(self.grouping):,} replications of {over}" + (
-            f"; {self.failed} more failed" if self.failed else ""
-        )
+        if self.are_directions:
+            return f"a sandwich covariance over {over}, in {len(self.grouping):,} directions"
+        return f"{len(self.grouping):,} refits over {over}" + (f"; {self.failed} more failed" if self.failed else "")
 
 
-def bootstrap_errors(replications: Replications, estimate: np.ndarray, draws: Iterable[np.ndarray]) -> StandardErrors:
-    """Standard errors from a vector's value in each replication, with the bias of the shrinkage where that can be seen.
+def _is_float(leaf: Any) -> bool:
+    return np.asarray(leaf).dtype.kind == "f"
 
-    Each grouping has replications of its own, since one set of product weights would count the cells three times.
+
+def direction(start: Any, end: Any, step: Any = 1.0) -> Any:
+    """The slope of a tree that goes from `start` to `end` in this step. What is not a finite number has none."""
+
+    def slope(start: Any, end: Any) -> np.ndarray:
+        if not _is_float(end):
+            return np.asarray(end)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(start), np.subtract(end, start) / step, 0).astype(np.asarray(end).dtype)
+
+    return jax.tree.map(slope, start, end)
+
+
+def moved(start: Any, slope: Any, step: float) -> Any:
+    """A tree after this step in a `direction`."""
+    return jax.tree.map(lambda leaf, slope: leaf + step * slope if _is_float(leaf) else leaf, start, slope)
+
+
+def errors_of_directions(replications: Replications, slopes: Iterable[np.ndarray], size: int) -> StandardErrors:
+    """From the slopes of a vector of this size in each direction."""
+    clusters, grouping = np.array(replications.clusters), replications.grouping
+    squares = np.zeros((len(clusters) + 1, size))  # the priors' last
+    for at, slope in zip(grouping, slopes, strict=True):
+        squares[at] += slope**2
+    # Clusters that share a direction count as one for the degrees of freedom.
+    seen = np.minimum(clusters, np.bincount(grouping[grouping != OF_PRIORS]) + 1)
+    se, freedom = combine_variances(squares[:-1] * (clusters / (clusters - 1))[:, None], seen)
+    variance = se**2 + squares[-1]
+    # Satterthwaite's approximation, since the priors' part is known.
+    ratio = np.divide(variance, se**2, out=np.ones(size), where=se > 0)
+    return StandardErrors(np.sqrt(variance), np.floor(freedom * np.minimum(ratio, 100) ** 2))
+
+
+def errors_of_refits(replications: Replications, changes: Iterable[np.ndarray], size: int) -> StandardErrors:
+    """From how far a vector of this size lies from its estimate in each.
+
+    Each grouping has refits of its own, since one set of product weights would count the cells three times.
     """
-    counts = np.bincount(replications.grouping)[:, None]
-    sums = np.zeros((2, len(counts), estimate.size))
-    for grouping, draw in zip(replications.grouping, draws, strict=True):
-        sums[:, grouping] += draw - estimate, (draw - estimate) ** 2
-    clusters = np.array(replications.clusters)
+    counts, clusters = np.bincount(replications.grouping)[:, None], np.array(replications.clusters)
+    sums = np.zeros((2, len(counts), size))
+    for grouping, change in zip(replications.grouping, changes, strict=True):
+        sums[:, grouping] += change, change**2
+    variances = np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / (counts - 1)
     # With n clusters, exponential weights give a mean (n − 1)/(n + 1) of its usual estimated variance.
-    variances = (
-        np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / (counts - 1) * ((clusters + 1) / (clusters - 1))[:, None]
-    )
-    se, degrees_of_freedom = combine_variances(variances / replications.step**2, clusters)
-    bias = sums[0].sum(axis=0) / counts.sum() if replications.is_less_shrunk else 0
-    return StandardErrors(np.hypot(se, bias), degrees_of_freedom)
-
-
-@dataclass(frozen=True)
-class Extrapolated(Model):
-    """Its parameters are those of `model`, which lie the fraction `step` of the way from `params["centre"]`."""
-
-    model: Model
-    step: float
-
-    def __post_init__(self) -> None:
-        for trait in ("name", "rational", "allows_absent_goods"):
-            object.__setattr__(self, trait, getattr(self.model, trait))
-
-    def shares(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Array:
-        def log_shares(params: Params) -> Array:
-            shares = self.model.shares(params, prices, expenditure, context)
-            return jnp.log(jnp.maximum(shares, jnp.finfo(shares.dtype).eps ** 2))
-
-        centre = log_shares(params["centre"])
-        moved = log_shares({name: part for name, part in params.items() if name != "centre"})
-        return jax.nn.softmax(centre + (moved - centre) / self.step, where=context.available)
-
-    def anchor(self, params: Params, prices: Array, expenditure: Array, context: Context) -> Context:
-        return self.model.anchor(params["centre"], prices, expenditure, context)
+    return combine_variances(variances * ((clusters + 1) / (clusters - 1))[:, None], clusters)

@@ -106,7 +106,7 @@ class Settings:
 
     @property
     def is_standardised(self) -> bool:
-        """Whether its inputs may be rescaled or padded. A user's own loss, penalty or kernel must see the data's."""
+        """Whether its inputs may be rescaled. A user's own loss, penalty or kernel must see the data's."""
         return isinstance(self.model, TrainedModel) and self.model.is_standardised and not self.has_own_code
 
     def but(self, **changes: Any) -> "Settings":

@@ -32,6 +32,7 @@ class Columns:
     features: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     weight: str | None = None
+    frequency: str | None = None
     instruments: tuple[str, ...] = ()
     cluster: str | None = None
     expenditure_instrument: str | None = None
@@ -65,7 +66,7 @@ class Columns:
     @property
     def numeric(self) -> tuple[str, ...]:
         """The columns that may hold numbers."""
-        context = (self.expenditure, self.weight, *self.features, *self.covariates, *self.instruments)
+        context = (self.expenditure, self.weight, self.frequency, *self.features, *self.covariates, *self.instruments)
         context += self.cost + self.margin
         return names_in(
             [*self.price_columns, *self.amounts, *context, self.expenditure_instrument, self.income, self.other_price]

@@ -17,6 +17,11 @@ Params = dict[str, Any]
 """Nested dicts of arrays, with text keys, so that they can be saved without pickle."""
 
 
+UNIT_BLOCKS = ("unit effects", "unit slopes")
+BLOCKS = ("common", "slopes", "context", "network", "calendar", "history", *UNIT_BLOCKS)
+"""The groups of weights that share a prior. The first is for what the data always settle, and is never tuned."""
+
+
 class Labels(NamedTuple):
     """Names for the axes of `Rows`, for messages and tables."""
 
@@ -92,6 +97,7 @@ class TrainedModel(Model):
     """A model fitted by minimising KL. The trainers move `params["weights"]` and leave the other keys alone."""
 
     has_dropout: ClassVar[bool] = False  # true if it writes `predict_with_dropout`
+    has_unit_table: ClassVar[bool] = False  # true if `weights["units"]` has a line for each unit, which only it reads
 
     @property
     def is_standardised(self) -> bool:
@@ -107,7 +113,7 @@ class TrainedModel(Model):
         raise NotImplementedError
 
     def precision(self, path: tuple[str, ...]) -> float:
-        """How hard the weights at `path` are pulled to zero, relative to the chosen shrinkage."""
+        """How hard the weights at `path` are pulled to zero, relative to the others of their block."""
         return 1.0
 
     def sets_slopes(self, path: tuple[str, ...], context: Context) -> bool | np.ndarray:
@@ -116,6 +122,12 @@ class TrainedModel(Model):
         An array marks their last axis. `context` is given for its shapes.
         """
         return False
+
+    def block(self, path: tuple[str, ...], context: Context) -> str | np.ndarray:
+        """Which of `BLOCKS` these weights belong to. An array runs along their last axis."""
+        if path[:1] == ("units",):
+            return "unit effects"
+        return np.where(self.sets_slopes(path, context), "common", "network")
 
     def pool(self, members: Params) -> Params | None:
         """One set of parameters from several seeds' stacked on a first axis, or None if they cannot combine."""

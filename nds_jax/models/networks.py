@@ -68,11 +68,12 @@ class DemandModule(nn.Module):
         goods, channels = context.history.shape[:2]
         return self.weight("start", (goods,), context.history.dtype) if channels else None
 
-    def unit_effect(self, context: Context) -> Array:
-        """What the row's unit adds to each good's score, shape (G,)."""
+    def unit_effect(self, context: Context, further: int = 0) -> Array:
+        """What the row's unit adds to each good's score, shape (G,); and with unit effects, so many `further` ones."""
         if not self.units:
             return jnp.zeros_like(context.basket)
-        return unit_line(self.weight("units", (self.units, len(context.basket)), context.basket.dtype), context.unit)
+        table = self.weight("units", (self.units, len(context.basket) + further), context.basket.dtype)
+        return unit_line(table, context.unit)
 
 
 def unit_line(table: Array, unit: Array) -> Array:
@@ -118,6 +119,7 @@ class SoftmaxNetwork(TrainedModel):
     """Seeds combine by averaging their scores."""
 
     allows_absent_goods: ClassVar[bool] = True
+    has_unit_table: ClassVar[bool] = True
 
     @abstractmethod
     def network(self, units: int) -> nn.Module:

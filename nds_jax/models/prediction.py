@@ -49,24 +49,38 @@ def all_shares(model: Model, params: Params, rows: Rows) -> Array:
     return map_batches(partial(model.predict, params), rows, rows.prices.shape[1])
 
 
-def per_example_gradients(model: Model, params: Params, rows: Rows, directions: Array) -> Params:
+def per_example_gradients(
+    model: Model, params: Params, rows: Rows, directions: Array, effects: Array | None = None
+) -> Params:
     """The gradient in the weights of each row's shares along each of its R `directions` (N, R, G).
 
-    Each weight's has the shape (R, *its own, N).
+    Each weight's has the shape (R, *its own, N). With `effects` (N, E), each row has a table of unit effects to itself,
+    of that one line.
     """
+    weights, own = params["weights"], {}
+    if effects is not None:
+        rows = rows._replace(context=rows.context._replace(unit=0 * rows.context.unit))
+        own = {"units": effects[:, None]}
 
-    def of_row(row: Rows, directions: Array) -> Params:
-        _, pull_back = jax.vjp(lambda weights: row_shares(model, params | {"weights": weights}, row), params["weights"])
+    def of_row(params: Params, row: Rows, directions: Array, own: Params) -> Params:
+        def shares(weights: Params) -> Array:
+            return row_shares(model, params | {"weights": weights}, row)
+
+        _, pull_back = jax.vjp(shares, params["weights"] | own if own else params["weights"])
         return jax.vmap(pull_back)(directions)[0]
 
     if not model.takes_rows_last:
-        return jax.vmap(of_row, out_axes=-1)(rows, directions)
+        return jax.vmap(partial(of_row, params), out_axes=-1)(rows, directions, own)
     # Each row gets a copy of the weights, so one reverse pass keeps the rows' gradients apart.
-    params = jax.tree.map(lambda leaf: leaf[..., None], params)
-    params["weights"] = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], len(directions))), params["weights"]
-    )
-    return of_row(rows_last(rows), rows_last(directions))
+    copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, len(directions))), weights)
+    shared = jax.tree.map(lambda leaf: leaf[..., None], params)
+    return of_row(shared | {"weights": copies}, *rows_last((rows, directions, own)))
+
+
+def gradient_matrix(gradients: Params) -> Array:
+    """Shape (W, R, N), from each weight's gradients (R, ..., N)."""
+    leaves = jax.tree.leaves(gradients)
+    return jnp.concatenate([leaf.reshape(len(leaf), -1, leaf.shape[-1]).swapaxes(0, 1) for leaf in leaves])
 
 
 def users_share_fn(model: Model, params: Params, row: Rows) -> ShareFn:

@@ -1,6 +1,7 @@
 """A demand system that is rational by construction: context sets the preferences in `utility`, and prices do not."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self, cast
@@ -17,11 +18,13 @@ from nds_jax.errors import InputError
 from nds_jax.models import inputs
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.networks import DemandModule, Ensemble, combined, count_units, redraw
-from nds_jax.models.utility import Preferences, roy_shares
+from nds_jax.models.utility import OwnTerms, Preferences, roy_shares
 from nds_jax.trees import computed_once, entry, rows_last
 
 _SIZES = ((4, 8), (16, 16))  # nests, hidden
 _EMBEDDING = 3
+_ESSENTIAL = 0.25  # see `_loss_of_weight`
+_OWN_PART = 0.5  # what the goods' own terms weigh at first, beside the nests
 
 # Where training starts: how far apart the nests' tastes lie, and ln(1 − ρ) and ln(1 − λ). A few nests start as one
 # system of substitutes, which suits noisy data. Many start far apart and with λ below ρ, the only side from which
@@ -29,10 +32,21 @@ _EMBEDDING = 3
 _FEW_NESTS = 8
 _NARROW_START, _BROAD_START = (0.3, (0.7, 1.0)), (1.5, (-0.5, 1.0))
 
-# Shrinkage, relative to the network's. What all goods share is well determined; a slope for one good alone is not.
-_PRECISION = {
-    **dict.fromkeys(("taste", "curvature", "committed", "habit", "shared", "start"), 0.01),
-    **{"nest_taste": 0.03, "nest_weight": 0.03, "nest_curvature": 0.1, "network": 0.1, "own": 3.0},
+# What all goods share is well determined. How one good or nest differs from the others is not.
+_COMMON = ("taste", "curvature", "committed", "habit", "shared")
+_BLOCKS = {
+    **dict.fromkeys(_COMMON, "common"),
+    "network": "network",
+    "embedding": "network",
+    "added": "calendar",
+    "start": "history",
+}
+_PRECISION = {  # relative to the block's strength
+    **dict.fromkeys(_COMMON, 0.01),
+    **dict.fromkeys(("nest_taste", "nest_weight"), 0.03),
+    **dict.fromkeys(("nest_curvature", "own_weight", "own_curvature", "network"), 0.1),
+    "own": 3.0,
+    "start": 30.0,  # all units share it, so with a slow decay it could pass for a trend
 }
 
 
@@ -65,6 +79,7 @@ class _Tastes(DemandModule):
 
     nests: int
     hidden: int
+    has_own_terms: bool  # false for fits of formats 1 to 3
 
     def _nest_scores(self, values: Array, embedding: Array, keep: Array | None) -> Array:
         """(K, G) from a SiLU network that all goods share. `keep` (hidden,) are dropout's factors."""
@@ -96,7 +111,9 @@ class _Tastes(DemandModule):
 
         start = self.habit_start(context)
         seen = inputs.standardise(scaling, start, context)
-        taste = jnp.log(scaling["shares"]) + zeros("taste", goods) + self.unit_effect(context)
+        # A unit has a taste for each good, and last a sensitivity to all prices.
+        effects = self.unit_effect(context, further=int(self.has_own_terms))
+        taste = jnp.log(scaling["shares"]) + zeros("taste", goods) + effects[:goods]
         nest_taste = prior_mean + zeros("nest_taste", self.nests, goods)
         log_budget, log_prices = scaling["row_centre"][:1], scaling["good_centre"][:, 0]
         usual = scaling["shares"] * jnp.exp(log_budget - log_prices)
@@ -114,14 +131,27 @@ class _Tastes(DemandModule):
             # An equivalence scale: the same budget goes less far in a larger household, or a busier store.
             log_budget += jnp.sum(values.mean(axis=1) * zeros("needs", width), axis=0, keepdims=True)
 
-        # A nest's weight follows its inclusive value, so a nest that loses its goods loses its spending too.
-        scores = computed_once(jnp.where(context.available[None], taste[None] + nest_taste, -jnp.inf))
-        inclusive = jax.nn.logsumexp(scores, axis=1)
-        nest_scores = zeros("nest_weight", self.nests) + jnp.exp(zeros("nest_reach", self.nests)) * inclusive
-
         fanned_out = np.outer((np.arange(self.nests) + 0.5) / self.nests - 0.5, [1.4, 0])
         curvature = self.weight("curvature", (2,), dtype, np.array(_start(self.nests)[1]))
+        curvature += effects[goods:] / 2 if len(effects) > goods else 0
         exponents = -jnp.expm1(curvature[None] + self.weight("nest_curvature", (self.nests, 2), dtype, fanned_out))
+        rho, lam, origin = exponents[:, 0], exponents[:, 1], (log_prices - log_budget)[None]
+
+        # A nest's weight follows its inclusive value, so what makes its goods more attractive draws spending to it.
+        every = computed_once(taste[None] + nest_taste)
+        scores = jnp.where(context.available[None], every, -jnp.inf)
+        inclusive = jax.nn.logsumexp(scores, axis=1)
+        log_c, own = zeros("nest_weight", self.nests), None
+        if self.has_own_terms:
+            whole = jax.nn.logsumexp(every, axis=1)
+            log_c += whole + _loss_of_weight(rho, lam) * (inclusive - whole)
+            log_a = taste + zeros("own_weight", goods) + math.log(_OWN_PART * self.nests)
+            log_a = jnp.where(context.available, log_a, -jnp.inf)
+            total = jax.nn.logsumexp(jnp.concatenate([log_c, log_a]), axis=0, keepdims=True)
+            eta = -jnp.expm1(curvature[1][None] + zeros("own_curvature", goods))
+            log_c, own = log_c - total, OwnTerms((log_a - total)[None], eta[None], origin)
+        else:
+            log_c = jax.nn.log_softmax(log_c + jnp.exp(zeros("nest_reach", self.nests)) * inclusive, axis=0)
 
         # Each part of the bundle is a fraction of what is usually bought, and starts small. (Squaring a weight to
         # keep it positive would stall Fisher scoring wherever the best bundle is empty.)
@@ -130,12 +160,22 @@ class _Tastes(DemandModule):
             bundle += seen.bundle * jax.nn.sigmoid(zeros("habit", goods) - 2)
         return Preferences(
             log_b=scores - inclusive[:, None],
-            log_c=jax.nn.log_softmax(nest_scores, axis=0),
-            rho=exponents[:, 0],
-            lam=exponents[:, 1],
-            origin=jnp.repeat((log_prices - log_budget)[None], self.nests, axis=0),
+            log_c=log_c,
+            rho=rho,
+            lam=lam,
+            origin=jnp.repeat(origin, self.nests, axis=0),
             bundle=jnp.where(context.available, bundle, 0),
+            own=own,
         )
+
+
+def _loss_of_weight(rho: Array, lam: Array) -> Array:
+    """The exponent κ, such that a nest that keeps the part B of its goods' weights keeps B^κ of its own.
+
+    At an infinite price of the others that is λ/ρ, if ρ is below 0. If not, nobody would do without a good, and there
+    is no limit. So as ρ nears 0, κ goes to 1: the nest then loses the good's buyers to all others alike.
+    """
+    return 1 + (lam - rho) * jnp.minimum(rho, 0) / jnp.maximum(rho**2, _ESSENTIAL**2)
 
 
 def _add_utilities(members: Preferences) -> Preferences:
@@ -148,7 +188,8 @@ def _add_utilities(members: Preferences) -> Preferences:
 class Rational(TrainedModel):
     """The default model. Adding-up, homogeneity, symmetry and negativity hold at every price, whatever its weights.
 
-    Sizes that are left out are chosen by `fit` on validation rows. `train` takes 4 nests and 8 hidden units.
+    `train` takes 4 nests and 8 hidden units for sizes that are left out. `fit` takes up to 7 nests for more goods, and
+    tries 16 and 16 on data with hardly any noise.
 
     Args:
         nests: How many CES nests the indirect utility adds up.
@@ -162,6 +203,7 @@ class Rational(TrainedModel):
     rational: ClassVar[bool] = True
     allows_absent_goods: ClassVar[bool] = True
     has_dropout: ClassVar[bool] = True
+    has_unit_table: ClassVar[bool] = True
 
     nests: int | None = None
     hidden: int | None = None
@@ -175,7 +217,7 @@ class Rational(TrainedModel):
         return self.sizes_for(goods=0)
 
     def sizes_for(self, goods: int) -> Sequence[Self]:
-        """With fewer nests than goods, the seed decides which goods get an elasticity of their own."""
+        """More goods get more nests, for their patterns of substitution."""
         fewest = min(goods + 1, _FEW_NESTS - 1)
         sizes = dict.fromkeys((self.nests or max(k, fewest), self.hidden or h) for k, h in _SIZES)
         return [dataclasses.replace(self, nests=k, hidden=h) for k, h in sizes]
@@ -188,9 +230,9 @@ class Rational(TrainedModel):
     def takes_rows_last(self) -> bool:
         return type(self) is Rational  # a subclass may have been written for one row
 
-    def _network(self, units: int) -> _Tastes:
+    def _network(self, units: int, has_own_terms: bool = True) -> _Tastes:
         nests, hidden = _SIZES[0]
-        return _Tastes(units, self.nests or nests, self.hidden or hidden)
+        return _Tastes(units, self.nests or nests, self.hidden or hidden, has_own_terms)
 
     def init(self, key: Array, rows: Rows, weight: Array, units: int) -> Params:
         network, scaling = self._network(units), inputs.measure(rows, weight)
@@ -207,7 +249,8 @@ class Rational(TrainedModel):
         return {"scaling": scaling, "leaning": prior_mean, "weights": weights}
 
     def _member(self, params: Params, context: Context, keep: Array | None = None) -> Preferences:
-        network, variables = self._network(count_units(params)), {"params": params["weights"]}
+        variables = {"params": params["weights"]}
+        network = self._network(count_units(params), "own_weight" in params["weights"])
         return cast(Preferences, network.apply(variables, params["scaling"], params["leaning"], context, keep))
 
     def preferences(self, params: Params, context: Context) -> Preferences:
@@ -230,12 +273,14 @@ class Rational(TrainedModel):
     def precision(self, path: tuple[str, ...]) -> float:
         return _PRECISION.get(path[0], 1.0)
 
-    def sets_slopes(self, path: tuple[str, ...], context: Context) -> bool | np.ndarray:
-        """All but the taste network, and how one good's response to its history differs from the others'."""
-        if path[0] != "own":
-            return path[0] not in ("network", "embedding")
+    def block(self, path: tuple[str, ...], context: Context) -> str | np.ndarray:
+        if path[0] == "units":
+            return np.repeat(["unit effects", "unit slopes"], [context.basket.shape[-1], 1])
+        if path[0] not in ("own", "needs"):
+            return _BLOCKS.get(path[0], "slopes")
         rest = bool(context.residuals.shape[-1]) + context.covariates.shape[-1] - len(context.added)
-        return np.repeat([True, False, True], [context.features.shape[-1], context.history.shape[-1], rest])
+        widths = [context.features.shape[-1], context.history.shape[-1], rest]
+        return np.repeat(["context", "history", "context"], widths)
 
     def pool(self, members: Params) -> Params:
         return Ensemble(members=members)

@@ -1,8 +1,8 @@
 """An indirect utility function that is valid whatever its parameters, and the demand that it implies.
 
 The consumer first buys a committed bundle γ, leaving m = y − p·γ. With r = p/m, each of K nests has a CES price index
-zₖ = (Σᵢ bₖᵢ rᵢ^ρₖ)^(1/ρₖ), and utility is −F = −Σₖ cₖ zₖ^λₖ / λₖ. While every ρ and λ is below 1, F is increasing and
-concave in r. A budget that cannot pay for γ buys a part of it, which is rational too.
+zₖ = (Σᵢ bₖᵢ rᵢ^ρₖ)^(1/ρₖ), and utility is −F = −Σₖ cₖ zₖ^λₖ / λₖ − Σᵢ aᵢ rᵢ^ηᵢ / ηᵢ. While every ρ, λ and η is below 1,
+F is increasing and concave in r. A budget that cannot pay for γ buys a part of it, which is rational too.
 
 Shapes are for one row. But for `money_metric`, all here also takes many rows on a further last axis.
 """
@@ -17,6 +17,14 @@ from nds_jax.stats.roots import find_root
 from nds_jax.trees import computed_once
 
 
+class OwnTerms(NamedTuple):
+    """The terms of F that hold one good alone. Each part has the shape (J, G), for J seeds."""
+
+    log_a: Array  # a is 0 for an absent good
+    eta: Array
+    origin: Array
+
+
 class Preferences(NamedTuple):
     """One row's preferences."""
 
@@ -26,6 +34,7 @@ class Preferences(NamedTuple):
     lam: Array  # (K,)
     origin: Array  # (K, G) the ln r that counts as 0
     bundle: Array  # (G,) γ
+    own: OwnTerms | None = None
 
 
 def _nests(tastes: Preferences, prices: Array) -> tuple[Array, Array, Array]:
@@ -42,9 +51,29 @@ def _nests(tastes: Preferences, prices: Array) -> tuple[Array, Array, Array]:
     return jnp.where(flat, expansion, (peak + jnp.log(total)) / jnp.where(flat, 1, rho)), spending, total
 
 
-def _across(tastes: Preferences, log_index: Array, left: Array) -> Array:
-    """Each nest's part of what is left after the committed bundle."""
-    return jax.nn.softmax(tastes.log_c + tastes.lam * (log_index - jnp.log(jnp.where(left > 0, left, 1))[None]), axis=0)
+class _Terms(NamedTuple):
+    """All T terms of F alike, the nests first: a good's own is a nest of one."""
+
+    log_weight: Array
+    exponent: Array
+    log_index: Array  # at m = 1
+
+    @classmethod
+    def of(cls, tastes: Preferences, prices: Array, log_index: Array) -> "_Terms":
+        nests = cls(tastes.log_c, tastes.lam, log_index)
+        if (own := tastes.own) is None:
+            return nests
+
+        def joined(of_nests: Array, of_goods: Array) -> Array:
+            of_goods = of_goods.reshape(-1, *of_goods.shape[2:])
+            return jnp.concatenate([of_nests, of_goods])
+
+        return jax.tree.map(joined, nests, cls(own.log_a, own.eta, jnp.log(prices)[None] - own.origin))
+
+    def parts(self, left: Array) -> Array:
+        """Each term's part of what is left after the committed bundle."""
+        log_ratio = self.log_index - jnp.log(jnp.where(left > 0, left, 1))[None]
+        return jax.nn.softmax(self.log_weight + self.exponent * log_ratio, axis=0)
 
 
 def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:
@@ -52,16 +81,20 @@ def roy_shares(tastes: Preferences, prices: Array, expenditure: Array) -> Array:
     cost = prices * tastes.bundle
     left = expenditure - cost.sum(axis=0)
     log_index, spending, total = _nests(tastes, prices)
-    free = jnp.sum((_across(tastes, log_index, left) / total)[:, None] * spending, axis=0)
+    of_nests, of_goods = jnp.split(_Terms.of(tastes, prices, log_index).parts(left), [len(total)])
+    free = jnp.sum((of_nests / total)[:, None] * spending, axis=0)
+    if tastes.own is not None:
+        free += of_goods.reshape(-1, *free.shape).sum(axis=0)
     return (cost + jnp.where(left > 0, left, 0)[None] * free) / jnp.maximum(expenditure, cost.sum(axis=0))[None]
 
 
 def money_metric(tastes: Preferences, prices: Array, new_prices: Array, expenditure: Array) -> Array:
     """The expenditure that gives, at the new prices, the utility of the old budget: the root of F₁ = F₀."""
     cost, new_cost = jnp.sum(prices * tastes.bundle), jnp.sum(new_prices * tastes.bundle)
-    left, before = expenditure - cost, _nests(tastes, prices)[0]
-    rise, parts = _nests(tastes, new_prices)[0] - before, _across(tastes, before, left)
-    lam = jnp.where(tastes.lam == 0, 1e-20, tastes.lam)
+    before, after = (_Terms.of(tastes, each, _nests(tastes, each)[0]) for each in (prices, new_prices))
+    left = expenditure - cost
+    rise, parts = after.log_index - before.log_index, before.parts(left)
+    lam = jnp.where(before.exponent == 0, 1e-20, before.exponent)
 
     def worse_off(growth: Array) -> Array:
         return jnp.sum(parts * jnp.expm1(lam * (rise - growth)) / lam, keepdims=True)

@@ -112,7 +112,7 @@ def _with_margins(fit: FittedSystem, problem: Problem, decision: Decision) -> tu
     centre = figures(table, decision)
     margins = np.full(centre.size, np.nan)
     if fit.replications is not None:
-        margins = confidence_intervals.sampling_error(redrawn, centre, confidence_intervals.Refits(fit)).margin(0.95)
+        margins = confidence_intervals.sampling_error(redrawn, centre, fit).margin(0.95)
     of_table, of_factors = np.split(margins, [2 * len(table)])
     if not problem.terms.owners:  # advised prices have no sampling error
         of_table[np.repeat(table.index.get_level_values("measure") == "price", 2)] = np.nan

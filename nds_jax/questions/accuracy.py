@@ -1,4 +1,11 @@
-"""How well shares and units are predicted, by a fit and by simple baselines that get the same inputs."""
+"""How well shares and units are predicted, by a fit and by simple baselines that may use the same inputs."""
+
+import contextlib
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -6,7 +13,7 @@ import pandas as pd
 from nds_jax.batch.rows import Rows
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.panel import Panel
-from nds_jax.data.splits import has_repeats
+from nds_jax.data.splits import has_repeats, validation_rows
 from nds_jax.errors import InputError
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, rows_of
 from nds_jax.models.baselines.linear import linear_and_log_linear, unit_means
@@ -16,6 +23,9 @@ from nds_jax.questions import sales
 from nds_jax.training.losses import kl_with
 
 _MOST_CELLS = 4_000_000  # rows × goods
+
+T = TypeVar("T")
+Predictions = Sequence[np.ndarray]
 
 
 def scores(data: Panel, predicted: np.ndarray) -> pd.DataFrame:
@@ -34,10 +44,54 @@ def scores(data: Panel, predicted: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame.from_dict(lines, orient="index", columns=["rmse", "mae", "kl"]).rename_axis("split")
 
 
+def _with_fewer_inputs(rows: Rows) -> list[Rows]:
+    """The rows, with and without the calendar, and with all of their history or only the stock."""
+    context = rows.context
+    end = context.covariates.shape[1] - context.added.spending
+    calendar = range(end - context.added.calendar, end)
+    covariates, histories = [context.covariates], [context.history]
+    if calendar:
+        covariates.append(context.covariates[:, np.delete(np.arange(context.covariates.shape[1]), calendar)])
+    if context.history.shape[2] > 1:
+        histories.append(context.history[..., :1])
+    return [
+        rows._replace(context=context._replace(covariates=each, history=history))
+        for each, history in itertools.product(covariates, histories)
+    ]
+
+
+def _best_on_validation(
+    data: Panel,
+    candidates: Sequence[T],
+    predict: Callable[[T, np.ndarray], Predictions],
+    error: Callable[[Panel, np.ndarray], float],
+) -> Predictions:
+    """A regression shrinks nothing, so inputs that the fit's priors took away could ruin it. It may leave them out.
+
+    `predict` takes a candidate and the rows' weights, and each of its predictions gets its own best candidate.
+    """
+    weight, held = data.weight * ~data.is_test, np.zeros(len(data), bool)
+    if len(candidates) > 1:
+        with contextlib.suppress(InputError):  # too few periods to choose on
+            held[~data.is_test] = validation_rows(data.take(~data.is_test))[0]
+    if not held.any():
+        return predict(candidates[0], weight)
+    trial = dataclasses.replace(data, is_test=held)
+    errors = [[error(trial, found) for found in predict(each, weight * ~held)] for each in candidates]
+    chosen = np.argmin(errors, axis=0)
+    found = {best: predict(candidates[best], weight) for best in set(chosen)}
+    return [found[best][at] for at, best in enumerate(chosen)]
+
+
 def share_baselines(data: Panel, rows: Rows, effects: bool) -> dict[str, np.ndarray]:
     """Each baseline's shares (N, G), from the training rows."""
     weight = data.weight * ~data.is_test
-    linear, log_linear = linear_and_log_linear(rows, weight, data.unit * effects)
+    linear, log_linear = _best_on_validation(
+        data,
+        _with_fewer_inputs(rows),
+        partial(linear_and_log_linear, unit=data.unit * effects),
+        lambda data, shares: scores(data, shares)["rmse"]["test"],
+    )
     return {
         "LA-AIDS": linear,
         "log-linear shares": log_linear,
@@ -64,10 +118,16 @@ def compare(system: FittedSystem, data: Panel) -> pd.DataFrame:
 def unit_baseline(data: Panel, calendar: Calendar, *, with_history: bool) -> np.ndarray:
     """The log-log regressions' quantities (N, G), from the training rows."""
     income = [np.log(data.expenditure)] if data.layout.has_income else []
-    controls = np.column_stack([*income, data.covariates, calendar.columns(data)])
-    sold, weight = np.where(data.available, sales.sold(data), np.nan), data.weight * ~data.is_test
+    sold = np.where(data.available, sales.sold(data), np.nan)
     unit, age = data.unit * has_repeats(data), data.age if with_history else None
-    return log_log(sold, data.prices, data.features, controls, weight, unit, age)
+
+    def predict(dates: np.ndarray, weight: np.ndarray) -> Predictions:
+        controls = np.column_stack([*income, data.covariates, dates])
+        return [log_log(sold, data.prices, data.features, controls, weight, unit, age)]
+
+    dates = calendar.columns(data)
+    candidates = [dates, dates[:, :0]] if dates.size else [dates]
+    return _best_on_validation(data, candidates, predict, lambda data, units: sales.unit_errors(data, units)["test"])[0]
 
 
 def compare_units(system: FittedSystem, data: Panel) -> pd.DataFrame:

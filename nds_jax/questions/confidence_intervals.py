@@ -1,10 +1,8 @@
 """Intervals for any function of a fit that returns numbers, arrays, pandas objects, or tuples and dicts of them."""
 
-import copy
 import dataclasses
-import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,16 +13,16 @@ from tqdm import tqdm
 from nds_jax.data.clusters import keeps_units_whole
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
-from nds_jax.estimators.fitted_system import FittedSystem
-from nds_jax.estimators.replications import Extrapolated, Replications, bootstrap_errors
+from nds_jax.estimators.fitted_system import FittedSystem, with_delta
+from nds_jax.estimators.replications import OF_PRIORS, Replications, errors_of_directions, errors_of_refits, moved
+from nds_jax.estimators.resampling import NO_INTERVALS
 from nds_jax.questions.groups import watching
 from nds_jax.runtime.cache import caching
 from nds_jax.stats.standard_errors import StandardErrors
+from nds_jax.training.losses import EXACT_KL
 from nds_jax.trees import entry
 
-_MOST_BEND = 0.3  # over two short moves, as a fraction of the usual one
-_ROUNDING = 1e-11
-_PROBES = 8  # replications that show the size of a move, and tell a constant from a value that is stuck
+_STEPS = {"float64": 1e-3, "float32": 2e-2}  # of central differences, as a fraction of a direction
 
 
 class Interval(NamedTuple):
@@ -35,45 +33,32 @@ class Interval(NamedTuple):
     upper: Any
 
 
-class Refits:
-    """Copies of a system with each replication's parameters. They all share their rows."""
+def replications_of(fit: FittedSystem) -> Replications:
+    if fit.replications is None:
+        reasons = (caveat for caveat in fit.caveats if caveat.startswith(NO_INTERVALS))
+        raise InputError(next(reasons, f"This fit has no replications. Fit it with {option('bootstrap', 100)}."))
+    return fit.replications
 
-    def __init__(self, system: FittedSystem) -> None:
-        if system.replications is None:
-            raise InputError(f"This fit has no bootstrap replications. Fit it with {option('bootstrap', 200)}.")
-        self.system, self.replications, self._estimate = system, system.replications, system
 
-    def each(self, stretch: float = 1, count: int | None = None) -> Iterator[Any]:
-        """The first so many, or all. See `Replications.stretched`."""
-        system, replications = (
-            self.system,
-            self.replications if stretch == 1 else self.replications.stretched(stretch, count),
-        )
-        for at in tqdm(
-            range(len(replications.grouping))[:count], "intervals", delay=2, disable=not system.compute.progress
-        ):
-            carryover, category = system.carryover, system.category
-            if carryover is not None and replications.carryovers is not None:
-                carryover = carryover.redrawn(replications.carryovers[at])
-            if category is not None and replications.categories is not None:
-                category = category._replace(coefficients=entry(replications.categories, at))
-            yield dataclasses.replace(
-                system,
-                params=entry(replications.params, at),
-                carryover=carryover,
-                category=category,
-                replications=None,  # or a question that finds intervals of its own would do so in every replication
-                point_estimate=self._estimate,
-            )
+def _replicated(fit: FittedSystem, pick: Callable[[Any], Any], step: float) -> FittedSystem:
+    """A copy of a fit in the replication that `pick` takes from a stack: that refit, or this step in that direction."""
+    every, carryover, category = replications_of(fit), fit.carryover, fit.category
 
-    def extrapolated(self) -> "Refits":
-        """Linearised replications at their full distance, for a function that a short move tells nothing of."""
-        short, whole = self.replications, copy.copy(self)
-        model = Extrapolated(self.system.model, short.step)
-        whole.system = dataclasses.replace(self.system, settings=self.system.settings.but(model=model))
-        params = short.params | {"centre": short.stretched(0).params}
-        whole.replications = short.stretched(1 / short.step)._replace(params=params, step=1.0)
-        return whole
+    def there(estimate: Any, stacked: Any) -> Any:
+        return moved(estimate, pick(stacked), step) if every.are_directions else pick(stacked)
+
+    if carryover is not None and every.carryovers is not None:
+        carryover = carryover.redrawn(there(np.append(carryover.strength, carryover.delta), every.carryovers))
+    if category is not None and every.categories is not None:
+        category = category._replace(coefficients=there(category.coefficients, every.categories))
+    return dataclasses.replace(
+        fit if every.deltas is None else with_delta(fit, float(there(fit.calibration.delta, every.deltas))),
+        params=there(every.centre or fit.params, every.params),
+        carryover=carryover,
+        category=category,
+        replications=None,  # or a question that finds intervals of its own would do so in every replication
+        point_estimate=fit,
+    )
 
 
 def _numbers(leaf: Any) -> np.ndarray:
@@ -109,43 +94,62 @@ def _like(value: Any, flat: np.ndarray) -> Any:
     return jax.tree.unflatten(tree, shaped)
 
 
-def _quietly(function: Callable[[Any], Any], fits: Iterable[Any]) -> Iterator[np.ndarray]:
+def _quietly(function: Callable[..., Any], *fits: Any) -> np.ndarray:
     """The function's values without its caveats, which the estimate has given once."""
-    for fit in fits:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DemandWarning)
-            values = _flatten(function(fit))
-        yield values
+    with warnings.catch_warnings(action="ignore", category=DemandWarning):
+        return _flatten(function(*fits))
 
 
-def _is_rough(function: Callable[[Any], Any], refits: Refits, first: np.ndarray) -> np.ndarray:
-    """Which values a short move says nothing of: those that are rounded, that jump, or that a solver leaves noisy.
+def _answer(function: Callable[..., Any], fits: Sequence[FittedSystem], at: int, step: float = 1) -> np.ndarray:
+    """In one replication of all the fits. One that has fewer, for want of priors, stays where it is."""
 
-    `first` has the function's values in the first few replications.
-    """
-    centre, twice = (next(_quietly(function, refits.each(stretch, 1))) for stretch in (0, 2))
-    step, bend = np.abs(first - centre).mean(axis=0), np.abs(twice - 2 * first[0] + centre)
-    least = _ROUNDING * (1 + np.abs(centre))
-    if np.sum((bend > _MOST_BEND * step) & (bend > least)) > np.sum(step > least) / 4:
-        return np.isfinite(centre)
-    if not (is_stuck := np.mean(first == centre, axis=0) >= 0.5).any():
-        return is_stuck
-    far = _quietly(function, refits.each(1 / refits.replications.step, _PROBES))
-    return is_stuck & np.any([np.abs(values - centre) > least for values in far], axis=0)
+    def replicated(fit: FittedSystem) -> FittedSystem:
+        count = len(replications_of(fit).grouping)
+        return _replicated(fit, lambda stacked: entry(stacked, min(at, count - 1)), step * (at < count))
+
+    return _quietly(function, *map(replicated, fits))
+
+
+def _moves_at_a_distance(function: Callable[..., Any], fits: Sequence[FittedSystem]) -> np.ndarray:
+    """Whether each value differs between two points that lie some standard errors apart."""
+
+    def total(stacked: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), stacked)
+
+    up, down = (_quietly(function, *(_replicated(fit, total, step) for fit in fits)) for step in (1, -1))
+    return np.abs(up - down) > 1e-9 * np.abs(up)
 
 
 @caching()
-def sampling_error(function: Callable[[Any], Any], centre: np.ndarray, refits: Refits) -> StandardErrors:
-    """From short moves where they serve, since those need no further compilation and keep a model rational."""
-    draws = _quietly(function, refits.each())
-    first = list(itertools.islice(draws, _PROBES))
-    found = bootstrap_errors(refits.replications, centre, itertools.chain(first, draws))
-    if refits.replications.step == 1 or not (is_rough := _is_rough(function, refits, np.stack(first))).any():
-        return found
-    whole = sampling_error(function, centre, refits.extrapolated())
-    return StandardErrors(
-        np.where(is_rough, whole.se, found.se), np.where(is_rough, whole.degrees_of_freedom, found.degrees_of_freedom)
-    )
+def sampling_error(function: Callable[..., Any], centre: np.ndarray, *fits: FittedSystem) -> StandardErrors:
+    """Of a function's values, which are `centre` at the estimates. NaN for one that jumps, and so has no slope."""
+    every = max(map(replications_of, fits), key=lambda each: len(each.grouping))
+    positions = tqdm(range(len(every.grouping)), "intervals", delay=2, disable=not fits[0].compute.progress)
+    step = max(_STEPS[fit.compute.dtype.name] for fit in fits)
+    mean, flat = np.zeros((2, centre.size))
+
+    def changes() -> Iterator[np.ndarray]:
+        nonlocal mean
+        for at in positions:
+            yield (change := _answer(function, fits, at) - centre)
+            mean += change / len(every.grouping)
+
+    def slopes() -> Iterator[np.ndarray]:
+        nonlocal flat
+        for at in positions:
+            up, down = (_answer(function, fits, at, each) for each in (step, -step))
+            flat += (up == down) & (every.grouping[at] != OF_PRIORS)
+            yield (up - down) / (2 * step)
+
+    if not every.are_directions:
+        se, freedom = errors_of_refits(every, changes(), centre.size)
+    else:
+        se, freedom = errors_of_directions(every, slopes(), centre.size)
+        if (is_flat := flat > np.sum(every.grouping != OF_PRIORS) / 2).any():
+            se = np.where(is_flat & _moves_at_a_distance(function, fits), np.nan, se)
+        if every.is_less_shrunk:
+            mean = _answer(function, fits, 0, 0) - centre
+    return StandardErrors(np.hypot(se, mean) if every.is_less_shrunk else se, freedom)
 
 
 def resamples_whole_units(replications: Replications, data: Panel) -> bool:
@@ -164,52 +168,108 @@ def _is_by_unit(estimate: Any, data: Panel) -> np.ndarray:
     return np.repeat(has_units, [_numbers(leaf).size for leaf in leaves])
 
 
-def _ignores_the_fit(function: Callable[[Any], Any], fit: Any, centre: np.ndarray) -> bool:
-    """Replications of an exact fit can all be alike too. Other parameters tell the two cases apart."""
-    moved = jax.tree.map(lambda part: part * 1.01 if np.issubdtype(part.dtype, np.floating) else part, fit.params)
-    category = fit.category and fit.category._replace(
-        coefficients=jax.tree.map(lambda part: part + 0.01, fit.category.coefficients)
-    )
-    (values,) = _quietly(function, [dataclasses.replace(fit, params=moved, category=category)])
-    return np.array_equal(values, centre, equal_nan=True)
+def _ignores_the_fits(function: Callable[..., Any], fits: Sequence[FittedSystem], centre: np.ndarray) -> np.ndarray:
+    """For each value. Replications of an exact fit can all be alike too; other parameters tell the two cases apart."""
+
+    def changed(fit: FittedSystem, change: float) -> FittedSystem:
+        category = fit.category and fit.category._replace(
+            coefficients=jax.tree.map(lambda part: part + change, fit.category.coefficients)
+        )
+        return dataclasses.replace(fit, params=moved(fit.params, fit.params, change), category=category)
+
+    others = (changed(fit, 0.01 * (1 + at)) for at, fit in enumerate(fits))
+    return np.isclose(_quietly(function, *others), centre, rtol=1e-12, atol=0, equal_nan=True)
+
+
+def are_matched(fits: Sequence[FittedSystem]) -> bool:
+    """Whether their replications weigh the same rows alike."""
+    digests = {fit.replications and fit.replications.digest for fit in fits}
+    return len(digests) == 1 and None not in digests
+
+
+def _check_together(fits: Sequence[FittedSystem]) -> None:
+    for fit in fits:
+        if not isinstance(fit, FittedSystem):
+            raise InputError(f"A {type(fit).__name__} is no fit. Give the function, and then what `fit` returned.")
+        replications_of(fit)
+    if len(fits) > 1 and not are_matched(fits):
+        found = list(map(replications_of, fits))
+        if any(each.digest is None for each in found):
+            cause = "One was saved before format 4: fit it again."
+        elif len({(each.groupings, each.clusters, each.are_directions) for each in found}) > 1:
+            cause = (
+                f"These have {'; and '.join(each.describe() for each in found)}. A unit with one row is not counted "
+                "where its own effect fits it exactly."
+            )
+        else:
+            cause = f"These differ in their rows, in {option('bootstrap')}, or in the seed of their refits."
+        raise InputError(f"An interval over several fits needs them to be made on the same rows and clusters. {cause}")
 
 
 @caching()
-def confidence(fit: FittedSystem, function: Callable[[Any], Any], level: float = 0.95) -> Interval:
-    refits = Refits(fit)
-    replications = refits.replications
+def interval(function: Callable[..., Any], *fits: Any, level: float = 0.95) -> Interval:
+    """A confidence interval for any function of fits to the same rows, such as the difference between two.
+
+    The fits share their clusters, so what the sampling does to all of them alike cancels.
+
+    Args:
+        function: From the fits to numbers, arrays, pandas objects, or tuples and dicts of them.
+        *fits: Made on the same rows, with the same `bootstrap`, `resample` and `refit`.
+        level: Between 0 and 1.
+
+    Returns:
+        `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
+
+    Examples:
+        >>> data = nds.sample("habit", rows=200, noise=0.05).data
+        >>> fits = [nds.fit("laaids", data, bootstrap=40, **more) for more in ({"delta": 0.7}, {})]
+        >>> def added(habit, static):
+        ...     return habit.welfare(data, "fuel:+20%")["cv"] - static.welfare(data, "fuel:+20%")["cv"]
+        >>> found = nds.interval(added, *fits)
+        >>> bool((found.lower < found.upper).all())
+        True
+    """
+    if not (callable(function) and fits):
+        raise InputError("Give a function, and then one fit or more.")
+    _check_together(fits)
     if not 0 < level < 1:
         raise InputError(f"The level is {level}. It must lie between 0 and 1, such as 0.95.")
     with watching() as single_units:
-        estimate = function(fit)
+        estimate = function(*fits)
     centre = _flatten(estimate)
-    found = sampling_error(function, centre, refits)
-    margin = found.margin(level)
-    is_withheld = centre.size and np.isnan(centre).all()
-    if not is_withheld and not np.any(margin[np.isfinite(found.se)] != 0) and _ignores_the_fit(function, fit, centre):
+    found = sampling_error(function, centre, *fits)
+    margin, is_known = found.margin(level), np.isfinite(centre)
+    if is_known.any() and np.all(margin[is_known] == 0) and _ignores_the_fits(function, fits, centre).all():
         raise InputError(
             "The function gives the same in every replication, so it has no interval. It must put a question to the "
             "fit that it is given, as in `lambda fit: fit.elasticities(data)`, and not to a fit from outside. "
-            "Settings and metrics are not estimated again."
+            "Metrics and choices are not estimated again."
         )
-    if fit.labels.units and (whole := [data for data in single_units if resamples_whole_units(replications, data)]):
-        margin = np.where(
-            _is_by_unit(estimate, whole[0]) | any(not np.ptp(data.unit) for data in whole), np.nan, margin
-        )
+    whole = [data for data in single_units if resamples_whole_units(fits[0].replications, data)]
+    has_effects, is_of_one = any(fit.labels.units for fit in fits), np.zeros(centre.size, bool)
+    if whole and has_effects:
+        is_of_one |= _is_by_unit(estimate, whole[0]) | any(not np.ptp(data.unit) for data in whole)
+    # What a parameter fits exactly for one cluster, as its own covariate does, moves with no other cluster.
+    is_still = (found.se <= 1e-7 * np.abs(centre)) | (np.isnan(found.se) & has_effects)
+    if whole and is_still.any() and fits[0].metrics["kl"].iloc[0] > EXACT_KL:
+        is_of_one |= is_still & is_known & ~_ignores_the_fits(function, fits, centre)
+    if (whole and has_effects) or is_of_one.any():
+        margin, is_known = np.where(is_of_one, np.nan, margin), is_known & ~is_of_one
         warnings.warn(
-            "The bootstrap keeps each unit's rows together, so it misses the error in a unit's own effect. One unit or "
+            "The clusters keep each unit's rows together, so they miss the error in a unit's own effect. One unit or "
             f"row gets no interval, and other bounds hold only over many units. Fit with {option('resample', 'both')}.",
             DemandWarning,
             3,
         )
-    if lost := int(np.sum(np.isfinite(centre) & ~np.isfinite(found.se))):
-        warnings.warn(
-            f"{lost} values have no interval, because some replication gives no finite answer.", DemandWarning, 3
-        )
+    if lost := int(np.sum(is_known & ~np.isfinite(found.se))):
+        reason = "some refit gives no finite answer"
+        if fits[0].replications.are_directions:
+            reason = f"they have no slope, as when rounded or counted. A fit with {option('refit', True)} needs none"
+        warnings.warn(f"{lost} values have no interval, because {reason}.", DemandWarning, 3)
     return Interval(estimate, _like(estimate, centre - margin), _like(estimate, centre + margin))
 
 
 def extremes(function: Callable[[Any], Any], fit: Any, others: Iterable[Any]) -> Interval:
     estimate = function(fit)
-    values = np.stack([_flatten(estimate), *_quietly(function, others)])
+    values = np.stack([_flatten(estimate), *(_quietly(function, other) for other in others)])
     return Interval(estimate, _like(estimate, values.min(axis=0)), _like(estimate, values.max(axis=0)))

@@ -28,7 +28,9 @@ def _across_identified_set(system: FittedSystem, data: Panel, seed: int) -> list
     # Where habit adds nothing, no δ is rejected.
     lower, upper = found.seeds[["lower", "upper"]].iloc[0] if found.habit_helps else (GRID[0], GRID[-1])
     grid = [settings.but(delta=float(delta)) for delta in np.linspace(lower, upper, _POINTS)]
-    batch = [Trial(each, train.weight, seed=(seed, 0)) for each in grid]
+    estimated = {line.choosing: line.estimate for line in system.estimates.itertuples() if line.choosing != "δ"}
+    first = Trial(settings, train.weight, seed=(seed, 0))
+    batch = [first._replace(settings=each, strengths={**first.priors, **estimated}) for each in grid]
     trials = Trials([train], system.compute)
     return [
         dataclasses.replace(

@@ -9,7 +9,7 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, rows_of
 from nds_jax.questions import withheld
-from nds_jax.questions.confidence_intervals import Refits, sampling_error
+from nds_jax.questions.confidence_intervals import replications_of, sampling_error
 from nds_jax.questions.groups import mean_rows, training_groups
 from nds_jax.runtime.cache import caching
 from nds_jax.trees import entry
@@ -22,7 +22,7 @@ def exogeneity_test(system: FittedSystem, data: Panel) -> pd.DataFrame:
         raise InputError(
             f"The test of exogeneity needs a control function for prices. Fit with {option('instruments')}."
         )
-    refits = Refits(system)
+    replications_of(system)
     rows, goods = rows_of(system, data), len(system.goods)
     probes = entry(mean_rows(rows, training_groups(data)), np.zeros(2 * goods, int))
     step = np.diag(rows.context.residuals[~data.is_test].std(axis=0))
@@ -34,7 +34,7 @@ def exogeneity_test(system: FittedSystem, data: Panel) -> pd.DataFrame:
         return np.diag(up - down) / 2
 
     found = effect(system)
-    error = sampling_error(effect, found, refits)
+    error = sampling_error(effect, found, system)
     table = pd.DataFrame({"effect": found, "se": error.se}, pd.Index(system.goods, name="good"))
     table["p_value"] = error.p_value(found)
     joint = pd.DataFrame({"p_value": min(1, goods * table["p_value"].min())}, pd.Index(["all goods"], name="good"))

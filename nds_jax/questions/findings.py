@@ -230,7 +230,7 @@ def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np
     replications = fit.replications
     if replications is None or (fit.labels.units and confidence_intervals.resamples_whole_units(replications, data)):
         return np.nan
-    if estimate.size * len(replications.grouping) > _MOST_RESAMPLED_UNITS:
+    if estimate.size * replications.answers > _MOST_RESAMPLED_UNITS:
         message = "Intervals for each row's units would take minutes at this size, so they are left out."
         warnings.warn(f"{message} `fit.interval` gives them.", DemandWarning, stacklevel=3)
         return np.nan
@@ -240,7 +240,7 @@ def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np
         return np.log(np.where(found > 0, found, np.nan))
 
     centre = np.log(np.where(estimate > 0, estimate, np.nan)).ravel()
-    errors = confidence_intervals.sampling_error(logs, centre, confidence_intervals.Refits(fit))
+    errors = confidence_intervals.sampling_error(logs, centre, fit)
     return np.exp(errors.margin(0.95)).reshape(estimate.shape)
 
 

@@ -16,12 +16,12 @@ from nds_jax.data.alignment import as_fitted
 from nds_jax.data.panel import Panel
 from nds_jax.data.to_batch import placeholder_prices
 from nds_jax.errors import DemandWarning, InputError, listing
-from nds_jax.estimators.bootstrap import Redraw
 from nds_jax.estimators.category import equation
 from nds_jax.estimators.category.equation import Category, SharesAt, ShareTerms
 from nds_jax.estimators.category.regression import estimate_category, outline_of
 from nds_jax.estimators.endings import ending_of, span_of, starting_inside
 from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, fitted_shares, rows_of
+from nds_jax.estimators.resampling import Redraw
 from nds_jax.estimators.settings import Settings
 from nds_jax.io.table import count
 from nds_jax.questions import withheld

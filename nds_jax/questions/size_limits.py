@@ -12,7 +12,7 @@ from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.questions import elasticities
-from nds_jax.questions.confidence_intervals import Interval, confidence
+from nds_jax.questions.confidence_intervals import Interval, interval
 from nds_jax.questions.groups import training_groups
 
 _MOST_RESAMPLED_CELLS = 25_000_000  # rows × goods × replications
@@ -39,14 +39,14 @@ def elasticity_rows(found: Interval) -> pd.DataFrame:
 
 def is_slow_to_resample(fit: FittedSystem, data: Panel) -> bool:
     """Whether a pass over all rows in each replication would take minutes."""
-    return fit.replications is not None and data.prices.size * len(fit.replications.grouping) > _MOST_RESAMPLED_CELLS
+    return fit.replications is not None and data.prices.size * fit.replications.answers > _MOST_RESAMPLED_CELLS
 
 
 def bounded(fit: FittedSystem, function: Callable[[FittedSystem], Any], too_slow: str | None = None) -> Interval:
     """A value with its interval, or with blank bounds. `too_slow` is the caveat for an interval that is skipped."""
     if fit.replications is not None:
         if too_slow is None:
-            return confidence(fit, function)
+            return interval(function, fit)
         message = f"{too_slow} would take minutes at this size, so they are left out. `fit.interval` gives them."
         warnings.warn(message, DemandWarning, stacklevel=2)
     estimate = function(fit)
@@ -58,7 +58,7 @@ def over_rows(
     fit: FittedSystem, data: Panel, question: Callable[[FittedSystem, int], Any], too_slow: str | None = None
 ) -> Interval:
     """An aggregate over at most so many rows. Its interval's width hardly depends on which, so it is found on fewer."""
-    goods, count = len(data.goods), len(fit.replications.grouping) if fit.replications else 1
+    goods, count = len(data.goods), fit.replications.answers if fit.replications else 1
     most = elasticities.most_aggregated(goods)
     few = min(most, elasticities.affordable_rows(goods, _MOST_RESAMPLED_AGGREGATE // count), _FEW_ROWS)
     estimate = question(fit, most)

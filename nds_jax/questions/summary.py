@@ -21,7 +21,7 @@ def summary(fit: FittedSystem) -> str:
         f"{fit.model.name} model of {len(fit.goods)} goods: {listing(fit.goods)}",
         f"Settings: {settings}",
         *([f"Solver: {fit.solver}."] if fit.solver else []),
-        *([f"Chosen from {len(fit.choices)} candidates on {fit.validation}."] if fit.validation else []),
+        *([f"Chosen from {len(fit.candidates)} candidates on {fit.validation}."] if fit.validation else []),
         *([ONE_STEP] if fit.settings.kernel.channels else []),
         f"Intervals: {fit.replications.describe() if fit.replications else 'none'}.",
         *fit.notes,

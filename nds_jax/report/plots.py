@@ -30,11 +30,11 @@ _HEADINGS = {
 }
 
 
-def _label_profile(ax: Axes, losses: np.ndarray) -> None:
+def _label_profile(ax: Axes, losses: np.ndarray, rows: str = "validation") -> None:
     if np.nanmin(losses) > 0 and np.nanmax(losses) > _DECADES * np.nanmin(losses):
         ax.set_yscale("log")
         canvas.plain_log_ticks(ax.yaxis)
-    ax.set(xlabel="Decay δ of the stock", ylabel="Validation KL (lower is better)")
+    ax.set(xlabel="Decay δ of the stock", ylabel=f"{rows.capitalize()} KL (lower is better)")
 
 
 def profile(found: "Profile", *, truth: float | None = None, ax: Axes | None = None) -> Axes:
@@ -65,23 +65,21 @@ def profile(found: "Profile", *, truth: float | None = None, ax: Axes | None = N
 
 
 def delta_search(fit: "Fit", *, ax: Axes | None = None) -> Axes:
-    """Validation KL at each δ that was tried in choosing a fit's settings, beside that of no stock."""
+    """KL at each δ that a fit tried: on the training rows, or on validation rows where δ was chosen from a grid."""
     choices = fit.choices
-    if "delta" not in choices or not (searched := choices["choosing"] == "δ").any():
+    tried = choices[choices["choosing"] == "δ"].dropna(axis=1, how="all") if len(choices) else choices
+    if "delta" not in tried:
         raise InputError(
             "δ was not chosen in this fit, so it has no profile. "
             f"Fit with {option('state', 'habit')} and no {option('delta')}."
         )
-    # The δ from which the search started was scored under an earlier heading.
-    others = choices.drop(columns=["choosing", "delta", "validation_kl"]).astype(object).fillna("")
-    tried = choices[searched | (others == others[searched].iloc[0]).all(axis=1)].sort_values("delta")
-    ax, static = canvas.axes(ax, 5.2, 3.4), choices["validation_kl"][choices["state"] == "none"].iloc[:1]
-    (line,) = ax.plot(tried["delta"], tried["validation_kl"], markersize=4, **canvas.series_style(0))
+    rows = "training" if "training_kl" in tried else "validation"
+    ax, tried = canvas.axes(ax, 5.2, 3.4), tried.dropna(subset="delta").sort_values("delta")
+    (line,) = ax.plot(tried["delta"], tried[f"{rows}_kl"], markersize=4, **canvas.series_style(0))
     entries: list[tuple[Artist, str]] = [(line, "with a stock")]
-    entries += [(ax.axhline(level, color=canvas.GREY, linestyle="--"), "no stock") for level in static]
     if (delta := fit.settings.delta) is not None:
         entries.append((ax.axvline(delta, color="black", linestyle=":"), f"chosen δ = {delta:.3g}"))
-    _label_profile(ax, np.append(tried["validation_kl"], static))
+    _label_profile(ax, tried[f"{rows}_kl"].to_numpy(), rows)
     canvas.legend(ax, entries)
     return ax
 

@@ -1,10 +1,7 @@
 """The body of the report: a function for each section, which returns its parts, or none if it has nothing to show."""
 
-from contextlib import suppress
-
 import pandas as pd
 
-from nds_jax.errors import InputError
 from nds_jax.questions.elasticities import are_chances
 from nds_jax.questions.shocks import describe_shock, price_factors
 from nds_jax.report import plots, words
@@ -167,11 +164,6 @@ def habit(found: Findings) -> list[Html]:
         shock = describe_shock(found.data.goods, price_factors(found.data, found.shock))
         about = f"The goods that move most after a price change of {words.changes(shock)}, lasting from period 1 on."
         parts.append(figure(plots.response(found.response), about))
-    with suppress(InputError):
-        about = (
-            "The error on validation rows at each decay tried. This δ serves prediction, and is no evidence of habit."
-        )
-        parts.append(folded("How the model's own stock was chosen", figure(plots.delta_search(found.fit), about)))
     return parts
 
 
@@ -219,9 +211,12 @@ def estimation(found: Findings) -> list[Html]:
     fit = found.fit
     settings = ", ".join(f"{name}={value}" for name, value in fit.settings.describe().items())
     parts = [tag("p", f"Settings: {settings}."), *(tag("p", note) for note in fit.notes)]
-    if len(fit.choices):
-        varying = fit.choices.loc[:, fit.choices.nunique(dropna=False) > 1]
-        parts.append(folded(f"The {len(fit.choices)} candidates, compared on {fit.validation}", table(varying)))
+    if len(candidates := fit.candidates):
+        varying = candidates.loc[:, candidates.nunique(dropna=False) > 1]
+        parts.append(folded(f"The {len(candidates)} candidates, compared on {fit.validation}", table(varying)))
+    if len(fit.estimates):
+        names = {"choosing": "block", "weights": "weights that the data determine"}
+        parts.append(folded("The priors' strengths, and any δ", table(fit.estimates.rename(columns=names))))
     for name, lines in found.estimation.items():
         parts += [tag("h3", _TITLES[name]), table(lines)]
     return parts

@@ -57,6 +57,10 @@ def headlines(found: "Comparison") -> dict[str, str]:
     if len(table) > 1:
         lines["Prices"] = f"The own-price elasticity of “{good}” {span(table[f'own_price[{good}]'], canvas.decimals)}."
         lines["Welfare"] = f"The mean CV of {words.changes(found.shock)} {span(table['cv'], words.number)}."
+    if len(with_habit := table.dropna(subset="habit_cv_lower")):
+        label = with_habit["kl"].idxmin()
+        added, lower, upper = (words.number(table[f"habit_cv{part}"][label]) for part in ("", "_lower", "_upper"))
+        lines["Habit"] = f"Its habit stock changes the mean CV of {label} by {added} (95% interval {lower} to {upper})."
     if (irregular := table.index[table["curvature_violations"] > _MANY_ROWS]).size:
         lines["Theory"] = (
             f"Compensated demand slopes up in over {_MANY_ROWS:.0%} of the rows for {listing(irregular, 20)}. No "
@@ -89,13 +93,9 @@ def _cells(found: "Comparison") -> pd.DataFrame:
         for good in found.goods[:_MOST_GOODS]:
             estimate, *bounds = _elasticity(found, kind, good)
             add(f"{title}: {good}", estimate, "z.2f", *bounds)
-    add(
-        "Mean CV",
-        table["cv"],
-        "#.4g" if table["cv"].abs().max() < 999 else ",.0f",
-        table["cv_lower"],
-        table["cv_upper"],
-    )
+    style = "#.4g" if table["cv"].abs().max() < 999 else ",.0f"
+    for name, title in (("cv", "Mean CV"), ("habit_cv", "Habit adds to CV")):
+        add(title, table[name], style, table[f"{name}_lower"], table[f"{name}_upper"])
     for name, title in (("adding_up", "adding-up"), ("homogeneity", "homogeneity"), ("symmetry", "symmetry")):
         add(f"Departure from {title}", table[name], ".4f")
     add("Negativity fails, % of rows", 100 * table["curvature_violations"], ".1f")

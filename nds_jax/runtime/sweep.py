@@ -70,14 +70,6 @@ def sweep(
     return jax.tree.unflatten(traced.out_tree, leaves)
 
 
-def compile_ahead(function: Any, lanes: Any, *shared: Any, compute: Compute, lane_bytes: int) -> None:
-    """Starts to compile, on another core, what a `sweep` of this jitted function will need. Call it in a scope."""
-    lanes, shared = jax.tree.map(_as_array, (lanes, shared))
-    kinds = _kinds(lanes, shared)
-    mesh, width, _ = chunks.layout(compute, lane_bytes, len(jax.tree.leaves(lanes)[0]))
-    chunks.compiling(_lane_function(function, kinds, function.trace(*kinds)), mesh, width)
-
-
 def _kinds(lanes: Any, shared: tuple[Any, ...]) -> tuple[Any, ...]:
     """The shapes and types of one lane's arguments."""
     lane = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), lanes)

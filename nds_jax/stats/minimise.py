@@ -41,6 +41,20 @@ def damped_step(
     return jax.lax.while_loop(failed, again, (start, jnp.array(False), damping))
 
 
+def held(function: Callable[..., Attempt], *arguments: Array) -> Attempt:
+    """A function's result, with no derivative in anything that it closes over. So none is traced through its loops."""
+    closed, constants = jax.closure_convert(function, *arguments)
+    return closed(*arguments, *jax.lax.stop_gradient(constants))
+
+
+def at_root(position: Array, score: Array, solve: Callable[[Array], Array]) -> Array:
+    """`position`, where a score is zero, with its derivative by the implicit function theorem.
+
+    `solve` takes a score to Newton's step. The position itself must carry no derivative.
+    """
+    return position + held(solve, score - jax.lax.stop_gradient(score))
+
+
 class Expansion(NamedTuple):
     """A positive loss around a point of P numbers."""
 
@@ -112,7 +126,7 @@ def levenberg_marquardt(
     """Newton steps, damped where they would not lower the loss, until the Newton decrement is down to rounding.
 
     `extra` has the shapes of `Expansion.extra`. Once the decrement is below `near`, so many `secants` correct a
-    curvature that is not the Hessian.
+    curvature that is not the Hessian. The minimum is differentiated as one, with that curvature, and not step by step.
     """
 
     def iterate(last: _Progress) -> _Progress:
@@ -138,6 +152,7 @@ def levenberg_marquardt(
 
     zeros, none = jnp.zeros_like(start), _Secants(*jnp.zeros((2, secants, start.size)))
     first = Minimum(start, jnp.array(False), jnp.array(0), extra)
-    return jax.lax.while_loop(
-        goes_on, iterate, _Progress(first, zeros, zeros, none, jnp.array(True), jnp.zeros(()))
-    ).found
+    begun = _Progress(first, zeros, zeros, none, jnp.array(True), jnp.zeros(()))
+    found = held(lambda: jax.lax.while_loop(goes_on, iterate, begun).found)
+    end = expand(found.position)
+    return found._replace(position=at_root(found.position, end.score, partial(end.solve, rounding() ** 0.75)))

@@ -7,6 +7,8 @@ from scipy.special import stdtr, stdtrit
 
 from nds_jax.stats.groups import group_totals
 
+FEWEST_CLUSTERS = 5  # for an interval
+
 Clusters = dict[str, np.ndarray]
 """Each row's cluster, numbered from 0, under the name of the grouping: one, or two and then their "cell"."""
 

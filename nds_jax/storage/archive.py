@@ -192,7 +192,8 @@ def _as_fit(fields: Fields, settings: Settings, compute: Compute) -> Fit:
     parts = schema.attributes(fields, schema.FIT)
     parts |= {name: as_type(parts[name], compute.dtype) for name in ("params", "calibration", "seeds")}
     if replications := parts["replications"]:
-        parts["replications"] = replications._replace(params=as_type(replications.params, compute.dtype))
+        params, centre = as_type((replications.params, replications.centre), compute.dtype)
+        parts["replications"] = replications._replace(params=params, centre=centre)
     return Fit(**parts, settings=settings, compute=compute)
 
 

@@ -13,14 +13,16 @@ import numpy as np
 from nds_jax.batch.batch import assemble
 from nds_jax.estimators.category.equation import Category
 from nds_jax.estimators.endings import Ending
+from nds_jax.estimators.replications import OF_PRIORS
 from nds_jax.fitted import Fit
 from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Params
 from nds_jax.models.prediction import all_shares
 from nds_jax.storage.own_code import made_up_periods, own_parts
+from nds_jax.training.influence import STATISTICS
+from nds_jax.trees import entry
 
 _NUMBERS = (bool, int, float, np.ndarray, jax.Array)
-_STATISTICS = {"se", "log_likelihood"}  # kept among the parameters, and NaN where they are undefined
 _SCALING = "scaling"  # an input that was zero throughout training has an infinite scale
 
 
@@ -50,11 +52,14 @@ def check(fit: Fit) -> None:
         chex.assert_shape(fit.carryover.strength, (goods,))
     if replications := fit.replications:
         count = len(replications.grouping)
-        chex.assert_equal(set(replications.grouping.tolist()), set(range(len(replications.groupings))))
+        chex.assert_equal(set(replications.grouping.tolist()) - {OF_PRIORS}, set(range(len(replications.groupings))))
         _require(
             len(replications.clusters) == len(replications.groupings) and min(replications.clusters) > 0, "clusters"
         )
-        chex.assert_tree_shape_prefix((replications.params, replications.carryovers, replications.categories), (count,))
+        stacked = replications.params, replications.deltas, replications.carryovers, replications.categories
+        chex.assert_tree_shape_prefix(stacked, (count,))
+        if replications.are_directions:
+            chex.assert_trees_all_equal_shapes(entry(replications.params, 0), replications.centre or fit.params)
 
 
 def _require(holds: Any, part: str) -> None:
@@ -99,7 +104,7 @@ def _check_numbers(params: Params) -> None:
     for path, leaf in jax.tree.leaves_with_path(params):
         names = set(jax.tree_util.keystr(path, simple=True, separator="/").split("/"))
         is_number = ~np.isnan(leaf) if _SCALING in names else np.isfinite(leaf)
-        _require(is_number.all() or names & _STATISTICS, jax.tree_util.keystr(path))
+        _require(is_number.all() or names & set(STATISTICS), jax.tree_util.keystr(path))
 
 
 def _check_shapes(fit: Fit, stacks: list[Params]) -> None:

@@ -4,10 +4,12 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from nds_jax.data import meanings
 from nds_jax.estimators.check import Check
+from nds_jax.estimators.replications import direction
 from nds_jax.models.networks import Ensemble
 
 Fields = dict[str, Any]
@@ -81,6 +83,27 @@ def _time_step(fields: Fields) -> int | None:
     return step if np.median(means) < 1.5 * step else None
 
 
+def _as_directions(resamples: Fields, reach: float) -> None:
+    """Resamples that went this short part of their way give a question's slopes, once they are read in both senses."""
+    grouping, clusters = resamples["grouping"], np.array(resamples["clusters"])
+    # Their weights were exponential draws, and each grouping's variance was taken around its mean.
+    steps = reach * np.sqrt((np.bincount(grouping) - 1) * clusters / (clusters + 1))[grouping]
+
+    def mean(stacked: np.ndarray) -> np.ndarray:
+        is_still = stacked.dtype.kind != "f" or (stacked == stacked[0]).all()
+        return stacked[0] if is_still else stacked.mean(axis=0, dtype=float).astype(stacked.dtype)
+
+    def slopes(stacked: np.ndarray) -> np.ndarray:
+        found, means = np.empty_like(stacked), [mean(stacked[grouping == at]) for at in range(len(clusters))]
+        for at, step in enumerate(steps):
+            found[at] = direction(means[grouping[at]], stacked[at], step)
+        return found
+
+    resamples |= {"are_directions": True, "centre": jax.tree.map(mean, resamples["params"])}
+    for name in ("params", "carryovers", "categories"):
+        resamples[name] = jax.tree.map(slopes, resamples.get(name))
+
+
 def _from_format_3(model: str, fields: Fields) -> None:
     """Format 3 keeps failed checks only as warnings, and has no step of time, usual histories or range of inputs."""
     failures, layout = _failures(fields), fields["layout"]
@@ -88,6 +111,8 @@ def _from_format_3(model: str, fields: Fields) -> None:
     fields.setdefault("carryover", None)
     fields.setdefault("category", None)
     fields["asked"] = ("trend", "season", "steps")
+    if fields["resamples"] and (reach := fields["resamples"].pop("reach", 1)) != 1:
+        _as_directions(fields["resamples"], reach)
     layout["time_step"] = _time_step(fields)
     if layout.get("usual_budget"):
         price = fields["calibration"]["basket"] @ np.nan_to_num(np.sqrt(fields["price_range"].prod(axis=0)))

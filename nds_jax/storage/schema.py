@@ -48,7 +48,7 @@ SETTINGS = Record(
 _COLUMNS = Record(
     Columns,
     _same("good price quantity revenue expenditure unit time weight cluster expenditure_instrument")
-    | _same("product market choice income other_price owner")
+    | _same("product market choice income other_price owner frequency")
     | _same("prices shares quantities revenues features covariates instruments available cost margin", Many()),
 )
 _LAYOUT = Record(
@@ -83,8 +83,8 @@ _CATEGORY = Record(
 )
 _RESAMPLES = Record(
     Replications,
-    _same("params grouping groupings clusters failed is_less_shrunk carryovers")
-    | {"categories": ("categories", _COEFFICIENTS), "reach": "step"},
+    _same("params grouping groupings clusters failed are_directions deltas carryovers digest is_less_shrunk centre")
+    | {"categories": ("categories", _COEFFICIENTS)},
 )
 FIT = Record(
     FittedSystem,

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from nds_jax.models.base import Params
+from nds_jax.training.convergence import is_at_optimum
 from nds_jax.training.objective import Objective
 from nds_jax.training.result import Trained, is_exact, status
 from nds_jax.trees import select
@@ -73,11 +74,9 @@ class Descent:
         weights = running.weights if last is None else select(last.misfit <= best.misfit, last, best).weights
         losses = objective.losses(weights)
         misfit = watched.misfit(losses[places])
-        at_start, curve = curve[0], jnp.append(curve[1:], misfit if last is None else last.misfit)
-
-        earlier = curve[: max(1, 3 * self.checks // 4)].min()
-        has_settled, has_blown_up = misfit > earlier - 0.1 * jnp.abs(earlier), misfit > 2 * jnp.abs(at_start)
-        ended = status(losses, is_exact(misfit) | (has_settled & ~has_blown_up))
+        has_blown_up = misfit > 2 * jnp.abs(curve[0])  # where the shares are flat, so is the gradient
+        curve = jnp.append(curve[1:], misfit if last is None else last.misfit)
+        ended = status(losses, is_exact(misfit) | (is_at_optimum(objective, weights, misfit, steps) & ~has_blown_up))
         return Trained(objective.params(weights), ended, losses, jnp.asarray(steps, jnp.int32), curve + watched.perfect)
 
     def _step(

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from nds_jax.batch.rows import Rows
 from nds_jax.errors import InputError, option
 from nds_jax.models.base import Params
-from nds_jax.models.prediction import per_example_gradients
+from nds_jax.models.prediction import gradient_matrix, per_example_gradients
 from nds_jax.stats.minimise import damped_step
 from nds_jax.training.losses import Whitening, whitening
 from nds_jax.training.objective import Objective, row_losses
@@ -84,7 +84,7 @@ class FisherScoring:
 
     Examples:
         >>> batch = nds.to_batch(nds.sample("ces").data)
-        >>> result = nds.train(nds.Rational(), batch, jax.random.key(0), solver=nds.FisherScoring(), steps=30)
+        >>> result = nds.train(nds.Rational(), batch, jax.random.key(0), solver=nds.FisherScoring(), steps=80)
         >>> bool(result.losses.mean() < 1e-6)
         True
     """
@@ -150,33 +150,16 @@ class FisherScoring:
         return FisherState(unravel(moved.flat), state.probes, moved, damping, state.steps + 1, stalls)
 
 
-def _violations(objective: Objective, weights: Params, row: Rows, parts: Array) -> tuple[Array, Array]:
-    """One row's residuals and their signs: Σ sign · residual² / 2 is what its penalties add to L."""
-    residuals, signs = [], []
-    for at, share_fn in enumerate(objective.share_fns(weights, row)):
-        penalty = objective.penalties[at]
-        roots, sign = penalty.roots(share_fn, row.prices, row.expenditure)
-        residuals.append(jnp.sqrt(2 * penalty.strength * parts[at]) * roots)
-        signs.append(sign)
-    return jnp.concatenate(residuals), jnp.concatenate(signs)
-
-
 def _evaluate(objective: Objective, probes: _Probes, like: Params, flat: Array) -> _Position:
     weights = ravel_pytree(like)[1](flat)
     predicted, along = objective.outputs(weights)
     losses = row_losses(objective.loss, objective.rows.shares, predicted)
     residuals = signs = jnp.zeros(0, flat.dtype)
     if probes:
-        residuals, signs = jax.vmap(partial(_violations, objective, weights))(*probes)
+        residuals, signs = jax.vmap(partial(objective.violations, weights))(*probes)
     total = objective.misfit(losses) + jnp.sum(signs * residuals**2) / 2
     value = objective.with_priors(total, objective.shrunk(weights, objective.roughness(along)))
     return _Position(flat, value, total, losses, predicted, (signs * residuals).T.ravel(), along)
-
-
-def _as_matrix(gradients: Params) -> Array:
-    """Shape (W, R, N), from each weight's gradients (R, ..., N)."""
-    leaves = jax.tree.leaves(gradients)
-    return jnp.concatenate([leaf.reshape(len(leaf), -1, leaf.shape[-1]).swapaxes(0, 1) for leaf in leaves])
 
 
 def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _Linear:
@@ -187,7 +170,7 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
     narrow, weights = as_type((objective, state.weights), dtype)
 
     def violations(weights: Params, row: Rows, parts: Array) -> Array:
-        return _violations(narrow, weights, row, parts)[0]
+        return narrow.violations(weights, row, parts)[0]
 
     every, parts, roughness_scale = whitenings, objective.row_weight, jnp.zeros_like(noise)
     if objective.segments is not None and objective.roughness_weight is not None:
@@ -195,12 +178,12 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
         every = jax.tree.map(lambda *each: jnp.concatenate(each), every, objective.segments.whitenings(point.along))
         parts = jnp.concatenate([parts, jnp.full(len(point.along), roughness_scale**2 / count)])
     directions = (jnp.sqrt(parts)[:, None, None] * jax.vmap(Whitening.matrix)(every)).astype(dtype)
-    lines = _as_matrix(per_example_gradients(narrow.model, narrow.params(weights), narrow.every_row(), directions))
+    lines = gradient_matrix(per_example_gradients(narrow.model, narrow.params(weights), narrow.every_row(), directions))
     size = len(point.predicted)
     blocks = [lines] if objective.segments is None else [lines[..., :size], third_differences(lines[..., size:])]
     if probes:
         gradients = jax.vmap(partial(jax.jacrev(violations), weights), out_axes=-1)(*as_type(probes, dtype))
-        blocks.append(_as_matrix(gradients))
+        blocks.append(gradient_matrix(gradients))
     jacobian = jnp.concatenate([block.reshape(len(block), -1) for block in blocks], axis=1)
     return _Linear(whitenings, jacobian, jacobian @ jacobian.T, ridge, roughness_scale)
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from nds_jax.errors import InputError
 from nds_jax.models.base import Params
+from nds_jax.training.convergence import is_at_optimum
+from nds_jax.training.fisher import FisherScoring
+from nds_jax.training.implicit import with_derivative
 from nds_jax.training.objective import Objective
 from nds_jax.training.result import Trained, is_exact, status
 
@@ -35,9 +37,12 @@ class _Course(NamedTuple):
 def iterate(solver: Solver, objective: Objective, weights: Params, steps: int | Array) -> Trained:
     weights, losses, progress = _solve(solver, objective, weights, jnp.asarray(steps, jnp.int32))
     misfit = objective.misfit(losses)
-    # A fit that crept along a flat valley until its last step is as good as settled.
-    crept = (progress.steps >= _CHECKS) & (jnp.abs(progress.curve[-3] / misfit - 1) < 0.01)
-    ended = status(losses, progress.done | crept | is_exact(misfit))
+    if isinstance(solver, FisherScoring):  # its steps are Newton's, so their gains are a test of the gradient
+        has_crept = (progress.steps >= _CHECKS) & (jnp.abs(progress.curve[-3] / misfit - 1) < 0.01)
+        has_settled = progress.done | has_crept
+    else:
+        has_settled = is_at_optimum(objective, weights, misfit)
+    ended = status(losses, has_settled | is_exact(misfit))
     return Trained(objective.params(weights), ended, losses, progress.steps, progress.curve + objective.perfect)
 
 
@@ -66,19 +71,11 @@ def _solve(solver: Solver, objective: Objective, weights: Params, most: Array) -
 
 @_solve.defjvp
 def _solve_jvp(solver: Solver, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """The implicit function theorem: as the objective changes, the weights move so that its gradient stays zero."""
+    """The result is differentiated as an optimum, so it is first taken all the way to one."""
     objective, change = primals[0], tangents[0]
-    weights, losses, progress = _solve(solver, *primals)
-    flat, unravel = ravel_pytree(weights)
-
-    def gradient(objective: Objective, flat: Array) -> Array:
-        return jax.grad(lambda flat: objective(unravel(flat)))(flat)
-
-    hessian = jax.jacfwd(gradient, argnums=1)(objective, flat)
-    _, push = jax.jvp(lambda objective: gradient(objective, flat), (objective,), (change,))
-    # A network has directions in which nothing changes, so the Hessian is singular.
-    move = unravel(-jnp.linalg.pinv(hessian, hermitian=True) @ push)
-    _, losses_change = jax.jvp(Objective.losses, (objective, weights), (change, move))
+    weights, _, progress = _solve(solver, *primals)
+    weights, move = with_derivative(objective, change, weights)
+    losses, losses_change = jax.jvp(Objective.losses, (objective, weights), (change, move))
     return (weights, losses, progress), (move, losses_change, jax.tree.map(_no_change, progress))
 
 

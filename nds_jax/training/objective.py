@@ -29,7 +29,6 @@ from nds_jax.training.penalties import Penalty, name_of, share_fns
 from nds_jax.training.roughness import Segments, segments, spread_pairs
 from nds_jax.trees import entry, with_shape
 
-SLOPE_SHRINKAGE = 5.0  # the most, for the weights that set slopes
 SEGMENTS = 64
 _ROWS_FOR_A_SEGMENT = 16  # in a mini-batch
 
@@ -54,22 +53,6 @@ def perfect_loss(loss: Loss, shares: Array, row_weight: Array) -> Array:
 def free_shares(rows: Rows, row_weight: Array) -> Array:
     """How many numbers the rows with weight hold, given that shares add up."""
     return jnp.sum((row_weight > 0) * (rows.context.available.sum(axis=1) - 1)).astype(row_weight.dtype)
-
-
-def prior(
-    model: TrainedModel, weights: Params, rows: Rows, row_weight: Array, shrinkage: Array, units: Array
-) -> Params:
-    """Each weight's precision, in the shape of the weights. `units` is the shrinkage of the unit effects."""
-    count = free_shares(rows, row_weight)
-
-    def one(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
-        names = tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
-        slopes = np.broadcast_to(model.sets_slopes(names, rows.context), leaf.shape)
-        pull = jnp.where(slopes, jnp.minimum(shrinkage, SLOPE_SHRINKAGE), shrinkage)
-        precision = units if names[:1] == ("units",) else pull * model.precision(names)
-        return jnp.full_like(leaf, precision / count)
-
-    return jax.tree.map_with_path(one, weights)
 
 
 def _at_quantiles(cumulative: Array, quantiles: Array) -> Array:
@@ -185,6 +168,16 @@ class Objective:
         """One for each penalty. Penalties are taken with the first-stage residuals at zero."""
         share_fn = counterfactual(self.model, self.params(weights), row)
         return share_fns(self.penalties, share_fn, row.prices, row.expenditure)
+
+    def violations(self, weights: Params, row: Rows, parts: Array) -> tuple[Array, Array]:
+        """One row's residuals and their signs: Σ sign · residual² / 2 is what its penalties add to L."""
+        residuals, signs = [], []
+        for at, share_fn in enumerate(self.share_fns(weights, row)):
+            penalty = self.penalties[at]
+            roots, sign = penalty.roots(share_fn, row.prices, row.expenditure)
+            residuals.append(jnp.sqrt(2 * penalty.strength * parts[at]) * roots)
+            signs.append(sign)
+        return jnp.concatenate(residuals), jnp.concatenate(signs)
 
     def probes(self) -> tuple[Rows, Array]:
         """The K rows that the P penalties are taken on, evenly spaced by weight, and what each counts for, (K, P)."""

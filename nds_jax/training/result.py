@@ -14,8 +14,8 @@ class Status(IntEnum):
     """How a training ended. `Trained.status` holds one of these as an integer array, so a failed lane ends no sweep.
 
     Attributes:
-        CONVERGED: 0. The loss had stopped falling.
-        NOT_CONVERGED: 1. The steps ran out while it was still falling, or it ended at over twice its start.
+        CONVERGED: 0. Going on along the gradient would gain next to nothing.
+        NOT_CONVERGED: 1. It would gain more, or the loss ended at over twice its start.
         DIVERGED: 2. Some row's loss, or a penalty, is not finite.
 
     Examples:

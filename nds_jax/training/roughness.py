@@ -36,14 +36,6 @@ class Segments(NamedTuple):
         metric = Whitening(root, root, 0 * root[:, 1:])
         return third_differences(jax.vmap(Whitening.whiten)(metric, jnp.log(shares + _FLOOR * self.usual)).T)
 
-    def slopes(self, shares: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """From the shares (4M, G) of `rows` and their Jacobian (4M, G, W), that of the roughness, as (M, G, W)."""
-        usual = np.asarray(self.usual)
-        root = np.sqrt(usual)[..., None]
-        scaled = root * jacobian / (shares + _FLOOR * usual)[..., None]
-        centred = scaled - root * np.sum(root * scaled, axis=1, keepdims=True)
-        return np.tensordot(_STENCIL, centred.reshape(len(_STENCIL), self.size, *centred.shape[1:]), 1)
-
     def whitenings(self, shares: Array) -> Whitening:
         """For each of `rows`, the map from a small change in its shares to what `roughness` takes differences of."""
         root = jnp.sqrt(self.usual)

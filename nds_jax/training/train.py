@@ -1,6 +1,6 @@
 """`train`: the one path from a model and a batch to parameters. An option that would be ignored is refused."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,15 +11,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from nds_jax.batch.batch import Batch, as_weight
-from nds_jax.errors import InputError
-from nds_jax.models.base import Model, Params, SolvedModel, TrainedModel
+from nds_jax.errors import InputError, unknown
+from nds_jax.models.base import BLOCKS, Model, Params, SolvedModel, TrainedModel
 from nds_jax.models.prediction import all_shares, traced_once
 from nds_jax.training.descent import DESCENT_STEPS, Descent
 from nds_jax.training.fisher import FisherScoring
 from nds_jax.training.iteration import ITERATION_STEPS, Solver, iterate
 from nds_jax.training.losses import Loss, kl_divergence
-from nds_jax.training.objective import Objective, perfect_loss, prior, row_losses
+from nds_jax.training.objective import Objective, free_shares, perfect_loss, row_losses
 from nds_jax.training.penalties import GivenPenalty, Penalty, as_penalties, check_strength, name_of
+from nds_jax.training.priors import Strengths, precisions, strengths_of
 from nds_jax.training.result import Trained, status
 from nds_jax.trees import entry, is_traced
 
@@ -35,7 +36,7 @@ def train(
     penalties: Sequence[GivenPenalty] = (),
     weight: ArrayLike | None = None,
     batch_size: int | None = None,
-    shrinkage: ArrayLike | None = None,
+    shrinkage: ArrayLike | Strengths | None = None,
     unit_shrinkage: ArrayLike | None = None,
     shrinkage_scale: ArrayLike | None = None,
     smoothing: ArrayLike | None = None,
@@ -59,7 +60,8 @@ def train(
             strength may be a schedule. A third entry, a number of rows, takes that penalty on so many only.
         weight: (N,) weights or a mask, in place of the batch's. Rows of weight 0 are only scored.
         batch_size: With Optax, the rows drawn for each step, in proportion to their weights. By default all rows.
-        shrinkage: The prior precision of the weights, as in `fit`. By default none.
+        shrinkage: The prior precision of the weights, as in `fit`; or a dict with one for each of some blocks, named as
+            in `Fit.choices`. By default none.
         unit_shrinkage: The same for the unit effects.
         shrinkage_scale: A factor on both, applied after the cap for the weights that set slopes. By default 1.
         smoothing: The weight of the roughness penalty on log shares, as in `fit`. By default none.
@@ -102,10 +104,9 @@ def train(
         if isinstance(model, SolvedModel):
             return jax.jit(partial(_solve, model, loss))(batch, weight)
         assert isinstance(model, TrainedModel)
-        pulls = [0.0 if pull is None else pull for pull in (shrinkage, unit_shrinkage)]
-        priors = *pulls, smoothing, 1.0 if shrinkage_scale is None else shrinkage_scale
+        strengths = given_strengths(shrinkage, unit_shrinkage, shrinkage_scale)
         prepared = jax.jit(partial(prepare, model, loss))
-        objective, weights = prepared(batch, weight, key, start, options["penalties"] or (), *priors)
+        objective, weights = prepared(batch, weight, key, start, options["penalties"] or (), strengths, smoothing)
         if isinstance(solver, optax.GradientTransformation):
             solver = Descent(solver, batch_size, None if dropout is None else jnp.asarray(dropout, weight.dtype))
         if isinstance(solver, Descent):
@@ -113,6 +114,14 @@ def train(
         else:
             run = partial(iterate, solver or FisherScoring(), steps=ITERATION_STEPS if steps is None else steps)
         return jax.jit(run)(objective, weights)
+
+
+def given_strengths(
+    shrinkage: ArrayLike | Strengths | None, unit_shrinkage: ArrayLike | None, scale: ArrayLike | None
+) -> Strengths:
+    """From the keywords of `train`."""
+    found = strengths_of(0.0 if shrinkage is None else shrinkage, 0.0 if unit_shrinkage is None else unit_shrinkage)
+    return found if scale is None else {block: jnp.multiply(scale, strength) for block, strength in found.items()}
 
 
 def _solve(model: SolvedModel, loss: Loss, batch: Batch, weight: Array) -> Trained:
@@ -130,10 +139,8 @@ def prepare(
     key: Array,
     start: Params | None,
     penalties: tuple[Penalty, ...],
-    shrinkage: Array,
-    unit_shrinkage: Array,
+    strengths: Strengths,
     smoothing: Array | None,
-    shrinkage_scale: ArrayLike = 1.0,
 ) -> tuple[Objective, Params]:
     """The objective, and the weights to start from."""
     params = model.init(key, batch.rows, weight, batch.units) if start is None else start
@@ -141,7 +148,7 @@ def prepare(
     model, row = traced_once(model), entry(batch.rows, 0)
     if not model.takes_rows_last:  # a fault in a user's model then shows here, and not deep inside the solver
         model.shares(params, row.prices, row.expenditure, row.context)
-    precision = prior(model, weights, batch.rows, part, shrinkage, unit_shrinkage)
+    precision, count = precisions(model, weights, batch.context, strengths), free_shares(batch.rows, part)
     objective = Objective(
         model,
         loss,
@@ -150,7 +157,7 @@ def prepare(
         row_weight=part,
         perfect=perfect_loss(loss, batch.shares, part),
         penalties=penalties,
-        precision=jax.tree.map(lambda each: jnp.asarray(shrinkage_scale, each.dtype) * each, precision),
+        precision=jax.tree.map(lambda each: each / count, precision),
     )
     return objective if smoothing is None else objective.smoothed(smoothing), weights
 
@@ -211,8 +218,13 @@ def check_options(model: Model, batch: Batch, given: dict[str, Any]) -> None:
         raise InputError(f"{kind} has an estimator of its own, which would ignore `{next(iter(given))}`. Leave it out.")
     for name in ("steps", "batch_size"):
         _check_count(name, given.get(name, 1), may_be_traced=name == "steps")
-    for name in ("shrinkage", "unit_shrinkage", "smoothing", "shrinkage_scale", "dropout"):
+    for name in ("unit_shrinkage", "smoothing", "shrinkage_scale", "dropout"):
         check_strength(given.get(name, 0), f"`{name}`")
+    shrinkage = given.get("shrinkage", 0)
+    for block, strength in (shrinkage if isinstance(shrinkage, Mapping) else {BLOCKS[0]: shrinkage}).items():
+        if block not in BLOCKS:
+            raise unknown("block", block, BLOCKS)
+        check_strength(strength, "`shrinkage`")
 
     if "unit_shrinkage" in given and not batch.units:
         raise InputError("`unit_shrinkage` is for unit effects. Leave it out, or use `to_batch(fixed_effects=True)`.")

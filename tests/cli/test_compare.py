@@ -67,6 +67,19 @@ def test_each_line_is_what_that_fit_answers_by_itself(found, data):
     assert_allclose(line["own_price[fruit]"], fit.elasticities(data, at="aggregate").marshallian.loc["fruit", "fruit"])
 
 
+def test_what_habit_adds_is_the_difference_from_the_static_fit_with_the_interval_of_that_contrast(found):
+    data, habit = nds.sample("habit", rows=200, noise=0.05).data, {"delta": 0.7, "stock": "log_share"}
+    data = dataclasses.replace(data, is_test=np.arange(200) >= 180)
+    line = nds.compare(["laaids"], data, shock="fuel:+20%", bootstrap=12, **habit).table.loc["laaids"]
+    fits = [nds.fit("laaids", data, bootstrap=12, **more) for more in (habit, {})]
+
+    def added(*fits):
+        return np.subtract(*(fit.welfare(data, "fuel:+20%", at="average")["cv"].item() for fit in fits))
+
+    assert_allclose(line[["habit_cv", "habit_cv_lower", "habit_cv_upper"]].astype(float), nds.interval(added, *fits))
+    assert found.table["habit_cv"].isna().all()
+
+
 def test_the_true_system_wins_and_the_other_shows_its_asymmetry(found):
     les, other = found.table.loc["les"], found.table.loc["laaids:symmetry=false"]
     assert les["kl_gap"] == 0

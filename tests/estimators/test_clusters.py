@@ -55,7 +55,6 @@ def test_a_panel_is_clustered_by_market_where_that_holds_its_units(markets, expe
     assert list(groupings(data, None)) == list(groupings(data, "both")) == expected
 
 
-@pytest.mark.filterwarnings("ignore:The intervals rest on only")
 @pytest.mark.parametrize(("rows", "weight"), [(1, 1.0), (5, 0.0)], ids=["one row", "no weight"])
 def test_stores_that_say_nothing_do_not_narrow_an_interval(rows, weight):
     stores = households(0, 120, 1).assign(place=np.arange(120) // 20, week=np.arange(120) % 20, weight=1.0)
@@ -71,3 +70,45 @@ def test_stores_that_say_nothing_do_not_narrow_an_interval(rows, weight):
         found = own_prices(fit, few)
         widths.append(found.upper - found.lower)
     assert_allclose(*widths, rtol=0.05)
+
+
+@pytest.fixture(scope="module")
+def counted():
+    """Choices at 20 sets of prices, as counts and written out."""
+    rng = np.random.default_rng(0)
+    prices = np.exp(0.3 * rng.normal(size=(20, 3)))
+    table = pd.DataFrame(prices.repeat(3, axis=0), columns=["p_a", "p_b", "p_c"]).assign(choice=list("abc") * 20)
+    table["n"] = rng.multinomial(40, softmax(-1.5 * np.log(prices), axis=1)).ravel()
+    table.loc[0, "n"] = 0
+    return table, table.loc[table.index.repeat(table["n"])].drop(columns="n")
+
+
+CHOICES = {"prices": "p_a,p_b,p_c", "choice": "choice"}
+
+
+def test_counts_give_the_intervals_of_the_rows_written_out(counted):
+    def found(table, **columns):
+        data = nds.read(table, **CHOICES, **columns)
+        return own_prices(nds.fit("linear_orth", data, bootstrap=40), data)
+
+    by_count, written, weighted = found(counted[0], frequency="n"), found(counted[1]), found(counted[0], weight="n")
+    assert_allclose(by_count, written, rtol=1e-6)
+    assert np.all(weighted.upper - weighted.lower > 2 * (written.upper - written.lower))
+
+
+def test_counts_are_held_out_one_by_one_and_weigh_the_rows_of_a_later_table(counted):
+    budgets = nds.read(counted[0], **CHOICES, frequency="n").expenditure, nds.read(counted[1], **CHOICES).expenditure
+    np.testing.assert_allclose(*budgets)
+    data = nds.read(counted[0], **CHOICES, frequency="n", test_share=0.25)
+    assert np.array_equal(data.is_test, nds.read(counted[1], **CHOICES, test_share=0.25).is_test)
+    assert any("A count of 0 leaves out 1 row" in note for note in data.notes)
+    fit = nds.fit("linear_orth", data)
+    assert np.array_equal(fit.read(counted[0]).weight, counted[0]["n"])
+    with pytest.raises(nds.InputError, match="fitted with the weights n"):
+        fit.read(counted[1])
+
+
+@pytest.mark.parametrize(("count", "message"), [(1.5, "not a count"), (-1, "not a count"), (1e9, "past the limit")])
+def test_what_cannot_be_a_count_is_refused(counted, count, message):
+    with pytest.raises(nds.InputError, match=message):
+        nds.read(counted[0].assign(n=[count, *counted[0]["n"][1:]]), **CHOICES, frequency="n")

@@ -13,22 +13,21 @@ def as_gpu(monkeypatch):
     return lambda: monkeypatch.setattr(nds.Compute, "platform", "gpu")
 
 
-def test_the_examples_fit_compiles_at_most_four_sweeps_on_a_cpu_and_as_planned_for_a_gpu(
-    monkeypatch, as_gpu, optimised
-):
+def test_the_examples_fit_compiles_at_most_two_sweeps_on_a_cpu_and_as_planned_for_a_gpu(monkeypatch, as_gpu, optimised):
     layout, compiling, sizes, programs = chunks.layout, chunks.compiling, [], []
     monkeypatch.setattr(chunks, "layout", lambda *parts: sizes.append(parts[1:]) or layout(*parts))
     monkeypatch.setattr(chunks, "compiling", lambda *parts: programs.append(compiling(*parts)) or programs[-1])
-    monkeypatch.setattr(nds.Compute, "threads", 2)  # so that what is compiled ahead counts too
     columns = dict(EXAMPLE)
-    fit = nds.fit("rational", nds.read(columns.pop("data"), **columns), bootstrap=200)
-    assert (fit.settings.stock, fit.settings.delta) == ("log_share", pytest.approx(0.6, abs=0.06))
-    assert len(programs) > 8
-    assert 1 <= len(set(programs)) <= 4
+    fit = nds.fit("rational", nds.read(columns.pop("data"), **columns), bootstrap=100)
+    delta = fit.interval(lambda fit: fit.settings.delta)
+    assert fit.settings.stock == "log_share"
+    assert delta.lower < 0.6 < delta.upper < delta.lower + 0.3
+    assert len(programs) > 3
+    assert 1 <= len(set(programs)) <= 2
 
     as_gpu()
     widths = [layout(nds.Compute(memory=10_000), *size).width for size in sizes]
-    assert len(set(zip(programs, widths, strict=True))) <= 4
+    assert len(set(zip(programs, widths, strict=True))) <= 2
 
 
 def test_any_number_of_lanes_gets_one_of_few_widths_on_a_gpu_within_its_memory(as_gpu):

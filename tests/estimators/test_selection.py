@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import nds_jax as nds
 from nds_jax.estimators.requests import to_settings
-from nds_jax.estimators.shares import selection, trials
+from nds_jax.estimators.shares import selection
 from nds_jax.estimators.shares.selection import Search, starting_point
 
 SMALL = nds.Rational(2, 4)
@@ -34,7 +34,6 @@ def test_recent_prices_are_found_where_a_stock_alone_does_not_help():
     data = shoppers(last_weeks_price)
     fit = nds.fit(SMALL, data, seeds=1, shrinkage=10, fixed_effects=False)
     assert (fit.settings.state, fit.settings.recent) == ("habit", True)
-    assert "False" not in fit.choices.query("choosing == 'δ'")["recent"].astype(str).tolist()
     assert fit.settings.dropout is None
 
 
@@ -72,15 +71,40 @@ def test_single_purchases_start_from_loyalty_and_not_from_unit_effects():
     choices = dataclasses.replace(data, shares=np.eye(3)[data.shares.argmax(axis=1)])
     starts = [starting_point(to_settings("rational", {}), each) for each in (data, choices)]
     assert [(start.state, start.fixed_effects) for start in starts] == [("none", True), ("habit", False)]
+    candidates = [selection.first_candidate(to_settings("rational", {}), each) for each in (data, choices)]
+    assert [each.recent for each in candidates] == [True, False]
 
 
 @pytest.mark.parametrize(("kl", "is_tried"), [(3e-7, True), (1e-2, False)])
-def test_more_smoothing_rules_out_the_larger_network_only_on_noisy_data(kl, is_tried):
-    data, given = nds.sample("ces", rows=3000, units=30).data, to_settings(nds.Rational(), {})
-    start = starting_point(given, data).but(smoothing=20 * selection.SMOOTHING)
-    search = Search(given, start, data, trials.Trials([data], nds.Compute()))
-    search.held[:], search.losses[start] = True, np.full(len(data), kl)
-    assert (next(selection.size(search), None) is not None) == is_tried
+def test_the_larger_network_is_tried_only_on_data_with_hardly_any_noise(kl, is_tried):
+    data = nds.sample("ces", rows=100).data
+    search = Search(to_settings(nds.Rational(), {"state": "none"}), data, lambda _: True)
+    search.held[:], search.losses[search.best] = True, np.full(len(data), kl)
+    assert bool(selection._sizes(search)) == is_tried
+
+
+def test_marginal_likelihood_finds_how_far_units_differ_and_takes_away_what_is_not_there():
+    rng = np.random.default_rng(1)
+    effects, noise = rng.normal(size=(6, 3)), 0.1 * rng.normal(size=(6, 50, 3))
+    seen = effects - effects.mean(axis=0) - effects.mean(axis=1, keepdims=True) + effects.mean()
+
+    def unit_effects(spread):
+        tastes = spread * effects[:, None] + noise
+        fit = nds.fit(SMALL, shoppers(lambda _, deal: deal + tastes), state="none")
+        return fit.estimates.set_index("choosing").loc["unit effects"]
+
+    alike, unlike = unit_effects(0.0), unit_effects(0.3)
+    assert unlike["estimate"] == pytest.approx(5 * 2 / np.sum((0.3 * seen) ** 2), rel=0.2)  # a precision
+    assert unlike["weights"] == pytest.approx(5 * 2, abs=1)  # six stores and three goods, less their means
+    assert alike["estimate"] > 100 * unlike["estimate"]
+    assert alike["weights"] < 5
+
+
+def test_a_strength_that_is_given_is_not_estimated():
+    data = shoppers(lambda _, deal: deal + 0.1 * np.random.default_rng(1).normal(size=deal.shape))
+    fit = nds.fit(SMALL, data, state="none", shrinkage=7, smoothing=1e4)
+    assert (fit.settings.shrinkage, fit.settings.smoothing) == (7, 1e4)
+    assert set(fit.estimates["choosing"]) == {"unit effects", "unit slopes"}
 
 
 def test_the_error_behind_the_set_of_delta_follows_the_users_clusters():

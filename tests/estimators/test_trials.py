@@ -29,16 +29,6 @@ def test_a_lane_equals_the_same_fit_alone_and_survives_a_diverged_neighbour():
     assert not np.allclose(together[0].losses, alone.losses, rtol=1e-2)
 
 
-def test_a_candidate_predicts_in_a_wider_program_as_in_its_own():
-    data = nds.sample("habit", rows=200, units=4, noise=0.1).data
-    own = Settings(nds.Neural(()), state="none", fixed_effects=False, penalties=False)
-    padded = own.but(state="habit", stock="log_share", recent=False, fixed_effects=True)
-    lanes = [Trial(own, data.weight), Trial(own, data.weight, padded=padded), Trial(padded.but(delta=0.7), data.weight)]
-    alone, guest, wider = (each.losses for each in Trials([data], nds.Compute()).run(lanes, ""))
-    assert_allclose(guest, alone, atol=1e-3 * alone.mean())
-    assert wider.mean() < 0.9 * alone.mean()
-
-
 def test_the_solver_is_picked_by_size():
     settings = Settings(nds.Rational(4, 8), state="habit")
     picked = [

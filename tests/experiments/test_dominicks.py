@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import nds_jax as nds
 from experiments import dominicks
 from experiments.benchmark.made_up import made_up_movement, made_up_products
 from experiments.dominicks.fits import Study
+from experiments.dominicks.measures import added_by_habit
 from experiments.dominicks.panel import first_test_week, load
 from nds_jax.cli.flags import Flags
 from nds_jax.cli.output import Output
@@ -108,9 +110,23 @@ def test_the_decomposition_moves_the_stock_on_one_line_only(out):
     assert 0 < fixed != moving
 
 
+def test_habit_adds_nothing_to_the_loss_of_stores_that_have_none(start, ready):
+    data = load(start(f"--data={ready}"))
+    given = {"laaids_fe": {}, "laaids_habit_fe": {"delta": 0.5, "stock": "log_share"}}
+    fits = {name: (nds.fit("laaids", data, fixed_effects=True, bootstrap=24, **given[name]), data) for name in given}
+    added = added_by_habit(fits).loc["laaids_habit_fe"]
+    assert set(added.index) == set(GOODS)
+    assert ((added["lower"] < 0) & (added["upper"] > 0) & (added["upper"] - added["lower"] < 2)).all()
+
+
 def test_the_papers_networks_differ_only_in_their_context(start, ready, monkeypatch):
     run, steps = start(f"--data={ready}", "--recipe=paper", "--delta=0.8"), {}
-    monkeypatch.setattr(nds, "fit_many", lambda *_, **given: steps.update({given["state"]: given["steps"]}), False)
+
+    def fit_many(*_, **given):
+        steps[given["state"]] = given["steps"]
+        return [SimpleNamespace(settings=SimpleNamespace(first_stage=None))]
+
+    monkeypatch.setattr(nds, "fit_many", fit_many, False)
     list(Study(run, load(run)).fits(["neural_static", "neural_habit"]))
     assert steps == {"none": 4000, "habit": 4000}
 

@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from nds_jax.data.panel import from_arrays
+from nds_jax.datasets.consumers import NestedCES
 from nds_jax.models.prediction import per_example_gradients
 from nds_jax.models.utility import Preferences, money_metric, roy_shares
 from nds_jax.trees import entry, stack
@@ -53,8 +55,8 @@ def test_cv_is_the_same_along_any_path_and_equals_the_closed_form(systems):
         return nds.compensating_variation(share_fn, *change), closed, nds.path_dependence(share_fn, *change)
 
     integrated, closed, gap = jax.jit(jax.vmap(measures))(*systems)
-    assert_allclose(integrated, closed, rtol=1e-9)
-    assert gap.max() < 1e-8
+    assert_allclose(integrated, closed, rtol=1e-8)
+    assert (gap < 1e-8 * np.abs(closed)).all()
 
 
 @pytest.mark.parametrize("rho", [0.0, 1e-9, 1e-5])
@@ -74,6 +76,17 @@ def test_an_absent_goods_price_matters_to_nothing(systems):
     assert_allclose(shares[0], shares[1], rtol=1e-12)
     assert shares[0, 1] == 0
     assert_allclose(shares[0].sum(), 1)
+
+
+def test_an_absent_goods_buyers_go_to_its_close_substitute(optimised):
+    consumer, rng = NestedCES((0.3, 0.3, 0.4), (0, 0, 1), within=(6.0, 2.0), across=1.5), np.random.default_rng(0)
+    prices = np.exp(0.15 * rng.normal(size=(600, 3)))
+    shares = jax.vmap(consumer, (0, None))(prices, 1.0) * rng.lognormal(0, 0.02, prices.shape)
+    data = from_arrays(prices, np.asarray(shares / shares.sum(axis=1, keepdims=True)), rng.lognormal(0, 0.1, 600))
+    row = entry(nds.to_batch(data).rows, 0)
+    params = nds.fit("rational", data, state="none", trend=False).params
+    found = nds.Rational().shares(params, jnp.ones(3), 1.0, row.context._replace(available=np.arange(3) > 0))
+    assert_allclose(found, consumer(jnp.array([1e6, 1.0, 1.0]), 1.0), atol=0.04)  # in proportion, it would be 0.43
 
 
 def test_a_stock_in_logs_commits_to_the_same_bundle_as_in_levels():

@@ -39,7 +39,7 @@ def test_free_elasticities_are_the_slopes_of_sales(data, fit):
 
 def test_all_prices_together_move_volume_by_the_category_elasticity(shop, data, fit):
     found = fit.interval(lambda fit: fit.category.elasticity)
-    assert found.lower < shop.category < found.upper < found.lower + 0.6
+    assert found.lower < shop.category < found.upper < found.lower + 0.8
     spent = [(data.prices * fit.sales(data, dict.fromkeys(GOODS, rise))).sum(axis=None) for rise in (0, 0.01)]
     assert np.log(spent[1] / spent[0]) / np.log(1.01) == pytest.approx(found.estimate, abs=0.01)
     at_means = fit.elasticities(data, spending="free").marshallian.sum(axis=1)

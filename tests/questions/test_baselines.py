@@ -35,3 +35,13 @@ def test_on_single_choices_the_share_logit_nears_the_truth_and_log_linear_shares
 def test_the_share_logit_is_exact_for_ces_shoppers():
     data = nds.sample("ces", rows=200).data
     assert errors(dataclasses.replace(data, is_test=data.period >= 150))["share logit"] < 1e-6
+
+
+def test_a_regression_is_not_ruined_by_history_that_it_does_not_need():
+    data = nds.sample("ces", rows=100, noise=0.1).data
+    data = dataclasses.replace(data, is_test=data.period >= 80)
+    rows = jax.device_get(nds.to_batch(data).rows)
+    noise = np.random.default_rng(0).normal(size=(100, 3, 18))
+    found = share_baselines(data, rows._replace(context=rows.context._replace(history=noise)), effects=False)
+    for name in ("LA-AIDS", "log-linear shares"):
+        assert scores(data, found[name]).loc["test", "kl"] < 1.3 * errors(data)[name]

@@ -11,6 +11,7 @@ from nds_jax.estimators.requests import taken_by
 from nds_jax.models.names import MODELS
 
 GIVEN = {"seeds": 2, "recent": False, "shrinkage": 30, "unit_shrinkage": 30, "fixed_effects": True, "state": "habit"}
+GIVEN |= {"stock": "log_quantity"}
 
 
 @pytest.fixture(scope="module")
@@ -108,10 +109,10 @@ def test_caveats_for_weak_instruments_few_clusters_and_no_convergence():
     data = dataclasses.replace(data, instruments=np.random.default_rng(1).uniform(1, 2, (60, 3)))
     given = {"state": "none", "fixed_effects": False, "first_stage": "logs", "shrinkage": 1, "penalties": False}
     with pytest.warns(nds.DemandWarning) as caught:
-        fit = nds.fit(nds.Neural((3,)), data, seeds=1, steps=1, bootstrap=6, **given)
+        fit = nds.fit(nds.Neural((3,)), data, seeds=1, steps=1, bootstrap=6, resample="unit", **given)
     assert len(caught) == len(fit.caveats)
     assert not fit.converged
-    for words in ("instruments are weak", "only 3 units", "did not converge"):
+    for words in ("instruments are weak", "no intervals: the data have 3 units", "did not converge"):
         assert words in fit.summary()
 
 

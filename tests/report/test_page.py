@@ -47,7 +47,6 @@ def test_the_page_leads_with_findings_and_has_every_section(html):
         "Warnings", "Data", "Model", "Reproduce",
     ]  # fmt: skip
     assert "one step ahead" in html
-    assert any("Decay δ of the stock" in texts for texts in drawn_texts(html))
 
 
 def test_names_stay_text_in_the_page_and_its_figures(html):

@@ -1,5 +1,6 @@
 """Files written by each release, with the answers that it gave from them."""
 
+import dataclasses
 import io
 import json
 import zipfile
@@ -24,13 +25,32 @@ def test_every_format_has_a_file():
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_a_file_answers_as_it_did_and_again_once_saved_anew(path, tmp_path):
     expected = json.loads(path.with_suffix(".json").read_text())
+    rtol = 0.01 if "short_moves" in path.name else 1e-9  # their release read each in one sense only
     nds.save(nds.load(path), tmp_path / "anew.nds")
     for fit in map(nds.load, (path, tmp_path / "anew.nds")):
         found = fit.interval(lambda fit: fit.predict(fit.read(pd.DataFrame(expected["table"]))))
-        assert_allclose([found.estimate, found.upper], [expected["predicted"], expected["upper"]], rtol=1e-9)
+        assert_allclose(found.estimate, expected["predicted"], rtol=1e-9)
+        assert_allclose(found.upper - found.estimate, expected["upper"] - np.asarray(found.estimate), rtol=rtol)
         if "plan" in expected:
             plan = fit.read(pd.DataFrame(expected["plan"]))
-            assert_allclose(fit.interval(lambda fit, plan=plan: fit.sales(plan)), expected["sales"], rtol=1e-9)
+            sales = fit.interval(lambda fit, plan=plan: fit.sales(plan))
+            assert_allclose(sales.estimate, expected["sales"][0], rtol=1e-9)
+            assert_allclose(sales[1:], expected["sales"][1:], rtol=rtol)
+
+
+def test_short_moves_are_read_in_both_senses_so_curvature_does_not_widen_an_interval():
+    path = SAVED[0].with_name("format_3_short_moves.nds")
+    fit = nds.load(path)
+    fit = dataclasses.replace(fit, params=fit.replications.centre)
+    data = fit.read(pd.DataFrame(json.loads(path.with_suffix(".json").read_text())["table"]))
+    centre = fit.predict(data).iloc[0, 0]
+
+    def straight_and_bent(fit):
+        change = fit.predict(data).iloc[0, 0] - centre
+        return change, change + 1e5 * change**2
+
+    straight, bent = fit.interval(straight_and_bent).upper
+    assert bent == pytest.approx(straight, rel=0.01)
 
 
 def test_what_an_older_file_only_warned_of_is_withheld():

@@ -16,6 +16,7 @@ import nds_jax as nds
 from nds_jax.models.base import TrainedModel
 from nds_jax.models.prediction import counterfactual
 from nds_jax.training.penalties import as_penalties
+from nds_jax.training.priors import strengths_of
 from nds_jax.training.train import prepare
 
 KEY = jax.random.key(0)
@@ -139,6 +140,28 @@ def test_gradients_in_delta_and_strength_match_finite_differences(habit, options
     assert_allclose(jax.jit(jax.grad(held_out))(point), (up - down) / 2e-3, rtol=5e-3)
 
 
+def test_a_networks_derivative_is_that_of_its_optimum_though_training_stopped_short(optimised):
+    data = nds.sample("habit", rows=150, noise=0.05).data
+
+    def held_out(delta, solver):
+        batch = nds.to_batch(data, delta=delta, stock="quantity", weight=np.arange(150) < 120)
+        return nds.train(nds.Neural((3,)), batch, KEY, solver=solver, shrinkage=10.0, steps=500).losses[120:].mean()
+
+    up, down = jax.jit(jax.vmap(partial(held_out, solver=nds.FisherScoring(0.0))))(jnp.array([0.601, 0.599]))
+    slope = jax.jit(jax.grad(partial(held_out, solver=nds.FisherScoring(20.0))))(0.6)
+    assert_allclose(slope, (up - down) / 0.002, rtol=5e-3)
+
+
+def test_where_there_is_no_optimum_the_derivative_is_nan(batch):
+    def first_share(reward):  # so large that the share runs off towards 1
+        penalties = [
+            (reward, lambda share_fn, prices, money: -jnp.log(share_fn(prices, money)[0] / share_fn(prices, money)[1]))
+        ]
+        return shares_of(nds.train(Constant(), batch, KEY, penalties=penalties, steps=5))[0]
+
+    assert np.isnan(jax.grad(first_share)(50.0))
+
+
 def test_the_stock_is_differentiable_at_zero_decay(habit):
     def total(delta):
         context = nds.to_batch(habit, delta=delta).context
@@ -227,7 +250,7 @@ def test_a_penalty_whose_value_or_slope_is_nan_diverges(batch, solver, broken):
 def test_a_mini_batch_takes_each_penalty_on_its_own_number_of_rows(batch):
     rising = partial(nds.monotonicity_penalty, giffen=False)
     given = as_penalties([(2.0, rising, 20), (3.0, nds.symmetry_penalty, 8)], float)
-    whole, weights = prepare(LINEAR, nds.kl_divergence, batch, batch.weight, KEY, None, given, 0.0, 0.0, None)
+    whole, weights = prepare(LINEAR, nds.kl_divergence, batch, batch.weight, KEY, None, given, strengths_of(0, 0), None)
 
     @jax.jit
     def both(key):

@@ -186,6 +186,7 @@ def static_logit(sample: EstimationSample) -> StaticLogit:
         regression = Projection(sample, shares)
         step = slopes(regression.instrumented(own), regression.residualise(target[..., None])[..., 0]).values
         change, before = own @ step + regression.explained(target - own @ step), loss(scores)
+        del regression  # it is as large as the controls, and the next is made before this name is set again
         # A step is halved until it helps. With instruments the slopes do not minimise the loss, so it may rise.
         allowed = before * (1 if sample.weakest_f is None else 2)
         part = next((0.5**at for at in range(8) if loss(scores + 0.5**at * change) <= allowed), 0)

@@ -1,6 +1,10 @@
-"""Choosing the settings that a user left out, one at a time, by KL on validation rows."""
+"""The choices that no prior can make: the form of the first stage, what is remembered, and a model's size.
 
-from collections.abc import Generator, Sequence
+Each is between a few candidates, simplest first, by the one-standard-error rule on validation rows.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,271 +19,130 @@ from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats, validation_rows, without_late_goods
 from nds_jax.data.to_batch import check_context
 from nds_jax.estimators.settings import Settings
-from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE
-from nds_jax.estimators.shares.trials import Trial, Trials, padded_to
-from nds_jax.habit.kernels import DEFAULT_STOCK, STOCKS
+from nds_jax.estimators.shares.solvers import SHRINKAGE
+from nds_jax.estimators.shares.trials import Trial, Trials
+from nds_jax.habit.kernels import DEFAULT_STOCK, STATIC_DELTA, STOCKS
 from nds_jax.stats.standard_errors import clustered_mean
-from nds_jax.training.descent import DESCENT_STEPS
 from nds_jax.training.losses import EXACT_KL
 
-Requests = Generator[tuple[str, list[Settings]], None, None]
-"""A search yields what it is choosing and the candidates that it needs scored, so that several can run in step."""
-
-NOISY_KL = 100 * EXACT_KL  # above it, what is left of the error is the data's noise rather than the model's
+START_DELTA, START_SMOOTHING = 0.7, 5e5
+_NOISY_KL = 100 * EXACT_KL  # above it, what is left of the error is the data's noise rather than the model's
 _FEWEST_ROWS = 20  # to choose a state on
-START_DELTA = 0.7
-SMOOTHING = 5e5
-_FEW_SHARES = 4000  # free ones; with fewer, a larger network wins only by luck
 _DELTAS = (0.2, 0.5, 0.7, 0.85, 0.95)
-_IN_UNITS = [name for name, kernel in STOCKS.items() if kernel.in_units]
-_SCALE_FREE = [name for name, kernel in STOCKS.items() if not kernel.in_units]
 _MOST_CELLS = 2_000_000  # rows × goods; a larger panel chooses its settings on a part of itself
 
 
 class Search:
-    def __init__(self, given: Settings, start: Settings, data: Panel, trials: Trials) -> None:
-        self.given, self.data, self.trials = given, data, trials
-        self.clusters = usual_clusters(data)
-        self.start = self.best = start
-        self.before_state = start  # the best when the state was yet to be chosen
-        self.losses: dict[Settings, np.ndarray] = {}  # each row's KL, filled in by whoever answers the requests
+    """Of one panel."""
+
+    def __init__(self, given: Settings, data: Panel, has_equations: Callable[[Settings], bool]) -> None:
+        self.given, self.data, self.has_equations = given, data, has_equations
+        self.best = first_candidate(given, data)
+        self.losses: dict[Settings, np.ndarray] = {}  # each row's KL
         self.lines: list[dict[str, Any]] = []
         self.held, self.validation = np.zeros(len(data), bool), ""
-        self.is_noisy = True  # until a candidate fits almost exactly
-
-    @property
-    def is_state_free(self) -> bool:
-        given = self.given
-        can_tell = has_repeats(self.data) and len(self.data) >= _FEWEST_ROWS
-        return given.state is None and self.start.state == "none" and given.is_tuned and can_tell
-
-    def foreseen(self) -> list[Settings]:
-        """A candidate for each of the two programs that a search for the state needs on noisy data."""
-        is_foreseeable = self.is_state_free and self.given.recent is None and self.start.is_standardised
-        return [self.start, self.start.but(state="window")] if is_foreseeable else []
-
-    def trial(self, settings: Settings) -> Trial:
-        padded = padded_to(settings, self.start, is_state_free=self.is_state_free)
-        return Trial(settings, self.data.weight * ~self.held, is_noisy=self.is_noisy, padded=padded)
-
-    def uses_descent(self, settings: Settings) -> bool:
-        return self.trials.method(settings).is_descent
 
     def kl(self, settings: Settings) -> float:
-        """Validation KL; infinite if the fit diverged or was never run."""
-        if settings not in self.losses:
-            return np.inf
+        """On the validation rows; infinite if the fit diverged."""
         mean = np.average(self.losses[settings][self.held], weights=self.data.weight[self.held])
         return float(mean) if np.isfinite(mean) else np.inf
 
-    @property
-    def best_kl(self) -> float:
-        return self.kl(self.best)
-
-    def clearly_better(self, settings: Settings, than: Settings, floor: float = 0) -> bool:
-        """By more than a standard error of the difference."""
-        if np.inf in (self.kl(than), self.kl(settings)):
-            return self.kl(settings) < self.kl(than)
-        gain, error = clustered_mean(
-            self.losses[than] - self.losses[settings], self.data.weight * self.held, self.clusters
-        )
-        return bool(gain > max(error, floor))
-
-    def score(self, what: str, candidates: Sequence[Settings]) -> Requests:
-        """Asks for the losses of these and of the best, where they are not yet known."""
-        if not self.validation:
+    def trials(self, candidates: Sequence[Settings]) -> list[Trial]:
+        """For those that have not been scored."""
+        if candidates and not self.validation:
             self.held, self.validation = validation_rows(self.data)
-        new = [each for each in dict.fromkeys([self.best, *candidates]) if each not in self.losses]
-        yield what, new
-        if self.is_noisy and min(map(self.kl, new), default=np.inf) < EXACT_KL:
-            self.is_noisy = False
-            yield what, new
-        self.lines += [{"choosing": what, **each.describe(), "validation_kl": self.kl(each)} for each in new]
+        return [Trial(each, self.data.weight * ~self.held) for each in candidates if each not in self.losses]
 
-    def offer(self, what: str, candidates: Sequence[Settings], *, floor: float | None = None) -> Requests:
-        """Moves to the best candidate. With a `floor`, which is for a richer model, only if it is clearly better."""
-        if not (candidates := [each for each in candidates if each != self.best]):
-            return
-        yield from self.score(what, candidates)
-        winner = min([self.best, *candidates], key=self.kl)
-        if floor is None or self.clearly_better(winner, self.best, floor):
-            self.best = winner
+    def record(self, what: str, settings: Settings, losses: np.ndarray) -> None:
+        self.losses[settings] = losses
+        self.lines.append({"choosing": what, **_plainly(settings).describe(), "validation_kl": self.kl(settings)})
 
-    def ladder(self, name: str, start: float, ratios: Sequence[float], rungs: int) -> Requests:
-        """Multiplies a setting by each ratio, and by the winning one again, for as long as that clearly helps."""
-        if getattr(self.given, name) is not None:
-            return
-        value = start
-        for _ in range(rungs):
-            if self.best_kl < EXACT_KL:
-                return
-            candidates = {self.best.but(**{name: type(start)(round(value * ratio, 9))}): ratio for ratio in ratios}
-            yield from self.offer(name.replace("_", " "), list(candidates), floor=0)
-            if self.best not in candidates:
-                return
-            value, ratios = getattr(self.best, name), [candidates[self.best]]
+    def simplest(self, candidates: Sequence[Settings], floor: float = 0) -> Settings:
+        """The first whose KL is within a standard error of the lowest, or within the `floor`."""
+        lowest, weight = min(candidates, key=self.kl), self.data.weight * self.held
+        for each in candidates:
+            if self.kl(each) < np.inf:
+                loss, error = clustered_mean(self.losses[each] - self.losses[lowest], weight, usual_clusters(self.data))
+                if loss <= max(error, floor):
+                    return each
+        return lowest
+
+    def lowest(self, candidates: Sequence[Settings]) -> Settings:
+        return min(candidates, key=self.kl)
 
 
-def first_stage(search: Search) -> Requests:
-    given = search.given
-    if search.best.first_stage and not given.first_stage and given.recipe == "fast":
-        yield from search.offer("first stage", [search.best.but(first_stage=form) for form in FORMS])
+def _plainly(settings: Settings) -> Settings:
+    """A stock that never moves is none."""
+    if settings.delta != STATIC_DELTA:
+        return settings
+    return settings.but(state="none", stock=None, delta=None, recent=None)
 
 
-def smoothing(search: Search) -> Requests:
-    """A tie stays at the start, since more would begin to bias the elasticities of a demand that truly curves."""
-    if search.given.is_tuned:
-        yield from search.ladder("smoothing", SMOOTHING, ratios=[1 / 20, 20], rungs=3)
+def _first_stages(search: Search) -> list[Settings]:
+    is_open = search.best.first_stage and not search.given.first_stage and search.given.recipe == "fast"
+    return [search.best.but(first_stage=form) for form in FORMS] if is_open else []
 
 
-def stock(search: Search) -> Requests:
-    """Whether there is a habit stock, and which. One in logs is blind to a unit's size, so it wins a tie."""
-    given, search.before_state = search.given, search.best
-    if search.is_state_free:
-        what, floor, habit = "state", EXACT_KL, search.best.but(state="habit", delta=START_DELTA, recent=False)
-    elif search.best.has_stock and not given.stock and given.recipe == "fast":
-        what, floor, habit = "stock", None, search.best
-    else:
-        return
-    yield from search.score(what, [habit.but(stock=name) for name in STOCKS])
-    yield from search.offer(what, [habit.but(stock=name) for name in _SCALE_FREE], floor=floor)
-    yield from search.offer(what, [habit.but(stock=name) for name in _IN_UNITS], floor=floor or 0)
+def _states(search: Search) -> list[Settings]:
+    """A stock in logs is blind to a unit's size, so it comes before one in units."""
+    given, best = search.given, search.best
+    if not best.has_stock or given.stock or given.recipe != "fast":
+        return []
+    static = [best.but(delta=STATIC_DELTA)] if _is_state_open(given, search.data) else []
+    return [*static, *(best.but(stock=stock) for stock in reversed(STOCKS))]
 
 
-def delta(search: Search) -> Requests:
-    """A coarse grid, then halving the step for as long as the data tell the neighbours apart."""
-    if not search.best.has_stock or search.given.delta is not None:
-        return
-    yield from search.offer("δ", [search.best.but(delta=value) for value in _DELTAS])
-    for step in (0.1 / 2**halvings for halvings in range(6)):
-        around = [round(float(search.best.delta or 0) + sign * step, 6) for sign in (-1, 1)]
-        neighbours = [search.best.but(delta=value) for value in around if 0 <= value < 1]
-        yield from search.offer("δ", neighbours)
-        if all(search.kl(each) < 1.1 * search.best_kl for each in neighbours):
-            break
+def _deltas(search: Search, step: float | None) -> list[Settings]:
+    """Only where δ cannot be estimated with the weights: a grid, and then steps that halve while they matter."""
+    best = search.best
+    if not _plainly(best).has_stock or search.given.delta is not None or search.has_equations(best):
+        return []
+    if step is None:
+        return [best.but(delta=delta) for delta in _DELTAS]
+
+    def around(step: float) -> list[Settings]:
+        deltas = (round(float(best.delta or 0) + sign * step, 6) for sign in (-1, 1))
+        return [best.but(delta=delta) for delta in deltas if 0 <= delta < 1]
+
+    scored = [each for each in around(2 * step) if each in search.losses]
+    is_flat = step < 0.1 and scored and all(search.kl(each) < 1.1 * search.kl(best) for each in scored)
+    return [] if is_flat or (step < 0.1 and not scored) else [best, *around(step)]
 
 
-def recent_past(search: Search) -> Requests:
-    given, static, free = search.given, search.before_state, search.is_state_free
-    if given.recent is not None or not given.is_tuned:
-        return
-    if search.best.has_stock and search.best_kl > EXACT_KL:
-        # Usual prices move with today's, so on noisy data they need only win, and not clearly.
-        yield from _offer_recent(search, search.best, floor=None if search.best_kl > NOISY_KL else EXACT_KL)
-        if free:
-            yield from search.offer("state", [static.but(state="window")], floor=EXACT_KL)
-    elif not search.best.has_stock and free and search.best_kl > NOISY_KL:
-        # Promotions can blur a stock so much that it helps only beside the prices at which it was bought.
-        habit = static.but(state="habit", stock=_SCALE_FREE[0], delta=START_DELTA)
-        yield from _offer_recent(search, habit, floor=EXACT_KL)
-        yield from delta(search)
+def _smallest(search: Search) -> list[Settings]:
+    """Scored alone, since its error says whether a larger one is worth a trial."""
+    return [search.best] if len(search.given.model.sizes_for(len(search.data.goods))) > 1 else []
 
 
-def shrinkage(search: Search) -> Requests:
-    """The one-standard-error rule: keep the strongest shrinkage whose KL is within a standard error of the best."""
-    start = search.best.shrinkage or SHRINKAGE
-    if search.given.is_tuned:
-        yield from search.ladder("shrinkage", start, ratios=[1 / 8, 8], rungs=3)
-    smoother = search.best.but(shrinkage=8 * start)
-    if (
-        search.best.shrinkage == start
-        and smoother in search.losses
-        and not search.clearly_better(search.best, smoother)
-    ):
-        search.best = smoother
+def _sizes(search: Search) -> list[Settings]:
+    """Our own networks are larger than noisy data can use. Their larger sizes are for data with hardly any noise."""
+    if not _smallest(search) or (kl := search.kl(search.best)) < EXACT_KL**2:
+        return []
+    if _NOISY_KL < kl < np.inf and search.given.is_standardised:
+        return []
+    best = _plainly(search.best)
+    return [search.best, *(best.but(model=model) for model in search.given.model.sizes_for(len(search.data.goods))[1:])]
 
 
-def calendar(search: Search) -> Requests:
-    """What may move with prices stays unless it clearly hurts, since prices could predict well in its place."""
-    for name, without in (("season", 0), ("trend", False)):
-        if getattr(search.best, name) and getattr(search.given, name) is None:
-            yield from search.offer(name, [search.best.but(**{name: without})], floor=0)
+class _Step(NamedTuple):
+    name: str
+    candidates: Callable[[Search], list[Settings]]
+    pick: Callable[[Search, Sequence[Settings]], Settings] = Search.simplest
 
 
-def unit_effects(search: Search) -> Requests:
-    if search.given.is_tuned and search.best.fixed_effects:
-        yield from search.ladder("unit_shrinkage", UNIT_SHRINKAGE, ratios=[1 / 8, 8], rungs=2)
-        if search.given.fixed_effects is None:
-            yield from search.offer(
-                "unit effects", [search.best.but(fixed_effects=False, unit_shrinkage=None)], floor=0
-            )
-    elif (
-        search.given.is_tuned
-        and search.given.fixed_effects is None
-        and has_repeats(search.data)
-        and search.data.unit.any()
-    ):
-        yield from search.offer("unit effects", [search.best.but(fixed_effects=True)], floor=0)
-
-
-def size(search: Search) -> Requests:
-    """On noisy data, no larger network is offered to few rows, or to a fit that gained from more smoothing."""
-    was_smoothed = search.given.smoothing is None and (search.best.smoothing or 0) > SMOOTHING
-    is_scant = search.data.available.sum() - len(search.data) < _FEW_SHARES
-    is_needless = NOISY_KL < search.best_kl < np.inf and (was_smoothed or is_scant)
-    if search.best_kl > EXACT_KL**2 and not is_needless:
-        models = search.given.model.sizes_for(len(search.data.goods))
-        yield from search.offer("size", [search.best.but(model=model) for model in models], floor=0)
-
-
-def state_again(search: Search) -> Requests:
-    """A state that was added to a nearly exact fit may only have made up for a model that was too small."""
-    richer, before = search.best, search.before_state
-    if richer.state not in (before.state, "none") and search.kl(before) < NOISY_KL:
-        search.best = richer.but(state="none", stock=None, delta=None, recent=None)
-        yield from search.offer("state", [richer], floor=EXACT_KL)
-
-
-def short_runs(search: Search) -> Requests:
-    """A third of Adam's steps rank the other candidates. Not so the smoothing, which stopping early stands in for."""
-    if search.given.is_tuned and not search.given.steps and search.uses_descent(search.best):
-        search.best = search.best.but(steps=DESCENT_STEPS // 3)
-    yield from ()
-
-
-def steps(search: Search) -> Requests:
-    """The short run stays if it clearly wins. If it clearly loses, a longer one than usual is tried too."""
-    short = search.best
-    if search.given.steps or not search.given.is_tuned:
-        return
-    usual = search.best = short.but(steps=None)
-    if not search.uses_descent(usual) or search.kl(short) < EXACT_KL:
-        return
-    if short.steps:
-        yield from search.score("steps", [short])
-        if search.clearly_better(short, usual):
-            search.best = short
-    if not short.steps or search.clearly_better(usual, short):
-        yield from search.offer("steps", [usual.but(steps=3 * DESCENT_STEPS)], floor=0)
-
-
-STAGES = (
-    first_stage,
-    smoothing,
-    short_runs,
-    calendar,  # before the state, which could stand in for a season, or be misjudged beside a needless one
-    stock,
-    delta,
-    recent_past,
-    shrinkage,
-    unit_effects,
-    size,
-    state_again,
-    steps,
+_STEPS = (
+    _Step("first stage", _first_stages),
+    _Step("state", _states, partial(Search.simplest, floor=EXACT_KL)),
+    *(_Step("δ", partial(_deltas, step=step), Search.lowest) for step in (None, *(0.1 / 2 ** np.arange(6)))),
+    _Step("size", _smallest),
+    _Step("size", _sizes),
 )
-
-
-def _offer_recent(search: Search, habit: Settings, floor: float | None) -> Requests:
-    """The stock that is best alone need not be best beside the recent past, so those in logs are tried again."""
-    stocks = dict.fromkeys([habit.stock, *(() if search.given.stock else _SCALE_FREE)])
-    yield from search.offer("state", [habit.but(stock=each, recent=True) for each in stocks], floor=floor)
 
 
 class Choice(NamedTuple):
     settings: Settings
     validation: str  # which rows were used; empty if there was nothing to choose
     table: pd.DataFrame  # each candidate, with its validation KL
-    is_noisy: bool  # as in `Trial`
 
 
 def starting_point(given: Settings, data: Panel) -> Settings:
@@ -311,21 +174,19 @@ def starting_point(given: Settings, data: Panel) -> Settings:
     return start
 
 
-def _start_search(given: Settings, data: Panel, trials: Trials) -> Search:
-    start = starting_point(given, data)
+def _is_state_open(given: Settings, data: Panel) -> bool:
+    can_tell = has_repeats(data) and len(data) >= _FEWEST_ROWS
+    return given.is_tuned and can_tell and given.state is None and starting_point(given, data).state == "none"
+
+
+def first_candidate(given: Settings, data: Panel) -> Settings:
+    """The starting point, with all that the priors can take away again."""
+    start = starting_point(given.but(state="habit") if _is_state_open(given, data) else given, data)
     if given.is_tuned and given.smoothing is None:
-        start = start.but(smoothing=SMOOTHING)
-    return Search(given, start, data, trials)
-
-
-def _all_stages(search: Search) -> Requests:
-    for stage in STAGES:
-        yield from stage(search)
-
-
-def _choice(search: Search) -> Choice:
-    is_noisy = bool(search.lines) and search.is_noisy
-    return Choice(search.best, search.validation, pd.DataFrame(search.lines), is_noisy)
+        start = start.but(smoothing=START_SMOOTHING)
+    if given.is_tuned and start.has_stock and given.recent is None and not given.stock:
+        start = start.but(recent=not are_choices(data.shares))  # one last purchase is too noisy a share
+    return start
 
 
 def _part(data: Panel) -> Panel:
@@ -342,6 +203,7 @@ def _part(data: Panel) -> Panel:
 
 def choose(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Choice]:
     """The settings for each of the panels, which hold training rows only."""
+    whole = trials
     if trials.panels[0].prices.size > _MOST_CELLS and given.is_tuned:
         trials = Trials([_part(panel) for panel in trials.panels], trials.compute)
     if not all(panel.available.all() for panel in trials.panels):
@@ -350,17 +212,17 @@ def choose(given: Settings, trials: Trials, seeds: Sequence[int]) -> list[Choice
         trials = Trials(
             trials.panels, trials.compute, dated=trials.panels[0].take(~validation_rows(trials.panels[0])[0])
         )
-    searches = [_start_search(given, panel, trials) for panel in trials.panels]
-    for settings in searches[0].foreseen():
-        trials.compile_ahead(searches[0].trial(settings))
-    running = {dataset: _all_stages(search) for dataset, search in enumerate(searches)}
-    while requests := {dataset: request for dataset, steps in running.items() if (request := next(steps, None))}:
+    searches = [Search(given, panel, whole.has_equations) for panel in trials.panels]
+    for step in _STEPS:
+        candidates = [step.candidates(search) for search in searches]
         batch = [
-            searches[dataset].trial(settings)._replace(dataset=dataset, seed=(seeds[dataset], 0))
-            for dataset, (_, candidates) in requests.items()
-            for settings in candidates
+            trial._replace(dataset=dataset, seed=(seeds[dataset], 0))
+            for dataset, search in enumerate(searches)
+            for trial in search.trials(candidates[dataset])
         ]
-        label = "choosing " + ", ".join(dict.fromkeys(what for what, _ in requests.values()))
-        for trial, outcome in zip(batch, trials.run(batch, label), strict=True):
-            searches[trial.dataset].losses[trial.settings] = np.asarray(outcome.losses)
-    return [_choice(search) for search in searches]
+        for trial, outcome in zip(batch, trials.run(batch, f"choosing the {step.name}"), strict=True):
+            searches[trial.dataset].record(step.name, trial.settings, np.asarray(outcome.losses))
+        for search, each in zip(searches, candidates, strict=True):
+            if each:
+                search.best = step.pick(search, each)
+    return [Choice(_plainly(search.best), search.validation, pd.DataFrame(search.lines)) for search in searches]

@@ -41,7 +41,6 @@ PEAK_RATE, WARM_UP_STEPS = 0.02, 30
 PAPER_RATE, PAPER_STEPS, PAPER_SYMMETRY_FROM = 5e-4, 10_000, 1000
 
 SHRINKAGE, UNIT_SHRINKAGE = 10.0, 30.0
-REPLICATION_SHRINKAGE = 0.1  # of the estimate's: it holds replications together, and would hide its own error
 _FISHER_WORK = 4e9  # multiplications to form the normal equations once; above it, mini-batches are faster
 _DOUBLE_WORK = 5e8  # below it, float64 costs little more than float32
 _TOLERANCE = 0.3  # in twice the log-likelihood, where one standard error is worth 1
@@ -57,7 +56,7 @@ MONOTONICITY: dict[str, PenaltyFn] = {
 class Purpose(Enum):
     """What a fit is for."""
 
-    CHOICE = auto()  # one of a few candidates
+    CHOICE = auto()  # one of a few candidates, or a fit on the way to the last
     GRID = auto()  # one of a profile's many points, whose order settles long before their last digits
     FINAL = auto()
     REPLICATION = auto()
@@ -71,11 +70,6 @@ class Method(ABC):
     resumes: ClassVar[bool] = True  # whether a replication starts from the estimate
     # A short run from the estimate need not pass a test of convergence.
     worst_replication: ClassVar[Status] = Status.NOT_CONVERGED
-
-    @property
-    def tests_convergence(self) -> bool:
-        """Whether its status rests on a gradient, and not only on a loss that has stopped falling."""
-        return False
 
     @abstractmethod
     def describe(self) -> str:
@@ -96,10 +90,6 @@ class OwnEstimator(Method):
     resumes: ClassVar[bool] = False
     worst_replication: ClassVar[Status] = Status.CONVERGED
 
-    @property
-    def tests_convergence(self) -> bool:
-        return True
-
     def describe(self) -> str:
         return "the model's own estimator"
 
@@ -115,10 +105,6 @@ class Iterated(Method):
     """Fisher scoring, or a user's solver with `init` and `step`."""
 
     iterated: Solver
-
-    @property
-    def tests_convergence(self) -> bool:
-        return isinstance(self.iterated, FisherScoring)
 
     def describe(self) -> str:
         return "Fisher scoring" if isinstance(self.iterated, FisherScoring) else plain(self.iterated)
@@ -153,7 +139,8 @@ class Annealed(Method):
 
     def steps(self, purpose: Purpose, given: int | None) -> int:
         # A third of the steps is known to be enough only for the default. Too few would narrow the intervals.
-        is_short = purpose is Purpose.REPLICATION and (self.optimiser, self.rate) == ("adam", PEAK_RATE)
+        is_short = purpose is Purpose.REPLICATION or (purpose is Purpose.CHOICE and not given)
+        is_short &= (self.optimiser, self.rate) == ("adam", PEAK_RATE)
         return (given or DESCENT_STEPS) // 3 + 1 if is_short else given or DESCENT_STEPS
 
     def solver(self, steps: Array) -> Descent:
@@ -262,7 +249,6 @@ class Training:
     lane_bytes: int  # rough, and only sets how many run at once; asking the compiler would take seconds
     loss: Loss = kl_divergence
     penalties: tuple[GivenPenalty, ...] = ()
-    work: float = 0  # multiplications to form the normal equations once; 0 for a solver that has none
 
     def options(self, steps: Array, **priors: Any) -> dict[str, Any]:
         """The keywords of `train`, with those of the `priors` if the method has any."""
@@ -283,12 +269,10 @@ def batch_shapes(arrays: PanelArrays, settings: Settings, units: int, compute: C
         return _batch.eval_shape(arrays, Memory((settings.kernel,)), arrays.expenditure, delta, levels, units, False)
 
 
-def training_for(
-    settings: Settings, batch: Batch, compute: Compute, *, rough: bool = False, noisy: bool = False
-) -> Training:
+def training_for(settings: Settings, batch: Batch, compute: Compute, *, rough: bool = False) -> Training:
     """The solver that the settings name, or else the one that suits the size of `batch`, which is given for its shapes.
 
-    `rough` is for fits that are only compared, and `noisy` for data whose errors are far above float32's rounding.
+    `rough` is for fits that are only compared.
     """
     (size, goods), context = batch.prices.shape, batch.context
     channels = 3 + context.features.shape[2] + context.history.shape[2]
@@ -312,12 +296,12 @@ def training_for(
     solver: Any = settings.solver
     dtype = compute.dtype
     if solver in (None, "fisher"):
-        single = rough or (noisy and not compute.precision) or work > _DOUBLE_WORK
+        single = rough or work > _DOUBLE_WORK
         solver = _ROUGH_FISHER if rough else FisherScoring(_TOLERANCE, single=single)
         if single and not compute.precision:
             dtype = _SINGLE
     lane_bytes = 24 * weights * (residuals + weights) + 8 * row_bytes
-    return Training(Iterated(solver), dtype, lane_bytes, loss, penalties, work)
+    return Training(Iterated(solver), dtype, lane_bytes, loss, penalties)
 
 
 @partial(jax.jit, static_argnums=0)  # so that it is traced once

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -18,9 +18,7 @@ from nds_jax.data.calendar import Calendar, calendar_for
 from nds_jax.data.panel import Panel
 from nds_jax.data.to_batch import effect_units, to_arrays
 from nds_jax.estimators.settings import Settings
-from nds_jax.estimators.shares.convergence import is_at_optimum
 from nds_jax.estimators.shares.solvers import (
-    REPLICATION_SHRINKAGE,
     SHRINKAGE,
     UNIT_SHRINKAGE,
     Method,
@@ -33,16 +31,21 @@ from nds_jax.estimators.shares.solvers import (
 )
 from nds_jax.estimators.shares.standard_units import StandardUnits
 from nds_jax.habit.base import HabitKernel
-from nds_jax.habit.kernels import DEFAULT_STOCK, STOCKS, Padded, kernel_for
+from nds_jax.habit.kernels import STOCKS
 from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Model, Params, TrainedModel
+from nds_jax.models.prediction import all_shares
 from nds_jax.runtime.compute import Compute, quick_jit
-from nds_jax.runtime.sweep import compile_ahead, sweep
+from nds_jax.runtime.sweep import sweep
+from nds_jax.training.normal_equations import NormalEquations, is_affordable, normal_equations
 from nds_jax.training.objective import Objective
 from nds_jax.training.penalties import as_penalties
-from nds_jax.training.result import Status, Trained
+from nds_jax.training.priors import strengths_of
+from nds_jax.training.result import Trained
 from nds_jax.training.train import prepare, train
 from nds_jax.trees import as_type, entry, select, stack
+
+SMOOTHING = "smoothing"  # the name of the prior on the roughness, beside those of `BLOCKS`
 
 
 class Lane(NamedTuple):
@@ -55,14 +58,10 @@ class Lane(NamedTuple):
     kernel: Array | None  # a position in `Program.kernels`
     levels: Array | None  # the form of the first stage, or None for no control function
     steps: Array
-    shrinkage: Array
-    unit_shrinkage: Array
+    strengths: dict[str, Array]  # of the priors on the weights
     smoothing: Array | None  # None for a program without that prior
-    shrinkage_scale: Array
     resumes: Array  # whether it goes on from `start`, rather than from fresh weights
     start: Params | None  # zeros if it does not, so that a fit and its replications share a program
-    has_effects: Array  # whether it uses the program's unit effects
-    calendar: Array  # and which of its calendar's columns
 
 
 @dataclass(frozen=True)
@@ -77,28 +76,34 @@ class Program:
 
     def batch(self, lane: Lane, panels: PanelArrays) -> Batch:
         arrays, memory = entry(panels, lane.dataset if len(panels.prices) > 1 else 0), Memory(self.kernels, lane.kernel)
-        effect = jnp.where(lane.has_effects, arrays.effect, -1) if self.units else arrays.effect
-        arrays = arrays._replace(effect=effect, calendar=arrays.calendar * lane.calendar[None])
         return make_batch(arrays, memory, lane.weight, lane.delta, lane.levels, self.units, self.has_absent_goods)
 
     def objective(self, lane: Lane, batch: Batch) -> tuple[Objective, Params]:
         """What the lane minimises, and the weights of its `start`."""
         assert isinstance(self.model, TrainedModel)
-        priors: list[Any] = [lane.shrinkage, lane.unit_shrinkage, lane.smoothing, lane.shrinkage_scale]
-        priors = priors if self.training.method.shrinks else [0.0, 0.0, None]
+        priors = (lane.strengths, lane.smoothing) if self.training.method.shrinks else (strengths_of(0.0, 0.0), None)
         penalties = as_penalties(self.training.penalties, batch.weight.dtype)
         return prepare(self.model, self.training.loss, batch, batch.weight, lane.key, lane.start, penalties, *priors)
+
+    def equations(self, lane: Lane, panels: PanelArrays, with_delta: bool) -> tuple[Objective, Params, NormalEquations]:
+        """At the lane's `start`. δ may be one more parameter, the last."""
+
+        def shares(delta: Array) -> tuple[Array, Batch]:
+            batch = self.batch(lane._replace(delta=delta), panels)
+            assert lane.start is not None
+            return all_shares(self.model, lane.start, batch.rows), batch
+
+        if with_delta:
+            _, slopes, batch = jax.jvp(shares, (lane.delta,), (jnp.ones_like(lane.delta),), has_aux=True)
+        else:
+            slopes, batch = None, self.batch(lane, panels)
+        objective, weights = self.objective(lane, batch)
+        return objective, weights, normal_equations(objective, weights, None if slopes is None else slopes[..., None])
 
     def fit(self, lane: Lane, panels: PanelArrays) -> Trained:
         """The losses are each row's KL."""
         batch = self.batch(lane, panels)
-        options = self.training.options(
-            lane.steps,
-            shrinkage=lane.shrinkage,
-            unit_shrinkage=lane.unit_shrinkage if self.units else None,
-            smoothing=lane.smoothing,
-            shrinkage_scale=lane.shrinkage_scale,
-        )
+        options = self.training.options(lane.steps, shrinkage=lane.strengths, smoothing=lane.smoothing)
         if lane.start is not None and isinstance(self.model, TrainedModel):
             fresh = self.model.init(lane.key, batch.rows, batch.weight, batch.units)
             options["start"] = select(lane.resumes, lane.start, fresh)
@@ -107,32 +112,10 @@ class Program:
 
 
 def kernels_with(settings: Settings) -> tuple[HabitKernel, ...]:
-    """Those that the program for these settings can choose from, with narrower ones padded to share it."""
-    own = [settings.kernel]
+    """Those that the program for these settings can choose from."""
     if settings.has_stock and not isinstance(settings.stock, HabitKernel):
-        own = [settings.but(stock=stock).kernel for stock in STOCKS]
-    guests: list[HabitKernel] = []
-    if settings.is_standardised and settings.state == "window":
-        guests = [kernel_for("habit", stock, recent=True) for stock in STOCKS]
-    elif settings.is_standardised and settings.state == "habit" and not settings.recent:
-        guests = [kernel_for("none")]
-    return (*own, *(Padded(guest, len(settings.kernel.channels)) for guest in guests))
-
-
-def padded_to(candidate: Settings, start: Settings, *, is_state_free: bool) -> Settings | None:
-    """The wider settings in whose compiled program a candidate runs, with the inputs that it lacks held at zero.
-
-    That is a little slower than a program of its own, which would take far longer to compile.
-    """
-    if not candidate.is_standardised or candidate.model != start.model:
-        return None
-    effects = candidate.fixed_effects or start.fixed_effects
-    padded = candidate.but(trend=start.trend, season=start.season, fixed_effects=effects)
-    if is_state_free and candidate.state == "none":
-        return padded.but(state="habit", stock=DEFAULT_STOCK, recent=False)
-    if is_state_free and candidate.recent:
-        return padded.but(state="window", stock=None, recent=None)
-    return padded
+        return tuple(settings.but(stock=stock).kernel for stock in STOCKS)
+    return (settings.kernel,)
 
 
 class Trial(NamedTuple):
@@ -142,8 +125,15 @@ class Trial(NamedTuple):
     seed: tuple[int, int] = (0, 0)
     purpose: Purpose = Purpose.CHOICE
     start: Params | None = None  # parameters to go on from
-    is_noisy: bool = False  # known to leave errors far above float32's rounding
-    padded: Settings | None = None  # wider settings whose program it runs in, which leaves its parameters meaningless
+    strengths: Mapping[str, float] | None = None  # estimated ones, in place of those that the settings stand for
+
+    @property
+    def priors(self) -> Mapping[str, float]:
+        """The strength of each."""
+        settings = self.settings
+        given = strengths_of(settings.shrinkage or SHRINKAGE, settings.unit_shrinkage or UNIT_SHRINKAGE)
+        every: dict[str, Any] = given | {SMOOTHING: settings.smoothing or 0}
+        return self.strengths or {name: float(strength) for name, strength in every.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,8 +149,8 @@ class Plan:
 
 def as_lane(trial: Trial, plan: Plan, dtype: np.dtype | None = None) -> Lane:
     """By default in the type that it is trained in."""
-    settings = trial.settings
-    kernels = [each.kernel if isinstance(each, Padded) else each for each in plan.program.kernels]
+    settings, kernels, strengths = trial.settings, plan.program.kernels, dict(trial.priors)
+    smoothing = strengths.pop(SMOOTHING)
     numbers: dict[str, Any] = {
         "dataset": np.int32(trial.dataset),
         "key": np.array(trial.seed, np.uint32),
@@ -169,12 +159,8 @@ def as_lane(trial: Trial, plan: Plan, dtype: np.dtype | None = None) -> Lane:
         "kernel": np.int32(kernels.index(settings.kernel)) if len(kernels) > 1 else None,
         "levels": None if settings.first_stage is None else settings.first_stage == "levels",
         "steps": np.int32(plan.training.method.steps(trial.purpose, settings.steps)),
-        "shrinkage": float(settings.shrinkage or SHRINKAGE),
-        "unit_shrinkage": float(settings.unit_shrinkage or UNIT_SHRINKAGE),
-        "smoothing": float(settings.smoothing) if settings.smoothing else None,
-        "shrinkage_scale": REPLICATION_SHRINKAGE if trial.purpose is Purpose.REPLICATION else 1.0,
-        "has_effects": bool(settings.fixed_effects),
-        "calendar": np.ones(len(plan.calendar.names), bool),
+        "strengths": strengths,
+        "smoothing": smoothing or None,
         "resumes": trial.start is not None,
         "start": plan.zeros if trial.start is None else trial.start,
     }
@@ -187,7 +173,8 @@ def _jitted_fit(program: Program) -> Any:
 
 
 _jitted_batch = jax.jit(Program.batch, static_argnums=0)
-_jitted_objective = quick_jit(Program.objective, static_argnums=0)
+_equations, _quick_equations = (jit(Program.equations, static_argnums=(0, 3)) for jit in (jax.jit, quick_jit))
+_FEW_CELLS = 5000  # in all panels; for fewer, the equations take longer to optimise than they will ever run
 
 
 class Trials:
@@ -202,7 +189,7 @@ class Trials:
         self.units = effect_units(panels[0])
         self._standard = [StandardUnits.of(panel) for panel in panels]
         self._calendars: dict[tuple[Any, ...], Calendar] = {}
-        self._plans: dict[tuple[Settings, bool], Plan] = {}
+        self._plans: dict[Settings, Plan] = {}
 
     def calendar(self, settings: Settings) -> Calendar:
         asked = settings.trend, settings.season, settings.time_effects
@@ -221,7 +208,7 @@ class Trials:
 
     def _converted(self, trial: Trial, params: Params, *, back: bool) -> Params:
         """Parameters for standard units, if the trial runs in them, or `back` from those."""
-        if trial.padded is not None or not trial.settings.is_standardised:
+        if not trial.settings.is_standardised:
             return params
         with self.compute.scope():
             features = len(self.panels[0].feature_names)
@@ -229,31 +216,31 @@ class Trials:
 
     def batch(self, trial: Trial) -> Batch:
         """This trial's rows, in the data's own units."""
-        plan = dataclasses.replace(self.plan(trial.settings, noisy=trial.is_noisy), zeros=None)
+        plan = dataclasses.replace(self.plan(trial.settings), zeros=None)
         arrays = self._alone(trial.settings, trial.dataset)
         with self.compute.scope():
             return _jitted_batch(plan.program, as_lane(trial._replace(start=None), plan, self.compute.dtype), arrays)
 
-    def objective(self, trial: Trial) -> tuple[Objective, Params]:
-        """What this trial minimises, in the data's own units, and the weights of its `start`."""
-        plan, batch = self.plan(trial.settings, noisy=trial.is_noisy), self.batch(trial)
-        with self.compute.scope():
-            return _jitted_objective(plan.program, as_lane(trial, plan, self.compute.dtype), batch)
+    def has_equations(self, settings: Settings) -> bool:
+        """Whether a fit ends at the optimum of its objective, and the normal equations there are small enough."""
+        plan = self.plan(settings)
+        if plan.zeros is None or settings.dropout:
+            return False
+        assert isinstance(settings.model, TrainedModel)
+        return is_affordable(settings.model, plan.zeros["weights"], *self.panels[0].prices.shape)
 
-    def converged(self, trial: Trial, result: Trained) -> bool:
-        """Fisher scoring stops by its Newton steps' gains, and a classic model has its own test. Others are checked."""
-        plan = self.plan(trial.settings, noisy=trial.is_noisy)
-        if plan.training.method.tests_convergence:
-            return bool(result.status == Status.CONVERGED)
+    def equations(self, trial: Trial, with_delta: bool) -> tuple[Objective, Params, NormalEquations]:
+        """At the trial's `start`, in the data's own units and in NumPy, with its objective and its weights."""
+        plan = self.plan(trial.settings)
+        lane, arrays = as_lane(trial, plan, self.compute.dtype), self._alone(trial.settings, trial.dataset)
+        equations = _quick_equations if sum(panel.prices.size for panel in self.panels) < _FEW_CELLS else _equations
         with self.compute.scope():
-            return is_at_optimum(
-                *self.objective(trial._replace(start=result.params)), result.steps, plan.training.dtype
-            )
+            return jax.device_get(equations(plan.program, lane, arrays, with_delta))
 
     def method(self, settings: Settings) -> Method:
         return self.plan(settings).training.method
 
-    def plan(self, settings: Settings, *, noisy: bool = False) -> Plan:
+    def plan(self, settings: Settings) -> Plan:
         """The program for these settings. Unless they name a solver, it has the one that suits the problem's size."""
         numbers: dict[str, Any] = dict.fromkeys(("delta", "shrinkage", "unit_shrinkage", "smoothing"))
         shape = settings.but(
@@ -262,14 +249,14 @@ class Trials:
             first_stage=settings.first_stage and "logs",
             steps=settings.steps if settings.recipe == "paper" else None,  # they set its number of checks
         )
-        if (shape, noisy) not in self._plans:
-            self._plans[shape, noisy] = self._plan(shape, noisy)
-        return self._plans[shape, noisy]
+        if shape not in self._plans:
+            self._plans[shape] = self._plan(shape)
+        return self._plans[shape]
 
-    def _plan(self, settings: Settings, noisy: bool) -> Plan:
+    def _plan(self, settings: Settings) -> Plan:
         units, calendar = len(self.units) if settings.fixed_effects else 0, self.calendar(settings)
         batch = batch_shapes(entry(self._alone(settings, 0), 0), settings, units, self.compute)
-        training = training_for(settings, batch, self.compute, noisy=noisy)
+        training = training_for(settings, batch, self.compute)
         has_absent_goods = not all(panel.available.all() for panel in self.panels)
         program = Program(settings.model, kernels_with(settings), units, has_absent_goods, training)
         if not (training.method.resumes and isinstance(settings.model, TrainedModel)):
@@ -278,21 +265,8 @@ class Trials:
         return Plan(program, calendar, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
 
     def _lane(self, trial: Trial) -> tuple[Plan, Lane]:
-        plan = self.plan(trial.padded or trial.settings, noisy=trial.is_noisy)
-        start = trial.start and self._converted(trial, trial.start, back=False)
-        calendar: Any = np.isin(plan.calendar.names, self.calendar(trial.settings).names)
-        return plan, as_lane(trial._replace(start=start), plan)._replace(calendar=calendar)
-
-    def compile_ahead(self, trial: Trial) -> None:
-        """For a trial that is likely to be run, if a core is to spare. On an accelerator the width is not yet known."""
-        if self.compute.threads > 1:
-            plan, lane = self._lane(trial)
-            arrays, size = (
-                self._for_sweep(trial.padded or trial.settings, plan.training.dtype),
-                plan.training.lane_bytes,
-            )
-            with self.compute.scope():
-                compile_ahead(_jitted_fit(plan.program), stack([lane]), arrays, compute=self.compute, lane_bytes=size)
+        plan, start = self.plan(trial.settings), trial.start and self._converted(trial, trial.start, back=False)
+        return plan, as_lane(trial._replace(start=start), plan)
 
     def run(self, trials: Sequence[Trial], label: str) -> list[Trained]:
         groups: dict[Any, dict[int, Lane]] = defaultdict(dict)
@@ -302,7 +276,7 @@ class Trials:
         outcomes: dict[int, Trained] = {}
         for (plan, *_), lanes in groups.items():
             first, size = trials[min(lanes)], plan.training.lane_bytes
-            inputs = stack(list(lanes.values())), self._for_sweep(first.padded or first.settings, plan.training.dtype)
+            inputs = stack(list(lanes.values())), self._for_sweep(first.settings, plan.training.dtype)
             with self.compute.scope():
                 results = sweep(_jitted_fit(plan.program), *inputs, compute=self.compute, lane_bytes=size, label=label)
             for at, position in enumerate(lanes):

@@ -1,5 +1,6 @@
 """Seemingly unrelated regressions of E = G − 1 shares on the same K regressors, with symmetry across equations."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from nds_jax.models.classic.weighted import Weighted
+from nds_jax.stats.minimise import at_root, held
 from nds_jax.stats.normal_equations import independent_columns, restricted_solver, rounding
 
 STEPS = {"ols": 1, "one_step_sur": 2, "iterated_sur": 1000}
@@ -84,18 +86,22 @@ def fit_linear(
     # With the same regressors in each equation and no restriction across them, the weighting changes nothing.
     steps = STEPS[estimator] if symmetric else 1
 
+    def newton(slopes: Array, errors: Array) -> tuple[Array, Callable[[Array], Array]]:
+        precision = jnp.linalg.inv(errors)
+        score = (precision @ data.moment(outputs - inputs @ slopes.T, exogenous)).ravel()
+        return score, restricted_solver(jnp.kron(precision, moment), free, ties)
+
     def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         slopes, _, _, done = state
-        residuals = outputs - inputs @ slopes.T
-        errors = jnp.where(done == 0, jnp.eye(equations), error_covariance(data, residuals))
-        precision = jnp.linalg.inv(errors)
-        score = (precision @ data.moment(residuals, exogenous)).ravel()
-        change = restricted_solver(jnp.kron(precision, moment), free, ties)(score)
+        errors = jnp.where(done == 0, jnp.eye(equations), error_covariance(data, outputs - inputs @ slopes.T))
+        score, solve = newton(slopes, errors)
+        change = solve(score)
         settled = (done > 0) & (score @ change < 50 * rounding())
         return slopes + change.reshape(slopes.shape), errors, settled, done + 1
 
     start = jnp.zeros((equations, columns)), jnp.eye(equations), jnp.array(False), jnp.array(0)
-    slopes, used, settled, done = jax.lax.while_loop(lambda state: ~state[2] & (state[3] < steps), step, start)
+    slopes, used, settled, done = held(lambda: jax.lax.while_loop(lambda at: ~at[2] & (at[3] < steps), step, start))
+    slopes = at_root(slopes.ravel(), *newton(slopes, used)).reshape(slopes.shape)
 
     errors, spare = error_covariance(data, outputs - inputs @ slopes.T), degrees_of_freedom(data, kept)
     if symmetric and estimator == "ols":
