@@ -33,7 +33,7 @@ _FEW_NESTS = 8
 _NARROW_START, _BROAD_START = (0.3, (0.7, 1.0)), (1.5, (-0.5, 1.0))
 
 # What all goods share is well determined. How one good or nest differs from the others is not.
-_COMMON = ("taste", "curvature", "committed", "habit", "shared")
+_COMMON = ("taste", "curvature", "committed", "habit", "shared", "as_price")
 _BLOCKS = {
     **dict.fromkeys(_COMMON, "common"),
     "network": "network",
@@ -136,6 +136,9 @@ class _Tastes(DemandModule):
         curvature += effects[goods:] / 2 if len(effects) > goods else 0
         exponents = -jnp.expm1(curvature[None] + self.weight("nest_curvature", (self.nests, 2), dtype, fanned_out))
         rho, lam, origin = exponents[:, 0], exponents[:, 1], (log_prices - log_budget)[None]
+        # A taste takes from all goods alike. A good's inputs also act as a change in its price, which does not.
+        if self.has_own_terms and len(by_good):
+            origin += jnp.sum(by_good * zeros("as_price", len(by_good))[:, None], axis=0)[None] / 4
 
         # A nest's weight follows its inclusive value, so what makes its goods more attractive draws spending to it.
         every = computed_once(taste[None] + nest_taste)

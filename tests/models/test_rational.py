@@ -89,6 +89,23 @@ def test_an_absent_goods_buyers_go_to_its_close_substitute(optimised):
     assert_allclose(found, consumer(jnp.array([1e6, 1.0, 1.0]), 1.0), atol=0.04)  # in proportion, it would be 0.43
 
 
+def test_a_display_takes_most_from_close_substitutes(optimised):
+    consumer, rng = NestedCES((0.3, 0.3, 0.4), (0, 0, 1), within=(6.0, 2.0), across=1.5), np.random.default_rng(0)
+    prices, display = np.exp(0.15 * rng.normal(size=(600, 3))), 1.0 * (rng.random((600, 3)) < 0.3)
+    shares = jax.vmap(consumer, (0, None))(prices * 0.8**display, 1.0) * rng.lognormal(0, 0.02, prices.shape)
+    data = from_arrays(prices, np.asarray(shares / shares.sum(axis=1, keepdims=True)), rng.lognormal(0, 0.1, 600))
+    data = dataclasses.replace(data, features=display[..., None], feature_names=("display",))
+    params, row = nds.fit("rational", data, state="none", trend=False).params, entry(nds.to_batch(data).rows, 0)
+
+    def fitted(*display):
+        context = row.context._replace(features=jnp.array(display)[:, None])
+        return nds.Rational().shares(params, jnp.ones(3), 1.0, context)
+
+    true = consumer(jnp.array([0.8, 1.0, 1.0]), 1.0) / consumer(jnp.ones(3), 1.0)
+    assert true[1] < 0.7 * true[2]
+    assert_allclose(fitted(1.0, 0.0, 0.0) / fitted(0.0, 0.0, 0.0), true, rtol=0.01)
+
+
 def test_a_stock_in_logs_commits_to_the_same_bundle_as_in_levels():
     data = nds.sample("habit", rows=20).data
 
