@@ -75,6 +75,15 @@ def test_single_purchases_start_from_loyalty_and_not_from_unit_effects():
     assert [each.recent for each in candidates] == [True, False]
 
 
+@pytest.mark.parametrize(("spread", "precision"), [(0.0, 30), (0.25, 16), (0.5, 4)])
+def test_unit_effects_start_from_the_variance_between_units(spread, precision):
+    data, rng = nds.sample("ces", rows=4000, units=800).data, np.random.default_rng(0)
+    spending = np.exp(rng.normal(0, spread, (800, 3))[data.unit] + rng.normal(0, 0.3, (4000, 3)))
+    data = dataclasses.replace(data, shares=spending / spending.sum(axis=1, keepdims=True))
+    start = selection.first_candidate(to_settings("rational", {}), data)
+    assert start.unit_shrinkage == pytest.approx(precision, rel=0.3)
+
+
 @pytest.mark.parametrize(("kl", "is_tried"), [(3e-7, True), (1e-2, False)])
 def test_the_larger_network_is_tried_only_on_data_with_hardly_any_noise(kl, is_tried):
     data = nds.sample("ces", rows=100).data

@@ -19,9 +19,10 @@ from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats, validation_rows, without_late_goods
 from nds_jax.data.to_batch import check_context
 from nds_jax.estimators.settings import Settings
-from nds_jax.estimators.shares.solvers import SHRINKAGE
+from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE
 from nds_jax.estimators.shares.trials import Trial, Trials
 from nds_jax.habit.kernels import DEFAULT_STOCK, STATIC_DELTA, STOCKS
+from nds_jax.stats.groups import group_totals
 from nds_jax.stats.standard_errors import clustered_mean
 from nds_jax.training.losses import EXACT_KL
 
@@ -179,11 +180,28 @@ def _is_state_open(given: Settings, data: Panel) -> bool:
     return given.is_tuned and can_tell and given.state is None and starting_point(given, data).state == "none"
 
 
+def _variance_between_units(data: Panel) -> float:
+    """Of their log tastes, by the method of moments: from the covariance of shares between two rows of one unit."""
+
+    def over_pairs(values: np.ndarray) -> np.ndarray:
+        return np.sum(group_totals(values, data.unit) ** 2, axis=0) - np.einsum("ng,ng->g", values, values)
+
+    seen = data.weight[:, None] * data.available
+    usual, pairs = data.weight @ data.shares / (seen.sum(axis=0) + 1e-300), over_pairs(seen)
+    known = (usual > 0) & (pairs > 1e-9 * seen.sum(axis=0) ** 2)
+    relative = np.sum(over_pairs(seen * (data.shares - usual))[known] / (pairs * usual)[known]) / usual.sum()
+    return float(np.log1p(max(relative, 0) / max(1 - np.sum((usual / usual.sum()) ** 2), 1e-9)))
+
+
 def first_candidate(given: Settings, data: Panel) -> Settings:
     """The starting point, with all that the priors can take away again."""
     start = starting_point(given.but(state="habit") if _is_state_open(given, data) else given, data)
     if given.is_tuned and given.smoothing is None:
         start = start.but(smoothing=START_SMOOTHING)
+    if given.is_tuned and start.fixed_effects and not given.unit_shrinkage:
+        # If the unit effects were shrunk too far, a stock would stand in for them, and pass for habit.
+        precision = 1 / max(_variance_between_units(data), 1 / UNIT_SHRINKAGE)
+        start = start.but(unit_shrinkage=float(f"{precision:.1g}"))
     if given.is_tuned and start.has_stock and given.recent is None and not given.stock:
         start = start.but(recent=not are_choices(data.shares))  # one last purchase is too noisy a share
     return start
