@@ -80,7 +80,7 @@ class Fit(FittedSystem):
         Args:
             source: A path, or a DataFrame.
             **overrides: Keywords of `read` that differ for this table; and for `price`, the columns `cost` or
-                `margin`, and `owner`. `unweighted=True` does without the fit's column of weights.
+                `margin`, `owner` and `new_owner`. `unweighted=True` does without the fit's column of weights.
 
         Returns:
             A `Panel`.
@@ -341,29 +341,19 @@ class Fit(FittedSystem):
         """
         return sales.sales(self, data, shock)
 
-    def price(
+    def best_prices(
         self,
         data: Panel | Data,
         *,
         cost: Any = None,
         margin: Any = None,
         bounds: Any = None,
-        hold: Sequence[Any] | str = (),
+        rules: Data | None = None,
         cap: float | str | None = None,
         keep_revenue: bool = False,
-        chain: bool = False,
-        run: str = "short",
-        at: str | None = None,
-        periods: int | None = None,
-        owner: Any = None,
-        merge: Sequence[Any] | str = (),
-        savings: float | str = 0.0,
-        cost_shock: Any = None,
-        tax: Any = None,
-        unit_tax: Any = None,
-        category_elasticity: float | None = None,
+        **situation: Any,
     ) -> Pricing:
-        """The best prices for one seller of all the goods; or with `owner`, those of rivals after a change.
+        """The prices that earn most for one seller of all the goods.
 
         A fraction is written as 0.1 or "10%". Figures for goods are one for all, a mapping, or texts such as "tea:10%".
 
@@ -371,34 +361,88 @@ class Fit(FittedSystem):
             data: A panel with the fit's columns; or a path or DataFrame, whose columns may then be named below.
             cost: Of one more unit: a column, or figures.
             margin: In its place, price less cost as a fraction of the price: a column, or figures.
-            bounds: The largest change in a price; a cut and a rise, such as (-0.05, 0.1); or "none". By default 10%
-                for one seller, and none for rivals. One seller's prices, and bounded ones, stay inside those seen.
-            hold: Goods whose prices stay as they are. One with no cost is taken to be someone else's.
+            bounds: The largest change in a price, by default 10%; a cut and a rise, such as (-0.05, 0.1); or "none".
+                Prices also stay inside those seen, unless a rule forces one out.
+            rules: A table with the column `good`, and any of `line`, `min_price`, `max_price`, `max_cut`, `max_rise`,
+                `ending` and `step`. Goods with the same `line` share a price.
             cap: The most by which the average price may rise, with today's units as weights. 0 keeps it level.
             keep_revenue: Revenue may not fall.
-            chain: One price for each good in all units. Rivals change theirs by one percentage.
-            run: "short", or "long" for prices that last.
-            at: "latest" prices the rows that have no sales yet, or else each unit's last row. "means" prices each
-                unit's mean row, and is the default for rivals unless some rows have no sales.
-            periods: Price so many of each unit's last rows, each by itself.
-            owner: Of each good: a column, or a mapping. Today's prices are then taken as an equilibrium.
-            merge: The owners that merge.
-            savings: The fraction of their costs that they save.
-            cost_shock: Relative changes in costs.
-            tax: Ad valorem rates, on the seller's price.
-            unit_tax: Taxes on each unit, in money.
-            category_elasticity: Of the volume of all the goods to all their prices, in place of the fitted one.
+            **situation: The keywords that `price` lists.
 
         Returns:
             A `Pricing`, with `.prices`, `.changes`, `.sensitivity`, `.curves` and `.caveats`.
+
+        Examples:
+            >>> rules = pd.DataFrame({"good": ["food"], "step": [0.05]})
+            >>> advice = fit.best_prices(data, margin="47%", rules=rules, category_elasticity=-2)
+            >>> float(20 * advice.prices["new_price"][0]).is_integer()
+            True
+        """
+        costs, limits = {"cost": cost, "margin": margin}, {"bounds": bounds, "rules": rules}
+        asked = costs | limits | {"cap": cap, "keep_revenue": keep_revenue} | situation
+        return advice.price(self, data, asked, has_rivals=False)
+
+    def equilibrium(
+        self,
+        data: Panel | Data,
+        *,
+        owner: Any = None,
+        merge: Sequence[Any] | str = (),
+        new_owner: Any = None,
+        savings: float | str = 0.0,
+        **situation: Any,
+    ) -> Pricing:
+        """The prices that rival owners set after a deal, a tax or a change in costs. Today's are an equilibrium.
+
+        Args:
+            data: As for `best_prices`.
+            owner: Of each good: a column, or a mapping. A panel may have been read with it.
+            merge: The owners that merge.
+            new_owner: A column with each good's owner after a sale, or a mapping for the goods that are sold.
+            savings: The fraction of their costs that the merging owners save.
+            **situation: The keywords that `price` lists; and `cost` or `margin`, and `bounds`, which are not needed.
+
+        Returns:
+            A `Pricing`.
+
+        Examples:
+            >>> owner = {"food": "A", "fuel": "B", "other": "C"}
+            >>> deal = fit.equilibrium(data, owner=owner, new_owner={"fuel": "A"}, category_elasticity=-2)
+            >>> deal.prices["new_owner"].tolist()
+            ['A', 'A', 'C']
+        """
+        asked = {"owner": owner, "merge": merge, "new_owner": new_owner, "savings": savings} | situation
+        return advice.price(self, data, asked, has_rivals=True)
+
+    def price(self, data: Panel | Data, **options: Any) -> Pricing:
+        """As `nds-jax price`: `equilibrium` if the goods have owners, and else `best_prices`.
+
+        Args:
+            data: As for `best_prices`.
+            **options: The keywords of either, and those below, which both take.
+
+        Other Parameters:
+            vat (Any): The rates that the prices hold. Costs, margins, revenue and profit are without it.
+            hold (Sequence): Goods whose prices stay as they are. One with no cost is taken to be someone else's.
+            chain (bool): One price for each good in all units. Rivals change theirs by one percentage.
+            run (str): "short", or "long" for prices that last.
+            at (str): "latest" prices the rows that have no sales yet, or else each unit's last row. "means" prices
+                each unit's mean row, and is the default for rivals unless some rows have no sales.
+            periods (int): Price so many of each unit's last rows, each by itself.
+            cost_shock (Any): Relative changes in costs.
+            tax (Any): New ad valorem rates, on the seller's price.
+            unit_tax (Any): New taxes on each unit, in money.
+            category_elasticity (float): Of the volume of all the goods to all their prices, in place of the fitted one.
+
+        Returns:
+            A `Pricing`.
 
         Examples:
             >>> advice = fit.price(data, margin="47%", category_elasticity=-2)
             >>> advice.prices["good"].tolist()
             ['food', 'fuel', 'other']
         """
-        asked = dict(locals())
-        return advice.price(self, data, asked)
+        return advice.price(self, data, options)
 
     def share_fn(self, data: Panel, row: int) -> ShareFn:
         """Shares as a function of prices and expenditure, with one row's context held fixed.

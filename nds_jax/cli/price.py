@@ -16,13 +16,17 @@ from nds_jax.cli.run import DROPPED_ROWS, Run
 _TEXTS = {
     "cost": "The column of costs of one more unit, or figures for goods. Wide layout: a column for each good.",
     "margin": "In place of --cost: price less cost, in percent of the price. A column, or figures such as 30%.",
+    "vat": "The rate of VAT that the table's prices hold, such as 20%. Costs and margins are without it.",
+    "rules": "A table with a line for each good: good, and any of line, min_price, max_price, max_cut, max_rise, "
+    "ending and step. Goods with the same line share a price.",
     "bounds": 'The largest change in a price; or a cut and a rise, as -5%,10%; or "none". '
     "By default 10%, and none with --owner.",
     "cap": "The most by which the average price may rise. 0% keeps it level.",
     "at": '"latest" prices the rows with no sales, or else each unit\'s last. '
     '"means", the default with --owner, prices its mean row.',
     "owner": "The column that names each good's owner, or GOOD:OWNER for each. Today's prices are then an equilibrium.",
-    "savings": "The fraction of their costs that they save, such as 5%.",
+    "new_owner": "The column that names each good's owner after a deal, or GOOD:OWNER for those that are sold.",
+    "savings": "The fraction of the merging owners' costs that they save, such as 5%.",
 }
 _REPEATABLE = {
     "hold": "Goods whose prices stay as they are. One with no cost is someone else's.",
@@ -52,16 +56,15 @@ def define(flags: shared.Flags) -> None:
 
 
 def main(run: Run) -> None:
-    from nds_jax.pricing.terms import column_names
+    from nds_jax.pricing.terms import OPTIONS, column_names
     from nds_jax.questions import sales
     from nds_jax.report import price_page
 
     run.out.claim(["prices.html", DROPPED_ROWS, *table_files("prices", "changes", "profit_curves", "sensitivity")])
     flags, fit = run.flags, predict.saved_fit(run)
     sales.require_units(fit)
-    names = *_TEXTS, *_REPEATABLE, *_SWITCHES, "run", "periods", "category_elasticity"
-    asked: dict[str, Any] = {name: flags[name].value for name in names if flags[name].value not in (None, "")}
-    columns = column_names(fit.goods, **{name: asked.get(name) for name in ("cost", "margin", "owner")})
+    asked: dict[str, Any] = {name: flags[name].value for name in OPTIONS if flags[name].value not in (None, "")}
+    columns = column_names(fit.goods, asked)
     data = predict.new_table(run, fit, **columns)
     pricing = fit.price(data, **{name: value for name, value in asked.items() if name not in columns})
 

@@ -228,14 +228,14 @@ def costs(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
     return budgets.prices * (1 - found / whole)
 
 
-def owners(budgets: Budgets) -> tuple[str, ...]:
+def owners(budgets: Budgets, flag: str) -> tuple[str, ...]:
     """Each good's owner, blank for one with no line; or nothing."""
-    table, name = budgets.table, budgets.table.parts.owner
+    table, name = budgets.table, getattr(budgets.table.parts, flag)
     if name is None or budgets.good is None:
         return ()
     found = labels(table, name, "Every row needs an owner.", ignore_case=True)
     latest = np.full(len(budgets.goods), -1)
     latest[budgets.good] = found.codes
-    advice = f"{option('owner')} takes one name for each good: that of today's owner."
+    advice = f"{option(flag)} takes one name for each good, the same in all its rows."
     table.refuse(found.codes != latest[budgets.good], f"a good's {name} changes", advice, show=name, droppable=False)
     return tuple(found.names[code].as_py() if code >= 0 else "" for code in latest.tolist())

@@ -121,10 +121,9 @@ def _check_sellers(parts: Columns) -> None:
         if (size := len(getattr(parts, part))) not in (0, wanted):
             need = "one column" if wanted == 1 else f"a column for each of the {wanted} goods, in their order"
             raise InputError(f"{option(part)} takes {need}, and names {size}.")
-    if parts.owner and not parts.good:
-        raise InputError(
-            f"With a column for each good, give {option('owner')} as GOOD:OWNER for each, such as tea:A,cola:B."
-        )
+    for part in ("owner", "new_owner"):
+        if getattr(parts, part) and not parts.good:
+            raise InputError(f"With a column for each good, give {option(part)} as GOOD:OWNER, such as tea:A,cola:B.")
 
 
 def _check_repeats(parts: Columns) -> None:

@@ -47,6 +47,7 @@ class Panel:
         costs: (N, G) from a column of costs or margins that was named to `Fit.read`; or None.
         owners: G names from a column that was named to it; or empty.
         market: (N,) integer ids of the markets in which rows share their prices; or None.
+        new_owners: As `owners`, after a deal.
 
     Examples:
         >>> panel = nds.sample("ces", rows=50).data
@@ -79,6 +80,7 @@ class Panel:
     costs: np.ndarray | None = None
     owners: tuple[str, ...] = ()
     market: np.ndarray | None = None
+    new_owners: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.expenditure)

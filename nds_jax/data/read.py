@@ -144,7 +144,8 @@ def read_like(source: Data, layout: Schema, **overrides: Any) -> Panel:
 
     Goods that a long table lacks are absent, and the cluster column is optional. So are the sales: a row without any
     has NaN for its shares. Nothing is held out, and the file's format is detected anew. `overrides` are keywords of
-    `read`; or `cost`, `margin` and `owner`; or `unweighted`, to do without the weights. Any that is None is ignored.
+    `read`; or `cost`, `margin`, `owner` and `new_owner`; or `unweighted`, to do without the weights. Any that is None
+    is ignored.
     """
     if not layout.source:
         raise InputError("The fitted data were not read from a table, so their columns are unknown. Use `read`.")
@@ -246,7 +247,8 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),
         is_planned=budgets.is_planned if budgets.is_planned.any() else None,
         costs=attributes.costs(budgets, conventions),
-        owners=attributes.owners(budgets),
+        owners=attributes.owners(budgets, "owner"),
+        new_owners=attributes.owners(budgets, "new_owner"),
         notes=tuple(table.notes),
     )
     if parts.frequency:

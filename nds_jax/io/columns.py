@@ -45,6 +45,7 @@ class Columns:
     cost: tuple[str, ...] = ()
     margin: tuple[str, ...] = ()
     owner: str | None = None
+    new_owner: str | None = None
 
     @property
     def keys(self) -> tuple[str, ...]:

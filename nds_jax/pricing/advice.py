@@ -1,5 +1,6 @@
 """From a fit, a panel and terms to new prices, with what they change and how far to trust them."""
 
+import dataclasses
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +11,12 @@ import pandas as pd
 
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data
-from nds_jax.errors import DemandWarning, InputError, option
+from nds_jax.errors import DemandWarning, InputError, option, unknown
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.pricing import bertrand, best_prices, cautions, outcomes
 from nds_jax.pricing.outcomes import price_list
 from nds_jax.pricing.problem import Decision, Problem, check_costs, problem_of
-from nds_jax.pricing.terms import Terms, column_names, stated_costs, terms_of
+from nds_jax.pricing.terms import OPTIONS, Terms, column_names, stated_costs, terms_of
 from nds_jax.questions import confidence_intervals, forecasts, sales
 from nds_jax.runtime.cache import caching
 
@@ -30,7 +31,7 @@ _NO_CHANGES = pd.DataFrame(
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """What `Fit.price` found. Its tables are those of `nds-jax price`.
+    """What `Fit.best_prices` or `Fit.equilibrium` found. Its tables are those of `nds-jax price`.
 
     Attributes:
         prices: A row for each good in each priced row: the keys, `good`, `price`, `cost`, `new_price` and more.
@@ -151,10 +152,12 @@ def advise(fit: FittedSystem, data: Panel, terms: Terms, costs: np.ndarray) -> P
     return Pricing(prices, changes, whole.elasticity, tuple(caveats), problem, decision)
 
 
-def price(fit: FittedSystem, data: Panel | Data, asked: dict[str, Any]) -> Pricing:
-    """`asked` holds the keywords of `Fit.price`."""
+def price(fit: FittedSystem, data: Panel | Data, asked: dict[str, Any], *, has_rivals: bool | None = None) -> Pricing:
+    """`asked` holds some of `OPTIONS`. Unless `has_rivals` says, there are rivals if the goods have owners."""
     sales.require_units(fit)
-    columns = column_names(fit.goods, cost=asked["cost"], margin=asked["margin"], owner=asked["owner"])
+    for name in asked.keys() - OPTIONS.keys():
+        raise unknown("option", name, OPTIONS)
+    columns = column_names(fit.goods, asked)
     if not isinstance(data, Panel):
         data = forecasts.read(fit, data, **columns)
     elif columns:
@@ -163,5 +166,10 @@ def price(fit: FittedSystem, data: Panel | Data, asked: dict[str, Any]) -> Prici
             f"{option(name, column)} names a column, and a panel keeps only those that it was read with. Give the "
             f"table itself, or name the column to `fit.read`."
         )
-    asked |= dict.fromkeys(columns)
-    return advise(fit, data, terms_of(data, asked), stated_costs(data, asked["cost"], asked["margin"]))
+    asked = OPTIONS | asked | dict.fromkeys(columns)
+    terms = terms_of(dataclasses.replace(data, owners=(), new_owners=()) if has_rivals is False else data, asked)
+    if has_rivals is False and (terms.owners or "owner" in columns):
+        raise InputError(f"{option('owner')} is for `equilibrium`: `best_prices` has one seller of all the goods.")
+    if has_rivals and not terms.owners:
+        raise InputError(f"An equilibrium needs the {option('owner')} of each good.")
+    return advise(fit, data, terms, stated_costs(data, asked["cost"], asked["margin"], terms.vat))

@@ -19,13 +19,16 @@ from nds_jax.theory import pricing as theory
 
 
 @partial(jax.jit, static_argnums=0)
-def _today(model: Model, shoppers: Shoppers, markets: Market, owners: Array, merged: Array) -> tuple[Array, Array]:
-    """Implied costs and upward pricing pressure."""
+def _today(
+    model: Model, shoppers: Shoppers, markets: Market, owners: Array, new_owners: Array, vat: Array
+) -> tuple[Array, Array]:
+    """Implied costs and upward pricing pressure, without VAT."""
 
     def one(market: Market) -> tuple[Array, Array]:
-        demand_fn, today = jax.jit(in_factors(model, shoppers, market)), jnp.ones_like(market.lower)
-        costs = theory.implied_costs(demand_fn, today, owners)
-        return costs, theory.upward_pricing_pressure(demand_fn, today, costs, owners, merged)
+        demand_fn, today = in_factors(model, shoppers, market), jnp.ones_like(market.lower)
+        net_fn = jax.jit(lambda at: demand_fn(at) / (1 + vat))
+        costs = theory.implied_costs(net_fn, today, owners)
+        return costs / (1 + vat), theory.upward_pricing_pressure(net_fn, today, costs, owners, new_owners) / (1 + vat)
 
     return each_market(one, markets, order=1)
 
@@ -58,9 +61,8 @@ def _equilibria(model: Model, shoppers: Shoppers, markets: Market, costs: Array,
 def _at_todays_prices(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     is_others = ~problem.is_counted.any(axis=(0, 1))
     apart = -1 - np.arange(len(problem.data.goods))
-    return problem.call(
-        _today, *(np.where(is_others, apart, problem.terms.owner_codes(after=each)) for each in (False, True))
-    )
+    owners = (np.where(is_others, apart, problem.terms.owner_codes(after=each)) for each in (False, True))
+    return problem.call(_today, *owners, problem.terms.vat)
 
 
 def implied_costs(problem: Problem) -> np.ndarray:
@@ -74,7 +76,7 @@ def upward_pressure(problem: Problem) -> np.ndarray:
 
 
 def _unchanged(problem: Problem, implied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return problem.call(_equilibria, implied, problem.terms.owner_codes(after=False), 0 * problem.terms.tax)
+    return problem.call(_equilibria, implied, problem.terms.owner_codes(after=False), problem.terms.vat)
 
 
 def equilibrium(problem: Problem) -> Decision:
@@ -83,7 +85,7 @@ def equilibrium(problem: Problem) -> Decision:
     sold = problem.markets.part[..., None] * problem.units(prices)
     rise = np.sum(sold * (np.maximum(costs, 0) * (terms.cost_factors - 1) + terms.unit_tax), axis=1)
     rise /= np.maximum(np.sum(sold * prices, axis=1), 1e-300)
-    after = problem.call(_equilibria, implied + rise, terms.owner_codes(after=True), terms.tax)[0]
+    after = problem.call(_equilibria, implied + rise, terms.owner_codes(after=True), terms.rates)[0]
     # If today's prices are no maximum at any costs, a move away from them would not be the change's doing.
     return Decision(np.where(np.abs(_unchanged(problem, implied)[0] - 1) < 1e-3, after, np.nan), costs)
 

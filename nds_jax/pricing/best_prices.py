@@ -12,8 +12,10 @@ from tqdm import tqdm
 
 from nds_jax.errors import InputError, option
 from nds_jax.models.base import Model
+from nds_jax.pricing.bounds import Range
 from nds_jax.pricing.demand import Market, Shoppers, units
 from nds_jax.pricing.problem import Decision, Problem
+from nds_jax.pricing.rules import ROUNDING, Endings
 from nds_jax.trees import as_type, entry
 
 _MOST_STEPS = 500
@@ -22,6 +24,7 @@ _NEAR = 1e-3  # a move in a price, over which profit is as good as quadratic
 _REFINED_GAIN = 1e-13  # in fractions of revenue: about the square of the error that is left in a price
 _TIE = 2e-6  # in fractions of revenue: a gain that float32 can see. Ties go to the search from today's prices.
 _SMALLEST_WEIGHT = 1e-8
+_MOST_BRANCHES = 100  # of the search over price endings, beyond those of its first way down
 # SciPy's statuses for convergence, and for a line search that finds nothing better.
 _AT_REST = {"L-BFGS-B": (0, 2), "SLSQP": (0, 8)}
 
@@ -61,23 +64,33 @@ def _by_trapezoid(takings: Takings, anchor: np.ndarray) -> Takings:
 
 
 class _Seller:
-    """In one market. Money is counted in fractions of today's revenue, and only the free factors are searched over."""
+    """In one market. Money is in fractions of today's revenue. The search has a factor for each price that is free."""
 
     def __init__(self, problem: Problem, today: np.ndarray) -> None:
         terms, system, counted = problem.terms, problem.system, problem.is_counted[0]
         self._market, self._problem = entry(problem.markets, 0), problem
-        self._free = self._market.lower < self._market.upper
+        is_free = self._market.lower < self._market.upper
+        lines, first = np.unique(terms.rules.line[is_free], return_index=True)
+        first = np.flatnonzero(is_free)[first]
+        self._members = 1.0 * (is_free[:, None] & np.equal.outer(terms.rules.line, lines))  # (G, free factors)
+        self._fixed = np.where(is_free, 0, self._market.lower)
+        self._range = Range(self._market.lower[first], self._market.upper[first])
+        base = np.max(self._market.base * problem.is_free[0], axis=0)[first]
+        self._endings = Endings(*(part[first] / base for part in terms.rules.endings))
+
         sold = self._market.part[:, None] * today * counted
-        revenue = max(np.sum(sold * problem.prices[0]), 1e-300)
-        self._price_weights = np.sum(sold * self._market.base, axis=0) / revenue
+        spent, revenue = (max(np.sum(sold * each[0]), 1e-300) for each in (problem.prices, problem.todays_net))
+        self._price_weights = np.sum(sold * self._market.base, axis=0) / spent
+        self._free_weights = self._price_weights @ self._members
         costs, levy = np.nan_to_num(problem.stated[0]) * terms.cost_factors, terms.unit_tax + 0 * sold
-        inputs = self._market, counted / (1 + terms.tax) / revenue, np.stack([costs + levy, levy]) * counted / revenue
+        inputs = self._market, counted / (1 + terms.rates) / revenue, np.stack([costs + levy, levy]) * counted / revenue
         inputs = jax.device_put(as_type((problem.shoppers, *inputs), system.compute.dtype))
 
         @lru_cache(4)
         def takings(free: bytes) -> np.ndarray:
             factors = self._whole(np.frombuffer(free)).astype(system.compute.dtype)
-            return np.asarray(_takings(system.model, *inputs, factors), float)[:, np.append(True, self._free)]
+            found = np.asarray(_takings(system.model, *inputs, factors), float)
+            return np.column_stack([found[:, 0], found[:, 1:] @ self._members])
 
         self._takings = lambda free: takings(np.asarray(free, float).tobytes())
         eps = float(np.finfo(system.compute.dtype).eps)
@@ -86,9 +99,7 @@ class _Seller:
         self._is_constrained = np.array([terms.cap is not None, terms.keep_revenue], bool)
 
     def _whole(self, free: np.ndarray) -> np.ndarray:
-        factors = np.ones(len(self._free))
-        factors[self._free] = free
-        return factors
+        return self._fixed + self._members @ free
 
     def _profit(self, free: np.ndarray) -> float:
         return float(self._takings(free)[0, 0])
@@ -97,7 +108,7 @@ class _Seller:
         """A row for each constraint: how far it is from being broken, and the slopes of that."""
         weights, (revenue, *slopes) = self._price_weights, takings(free)[1]
         under_cap = 1 + (self._problem.terms.cap or 0) - weights @ self._whole(free)
-        return np.array([[under_cap, *-weights[self._free]], [revenue - 1, *slopes]])[self._is_constrained]
+        return np.array([[under_cap, *-self._free_weights], [revenue - 1, *slopes]])[self._is_constrained]
 
     def _is_allowed(self, free: np.ndarray) -> bool:
         return bool((self._room(self._takings, free)[:, 0] > -self._slack).all())
@@ -107,7 +118,7 @@ class _Seller:
         takings: Takings,
         start: np.ndarray,
         tolerance: float,
-        radius: float = np.inf,
+        within: Range,
         more_room: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, bool]:
         """Where SciPy ends, and whether it came to rest there.
@@ -115,9 +126,10 @@ class _Seller:
         A good's curvature is in proportion to its revenue, so the search is over moves times the root of that. Its
         steps and tolerances then mean the same for any number of goods, and for small goods as for large.
         """
-        scale = np.sqrt(np.maximum(self._price_weights[self._free], _SMALLEST_WEIGHT))
-        lower = np.maximum(self._market.lower[self._free], start - radius)
-        upper = np.minimum(self._market.upper[self._free], start + radius)
+        scale, (lower, upper) = np.sqrt(np.maximum(self._free_weights, _SMALLEST_WEIGHT)), within
+        start = np.clip(start, lower, upper)
+        if (lower == upper).all():
+            return start, True
 
         def at(move: np.ndarray) -> np.ndarray:
             return np.clip(start + move / scale, lower, upper)
@@ -140,12 +152,13 @@ class _Seller:
             method, found = "L-BFGS-B", search(method="L-BFGS-B", options=options | {"gtol": _REFINED_GAIN**0.5})
         return at(found.x), bool(found.status in _AT_REST[method] and np.isfinite(found.jac).all())
 
-    def _refined(self, point: np.ndarray) -> tuple[np.ndarray, bool]:
+    def _refined(self, point: np.ndarray, within: Range) -> tuple[np.ndarray, bool]:
         """Searches again on slopes alone, in a trust region that shrinks, since they mislead across a kink."""
         for radius in _TRUST_RADII:
             change = _by_trapezoid(self._takings, point)
             more_room = np.maximum(self._room(self._takings, point)[:, 0], 0) - self._room(change, point)[:, 0]
-            moved, is_at_rest = self._search(change, point, _REFINED_GAIN, radius, more_room)
+            region = Range(np.maximum(within.lower, point - radius), np.minimum(within.upper, point + radius))
+            moved, is_at_rest = self._search(change, point, _REFINED_GAIN, region, more_room)
             is_near = np.abs(moved - point).max() < _NEAR
             if self._profit(moved) > self._profit(point) - self._rounding:
                 point = moved
@@ -163,29 +176,60 @@ class _Seller:
                 f"{where}: {option('cap')} is {problem.terms.cap:+.1%}, and the lowest prices allowed change the "
                 f"average by {least:+.1%}. Raise it, widen {option('bounds')}, or hold fewer prices."
             )
-        within = "the bounds" if problem.terms.cap is None else f"the bounds and {option('cap')}"
-        return InputError(f"{where}: no prices within {within} were found that meet {option('keep_revenue')}.")
+        given = {"rules": problem.terms.rules.are_given, "cap": problem.terms.cap is not None}
+        names = [option(name) for name, is_given in given.items() if is_given]
+        names += [option("keep_revenue")] * problem.terms.keep_revenue
+        return InputError(f"{where}: no prices within the bounds were found that meet {' and '.join(names)}.")
+
+    def _on_endings(self, point: np.ndarray) -> np.ndarray:
+        """By branch and bound, depth first, from the best `point` without endings. It ends after so many branches."""
+        waiting, best, most = [(self._profit(point), point, self._range)], None, -np.inf
+        for _ in range(_MOST_BRANCHES + 3 * len(point)):
+            waiting = [branch for branch in waiting if branch[0] > most]
+            if not waiting:
+                break
+            profit, point, (lower, upper) = waiting.pop()
+            below, above = self._endings.below(point), self._endings.above(point)
+            if not (is_between := above - below > ROUNDING).any():
+                best, most = above, profit
+                continue
+            is_split = np.arange(len(point)) == np.argmax(is_between * (self._free_weights + _SMALLEST_WEIGHT))
+            branches = []
+            for half in (
+                Range(lower, np.where(is_split, below, upper)),
+                Range(np.where(is_split, above, lower), upper),
+            ):
+                half = Range(np.minimum(*half), half.upper)  # they may cross by rounding
+                found = self._search(self._takings, point, self._tolerance, half)[0]
+                if self._is_allowed(found):
+                    branches.append((self._profit(found), found, half))
+            waiting += sorted(branches, key=lambda branch: branch[0])
+        if best is None:
+            raise self._refusal()
+        return best
 
     def best(self) -> np.ndarray:
         """Profit need not be concave, so the search starts from today's prices and from both ends."""
-        lower, upper = self._market.lower[self._free], self._market.upper[self._free]
-        today = np.ones(len(lower))
-        starts = (today, lower, upper) if self._free.any() else ()
-        points = [self._search(self._takings, start, self._tolerance)[0] for start in starts]
+        today = np.clip(1, *self._range)
+        starts = (today, *self._range) if today.size else ()
+        points = [self._search(self._takings, start, self._tolerance, self._range)[0] for start in starts]
         if not (points and self._is_allowed(points[0])):
             points.insert(0, today)
         if not (allowed := [point for point in points if self._is_allowed(point)]):
             raise self._refusal()
-        if not self._free.any():
+        if not today.size:
             return self._whole(today)
 
         distinct: list[np.ndarray] = []
         for point in allowed:
             if all(np.abs(point - other).max() > _NEAR for other in distinct):
                 distinct.append(point)
-        found = [self._refined(point) for point in distinct]
+        found = [self._refined(point, self._range) for point in distinct]
         most = max(self._profit(point) for point, _ in found)
         best, is_at_rest = next(each for each in found if not self._profit(each[0]) < most - _TIE)
+        if (has_ending := ~np.isnan(self._endings.step)).any():
+            best = self._on_endings(best)
+            best, is_at_rest = self._refined(best, Range(*np.where(has_ending, best, self._range)))
         if not is_at_rest:
             raise InputError(
                 f"The search for the best prices did not settle at {self._problem.describe(0)}, so none are advised. "

@@ -22,10 +22,10 @@ def signed(value: float, form: str = ".2f") -> str:
 
 def limits(problem: Problem, decision: Decision) -> np.ndarray:
     """(M, n, G) what stops each price, in words; empty where nothing does."""
-    markets, (cut, rise) = problem.markets, problem.terms.bounds or (0, np.inf)
+    markets, is_asked = problem.markets, problem.is_asked
     is_low, is_high = (np.isclose(decision.factors, each, rtol=1e-5) for each in (markets.lower, markets.upper))
-    stopped = is_low & (markets.lower <= cut), is_high & (markets.upper >= rise), is_low, is_high
-    held = np.where(withheld.prices(problem.system), "withheld", "held")
+    stopped = is_low & is_asked[:, 0], is_high & is_asked[:, 1], is_low, is_high
+    held = np.where(withheld.prices(problem.system, problem.terms.rules.line), "withheld", "held")
     return np.where(problem.is_free, np.select(stopped, AT_A_LIMIT, "")[:, None], held)
 
 
@@ -81,7 +81,7 @@ def _of_equilibria(problem: Problem, decision: Decision) -> Iterator[str]:
 
 
 def _of_complements(problem: Problem) -> Iterator[str]:
-    if not problem.terms.merged:
+    if not problem.terms.merged or problem.terms.is_sold.any():
         return
     revenue = problem.weight[..., None] * problem.is_counted * problem.prices * problem.units(problem.prices)
     if np.sum(revenue * bertrand.upward_pressure(problem)[:, None]) < -1e-9 * revenue.sum():
@@ -93,13 +93,14 @@ def _of_complements(problem: Problem) -> Iterator[str]:
 
 def _of_margins(problem: Problem, implied: np.ndarray) -> Iterator[str]:
     revenue = problem.weight[..., None] * problem.is_counted * problem.prices * problem.units(problem.prices)
-    theirs = 1 - implied[:, None] + 0 * revenue
+    implied = np.where(withheld.prices(problem.system), np.nan, implied)
+    theirs = 1 - (implied * (1 + problem.terms.vat))[:, None] + 0 * revenue
     if problem.terms.owners and (negative := problem.is_counted & (theirs > 1)).any():
         yield (
             f"Today's prices imply a negative cost in {negative.sum():,} of {count(problem.is_counted.sum(), 'case')}, "
             f"for {_goods(problem, negative)}. The demand is too inelastic there for these owners to be setting them."
         )
-    stated = 1 - problem.stated / problem.prices
+    stated = 1 - problem.stated / problem.todays_net
     known = (revenue > 0) & np.isfinite(stated) & np.isfinite(theirs)
     if not known.any() or (gap := np.average(np.abs(stated - theirs)[known], weights=revenue[known])) < _FAR_MARGIN:
         return

@@ -19,7 +19,7 @@ _CURVE = np.linspace(-0.25, 0.25, 21)
 def profits(problem: Problem, decision: Decision, prices: np.ndarray | None = None) -> np.ndarray:
     """(G,) at these prices, with any change in costs and taxes; or with no prices, today."""
     if prices is None:
-        prices, margins = problem.prices, problem.prices - decision.costs
+        prices, margins = problem.prices, problem.todays_net - decision.costs
     else:
         margins = problem.net(prices) - new_costs(problem, decision)
     return _totals(problem, margins * problem.units(prices))
@@ -40,6 +40,10 @@ def _groups(problem: Problem) -> dict[tuple[str, str], np.ndarray]:
     if terms.merged:
         groups["owner", " + ".join(terms.merged)] = terms.is_merging
     groups |= {("owner", name): np.equal(terms.owners, name) for name in sorted(set(terms.owners) - {""})}
+    if terms.is_sold.any():
+        groups |= {
+            ("new_owner", name): np.equal(terms.new_owners, name) for name in sorted(set(terms.new_owners) - {""})
+        }
     groups |= {("good", good): np.arange(len(is_counted)) == at for at, good in enumerate(problem.data.goods)}
     return {name: goods for name, goods in groups.items() if (goods & is_counted).any()}
 
@@ -55,10 +59,11 @@ def changes(problem: Problem, decision: Decision) -> pd.DataFrame:
     measures = {
         "price": (before * today, before * prices),
         "units": (before, after),
-        "revenue": (before * today, after * net),
-        "profit": (before * (today - decision.costs), after * (net - new_costs(problem, decision))),
-        **({"tax": (0 * before, after * (prices - net))} if problem.terms.is_taxed else {}),
+        "revenue": (before * problem.todays_net, after * net),
+        "profit": (before * (problem.todays_net - decision.costs), after * (net - new_costs(problem, decision))),
     }
+    if problem.terms.is_taxed or problem.terms.vat.any():
+        measures["tax"] = before * (today - problem.todays_net), after * (prices - net)
     groups = _groups(problem)
     members = np.array(list(groups.values()), float)
     values = np.array([[members @ _totals(problem, each) for each in pair] for pair in measures.values()])
@@ -89,12 +94,12 @@ def price_change(problem: Problem, decision: Decision) -> float:
 
 
 def curves(problem: Problem, decision: Decision) -> pd.DataFrame:
-    """The profit of a good's seller, as that one price moves from its new level in every row: both in percent."""
+    """The profit of a good's seller, as its price, or its line's, moves from the new level: both in percent."""
     prices, owners = problem.at(decision.factors), problem.terms.owner_codes(after=True)
     revenue = _totals(problem, problem.is_free * problem.prices * problem.units(problem.prices))
-    at_new, found = profits(problem, decision, prices), {}
+    at_new, line, found = profits(problem, decision, prices), problem.terms.rules.line, {}
     for good in np.argsort(-revenue, kind="stable")[: min(np.count_nonzero(revenue), _MOST_CURVES)]:
-        is_moved, is_own = problem.is_free & (np.arange(len(owners)) == good), owners == owners[good]
+        is_moved, is_own = problem.is_free & (line == line[good]), owners == owners[good]
         along = np.array([profits(problem, decision, prices * (1 + move * is_moved)) @ is_own for move in _CURVE])
         found[problem.data.goods[good]] = _percent(along - at_new @ is_own, at_new @ is_own)
     return pd.DataFrame(found, pd.Index(np.round(100 * _CURVE, 6), name="price_change")).rename_axis(columns="good")
@@ -117,19 +122,22 @@ def price_list(
     money["implied_cost"] = implied[:, None] * problem.markets.base
     others: dict[str, Any] = {"quantity": problem.units(problem.prices), "new_quantity": problem.units(prices)}
     if terms.owners:
-        money |= (
-            {"upward_pressure": bertrand.upward_pressure(problem)[:, None] * problem.prices} if terms.merged else {}
-        )
+        if terms.is_deal:
+            money["upward_pressure"] = bertrand.upward_pressure(problem)[:, None] * problem.prices
         others |= {"pass_through": bertrand.pass_through(problem, implied)[:, None], "owner": np.array(terms.owners)}
+    if terms.is_sold.any():
+        others["new_owner"] = np.array(terms.new_owners)
     others["limit"] = cautions.limits(problem, decision)
 
     for name in money.keys() - {"price", "cost", "new_cost"}:
-        money[name] = np.where(withheld.prices(problem.system), np.nan, money[name])
+        line = None if name == "implied_cost" else terms.rules.line
+        money[name] = np.where(withheld.prices(problem.system, line), np.nan, money[name])
 
     market, row, good = np.nonzero(problem.is_on_sale)
     order = np.lexsort([good, problem.positions[market, row]])
     cells = market[order], row[order], good[order]
     columns = {name: values / price_scale(data) for name, values in money.items()} | others
+    columns["new_price"] = np.where(np.isnan(terms.rules.step), columns["new_price"], columns["new_price"].round(10))
     lines = {name: np.broadcast_to(values, prices.shape)[cells] for name, values in columns.items()}
     lines = {"good": np.array(data.goods)[cells[2]]} | lines
     keys = data.keys.iloc[problem.positions[cells[:2]]].set_axis(data.key_names(list(lines)), axis=1)

@@ -18,6 +18,7 @@ from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.io.table import count
 from nds_jax.models.rational import Rational
 from nds_jax.models.utility import Preferences
+from nds_jax.pricing.bounds import asked_range, within_seen
 from nds_jax.pricing.demand import Market, Outlet, Shoppers, all_tastes, all_units
 from nds_jax.pricing.terms import Terms, price_scale
 from nds_jax.questions import dynamics, sales, withheld
@@ -50,6 +51,7 @@ class Problem:
     is_real: np.ndarray  # (M, n) false for those repeats
     markets: Market
     stated: np.ndarray  # (M, n, G) costs; NaN where none is given
+    is_asked: np.ndarray  # (M, 2, G) whether the lower and upper bounds are the user's, rather than the prices seen
 
     @property
     def prices(self) -> np.ndarray:
@@ -106,8 +108,12 @@ class Problem:
         return np.where(self.is_free, self.markets.base * factors[:, None], self.prices)
 
     def net(self, prices: np.ndarray) -> np.ndarray:
-        """What the seller keeps of each price, once any tax is paid."""
-        return prices / (1 + self.terms.tax) - self.terms.unit_tax
+        """What the seller keeps of each price, once VAT and any new tax are paid."""
+        return prices / (1 + self.terms.rates) - self.terms.unit_tax
+
+    @property
+    def todays_net(self) -> np.ndarray:
+        return self.prices / (1 + self.terms.vat)
 
     def describe(self, market: int, row: int = 0) -> str:
         return self.data.describe_row(int(self.positions[market, row]))
@@ -129,7 +135,7 @@ class Problem:
         return dataclasses.replace(self, terms=dataclasses.replace(self.terms, **changes))
 
     def take(self, markets: np.ndarray) -> "Problem":
-        names = "positions", "is_real", "markets", "stated"
+        names = "positions", "is_real", "markets", "stated", "is_asked"
         return dataclasses.replace(self, **{name: entry(getattr(self, name), markets) for name in names})
 
 
@@ -174,7 +180,7 @@ def _with_long_run(system: FittedSystem, data: Panel, terms: Terms) -> FittedSys
 def _with_withheld_prices(system: FittedSystem, terms: Terms) -> Terms:
     """A price whose effects are unknown stays as it is. Rivals' prices rest on it, so there the user must hold it."""
     reasons = " ".join(check.message for check in system.failures if check.prices)
-    unknown = withheld.prices(system) & ~terms.is_held
+    unknown = terms.rules.over_lines(np.logical_or, withheld.prices(system, terms.rules.line)) & ~terms.is_held
     if unknown.any() and (terms.is_held | unknown).all():
         raise InputError(f"No price can be advised. {reasons}")
     if unknown.any() and terms.owners:
@@ -188,22 +194,26 @@ def _with_withheld_prices(system: FittedSystem, terms: Terms) -> Terms:
 
 
 def _with_bounds(problem: Problem) -> Problem:
-    """A chain's one price for a good is bounded around today's mean. Today's price is allowed even if never seen."""
+    """Where rows or goods share one price, its base is the mean of today's."""
     terms, markets, base = problem.terms, problem.markets, problem.prices
-    part = markets.part[..., None] * problem.is_free + 1e-12 * problem.is_free
-    if terms.chain and not terms.owners:
+    is_free = np.asarray(problem.is_free.any(axis=1))
+    part = (markets.part[..., None] + 1e-12) * problem.is_free
+    if (terms.chain and not terms.owners) or terms.rules.has_lines:
         part = part * np.maximum(problem.units(base), 1e-100)
-    mean = np.sum(part * base, axis=1) / np.maximum(part.sum(axis=1), 1e-300)
-    is_free = problem.is_free.any(axis=1)
+    sums = np.stack([np.sum(part * base, axis=1), part.sum(axis=1)])
+    today, shared = (
+        np.where(is_free, spent / np.maximum(units, 1e-300), 1)
+        for spent, units in (sums, terms.rules.over_lines(np.add, sums))
+    )
     if not terms.owners:
-        base = np.where(problem.is_free, mean[:, None], base)
+        base = np.where(problem.is_free, shared[:, None], base)
 
-    lower, upper = (np.full(mean.shape, bound) for bound in terms.bounds or (0.0, np.inf))
+    allowed = asked = asked_range(problem.data, terms, today, is_free, problem.describe)
     if terms.bounds is not None or not terms.owners:
-        lowest, highest = np.nan_to_num(problem.system.price_range[:, None] / np.where(is_free, mean, 1), nan=1.0)
-        lower, upper = np.maximum(lower, np.minimum(lowest, 1)), np.minimum(upper, np.maximum(highest, 1))
-    markets = markets._replace(base=base, lower=np.where(is_free, lower, 1), upper=np.where(is_free, upper, 1))
-    return dataclasses.replace(problem, markets=markets)
+        allowed = within_seen(asked, problem.system.price_range, terms, today, is_free)
+    lower, upper = np.where(is_free, np.divide(allowed, shared), 1)
+    markets = markets._replace(base=base, lower=lower, upper=upper)
+    return dataclasses.replace(problem, markets=markets, is_asked=np.equal(allowed, asked).swapaxes(0, 1))
 
 
 def _usual_range(data: Panel, units: Groups) -> np.ndarray:
@@ -261,7 +271,10 @@ def problem_of(system: FittedSystem, data: Panel, terms: Terms, costs: np.ndarra
     part = np.where(part.any(axis=1, keepdims=True), part, is_real)
     ones = np.ones((len(positions), len(data.goods)))
     markets = Market(outlets, part / part.sum(axis=1, keepdims=True), outlets.row.prices, ones, ones)
-    return _with_bounds(Problem(system, data, terms, positions, is_real, markets, costs[positions]).of(system))
+    is_asked = np.zeros((len(positions), 2, len(data.goods)), bool)
+    return _with_bounds(
+        Problem(system, data, terms, positions, is_real, markets, costs[positions], is_asked).of(system)
+    )
 
 
 def _first(problem: Problem, bad: np.ndarray) -> tuple[tuple[int, ...], str]:
@@ -282,9 +295,11 @@ def check_costs(problem: Problem) -> None:
         raise InputError(f"There is no cost for {where}. Give one, or keep its price with {option('hold')}.")
 
     costs, highest = np.nan_to_num(stated) * terms.cost_factors, problem.net(problem.at(problem.markets.upper))
-    limit = f"the highest{' net of tax' if terms.is_taxed else ''}, given the bounds and the prices seen,"
+    net = " net of tax" if terms.is_taxed or terms.vat.any() else ""
+    limit = f"the highest{net}, given the bounds and the prices seen,"
     if terms.owners and terms.bounds is None:  # a change may take these prices anywhere, but today's cost is suspect
-        costs, highest, limit = stated, np.fmax(problem.system.price_range[1], problem.prices), "the highest seen"
+        costs, limit = stated, "the highest seen"
+        highest = np.fmax(problem.system.price_range[1], problem.prices) / (1 + terms.vat)
     if (hopeless := problem.is_free & (costs >= highest)).any():
         cell, where = _first(problem, hopeless)
         raise InputError(

@@ -10,7 +10,14 @@ import pandas as pd
 
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, listing, option, unknown
+from nds_jax.pricing.rules import Rules, read_rules
 
+OPTIONS: dict[str, Any] = {  # of `Fit.best_prices` and `Fit.equilibrium`, with their defaults
+    **dict.fromkeys(("cost", "margin", "vat", "bounds", "hold", "rules", "cap", "keep_revenue", "chain", "at")),
+    **dict.fromkeys(("periods", "owner", "merge", "new_owner", "savings", "cost_shock", "tax", "unit_tax")),
+    "run": "short",
+    "category_elasticity": None,
+}
 RUNS = ("short", "long")
 PLACES = ("latest", "means")
 _USUAL_BOUND = 0.1
@@ -25,6 +32,7 @@ class Terms:
     bounds: tuple[float, float] | None  # the largest cut and rise as factors; None if prices may go anywhere
     is_listed: np.ndarray  # all but any rest of the budget
     is_held: np.ndarray
+    rules: Rules
     cap: float | None
     keep_revenue: bool
     chain: bool
@@ -33,19 +41,31 @@ class Terms:
     periods: int | None
     owners: tuple[str, ...]  # empty for one seller
     merged: tuple[str, ...]
+    is_sold: np.ndarray  # to another owner, beside any merger
+    new_owners: tuple[str, ...]  # after both
     savings: float
     cost_shock: np.ndarray
-    tax: np.ndarray  # ad valorem, on the seller's price
+    vat: np.ndarray  # the rate that today's prices hold
+    tax: np.ndarray  # a new one, ad valorem, on the seller's price
     unit_tax: np.ndarray
     category_elasticity: float | None
 
     @property
     def is_merging(self) -> np.ndarray:
-        return np.isin(self.owners, self.merged) if self.owners else np.zeros_like(self.is_held)
+        return np.isin(self.owners, self.merged) & ~self.is_sold if self.owners else np.zeros_like(self.is_held)
 
     @property
     def cost_factors(self) -> np.ndarray:
         return (1 + self.cost_shock) * (1 - self.savings * self.is_merging)
+
+    @property
+    def rates(self) -> np.ndarray:
+        """VAT and the new tax together."""
+        return (1 + self.vat) * (1 + self.tax) - 1
+
+    @property
+    def is_deal(self) -> bool:
+        return self.owners != self.new_owners
 
     @property
     def is_taxed(self) -> bool:
@@ -53,11 +73,11 @@ class Terms:
 
     @property
     def changes_anything(self) -> bool:
-        return bool(self.merged or self.cost_shock.any() or self.is_taxed)
+        return bool(self.is_deal or self.cost_shock.any() or self.is_taxed)
 
     def owner_codes(self, *, after: bool) -> np.ndarray:
         """A good with no owner has one of its own."""
-        names = np.where(self.is_merging, self.merged[0], self.owners) if after and self.merged else self.owners
+        names = self.new_owners if after else self.owners
         if not self.owners:
             return np.where(self.is_listed, 0, -1)
         return np.where(np.equal(names, ""), -1 - np.arange(len(names)), np.unique(names, return_inverse=True)[1])
@@ -166,6 +186,16 @@ def _merged(given: Any, owners: tuple[str, ...]) -> tuple[str, ...]:
     return merged
 
 
+def _new_owners(given: Any, data: Panel, owners: tuple[str, ...], merged: tuple[str, ...]) -> tuple[str, ...]:
+    """After any sale and any merger. Owners that merge have one name."""
+    named = dict(enumerate(data.new_owners)) | (_by_good(given, "new_owner", data) if given is not None else {})
+    if named and not owners:
+        raise InputError(f"{option('new_owner')} changes who owns a good, so it needs {option('owner')}.")
+    known = {owner.casefold(): owner for owner in owners} | {name.casefold(): " + ".join(merged) for name in merged}
+    names = (str(named.get(good) or owner) for good, owner in enumerate(owners))
+    return tuple(known.setdefault(name.casefold(), name) for name in names)
+
+
 def _is_at_means(asked: Mapping[str, Any], data: Panel, *, has_rivals: bool) -> bool:
     """One period's prices, with its promotions, are seldom an equilibrium. Rivals start from their usual ones."""
     if asked["at"] is None:
@@ -182,7 +212,10 @@ def _check(terms: Terms, data: Panel) -> None:
         raise InputError(f"{option('savings')} cuts the costs of merging owners, so it needs {option('merge')}.")
     if not 0 <= terms.savings <= 1:
         raise InputError(f"{option('savings')} is {terms.savings:.0%}. It must be from 0 to 100% of costs.")
-    for name, is_given in (("cap", terms.cap is not None), ("keep_revenue", terms.keep_revenue)):
+    if (terms.vat < 0).any():
+        raise InputError(f"{option('vat')} is {terms.vat.min():.0%}. It must be 0 or more.")
+    of_one_seller = {"cap": terms.cap is not None, "keep_revenue": terms.keep_revenue, "rules": terms.rules.are_given}
+    for name, is_given in of_one_seller.items():
         if is_given and terms.owners:
             raise InputError(f"{option(name)} is for one seller of all the goods. Leave out it or {option('owner')}.")
     if terms.is_held.all():
@@ -205,17 +238,21 @@ def _check(terms: Terms, data: Panel) -> None:
 
 
 def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
-    """`asked` has the keywords of `Fit.price`."""
+    """`asked` has all of `OPTIONS`."""
     if asked["run"] not in RUNS:
         raise unknown(option("run"), asked["run"], RUNS)
     is_listed = np.arange(len(data.goods)) < len(data.goods) - data.layout.has_income
     is_held = ~is_listed
     is_held[[data.position(good) for good in _items(asked["hold"], data.goods)]] = True
     owners, elasticity = _owners(asked["owner"], data, is_listed), asked["category_elasticity"]
+    rules, merged = read_rules(asked["rules"], data), _merged(asked["merge"], owners)
+    new_owners = _new_owners(asked["new_owner"], data, owners, merged)
+    unsold = [" + ".join(merged) if owner in merged else owner for owner in owners]
     terms = Terms(
         bounds=_bounds(asked["bounds"], has_rivals=bool(owners)),
         is_listed=is_listed,
-        is_held=is_held,
+        is_held=rules.over_lines(np.logical_or, is_held),
+        rules=rules,
         cap=None if asked["cap"] is None else _amount(asked["cap"], "cap"),
         keep_revenue=bool(asked["keep_revenue"]),
         chain=bool(asked["chain"]),
@@ -223,9 +260,12 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
         at_means=_is_at_means(asked, data, has_rivals=bool(owners)),
         periods=asked["periods"],
         owners=owners,
-        merged=_merged(asked["merge"], owners),
+        merged=merged,
+        is_sold=np.not_equal(new_owners, unsold) if owners else np.zeros_like(is_held),
+        new_owners=new_owners,
         savings=_amount(asked["savings"] or 0, "savings"),
         cost_shock=_changes(asked["cost_shock"], "cost_shock", data),
+        vat=amounts(asked["vat"], "vat", data),
         tax=_changes(asked["tax"], "tax", data),
         unit_tax=amounts(asked["unit_tax"], "unit_tax", data, is_part=False) * price_scale(data),
         category_elasticity=None if elasticity is None else _amount(elasticity, "category_elasticity", is_part=False),
@@ -239,15 +279,20 @@ def price_scale(data: Panel) -> float:
     return data.layout.price_scale or 1
 
 
-def stated_costs(data: Panel, cost: Any, margin: Any) -> np.ndarray:
-    """(N, G), and NaN where none is given. `cost` and `margin` are figures, which override the panel's columns."""
+def stated_costs(data: Panel, cost: Any, margin: Any, vat: np.ndarray) -> np.ndarray:
+    """(N, G), and NaN where none is given. `cost` and `margin` are figures, which override the panel's columns.
+
+    A margin is on the price without VAT.
+    """
     found = np.full(data.prices.shape, np.nan) if data.costs is None else data.costs
+    if data.layout.columns.margin:
+        found = found / (1 + vat)
     if margin is not None:
         margins = amounts(margin, "margin", data, otherwise=np.nan)
         if (bad := margins > 1).any():
             good = int(bad.argmax())
             raise InputError(f'The margin of "{data.goods[good]}" is {margins[good]:.0%}, which is over 100%.')
-        found = np.where(np.isnan(margins), found, data.prices * (1 - margins))
+        found = np.where(np.isnan(margins), found, data.prices * (1 - margins) / (1 + vat))
     if cost is not None:
         costs = amounts(cost, "cost", data, is_part=False, otherwise=np.nan) * price_scale(data)
         if (costs < 0).any():
@@ -256,8 +301,9 @@ def stated_costs(data: Panel, cost: Any, margin: Any) -> np.ndarray:
     return found
 
 
-def column_names(goods: Sequence[str], **given: Any) -> dict[str, Any]:
-    """Those of `cost`, `margin` and `owner` that name columns, as against figures or GOOD:VALUE."""
+def column_names(goods: Sequence[str], asked: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the costs and the owners that name columns, as against figures or GOOD:VALUE."""
+    given = {name: asked.get(name) for name in ("cost", "margin", "owner", "new_owner")}
 
     def is_column(text: Any) -> bool:
         if not isinstance(text, str) or is_number(text):

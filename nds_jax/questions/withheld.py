@@ -24,9 +24,21 @@ def _checks(system: FittedSystem) -> list[Check]:
     return [check for check in system.failures if check.prices]
 
 
-def prices(system: FittedSystem) -> np.ndarray:
-    """(G,) the goods whose prices' effects are unknown. It alone gives no warning."""
-    return np.isin(system.goods, [good for check in system.failures for good in check.prices])
+def prices(system: FittedSystem, line: np.ndarray | None = None) -> np.ndarray:
+    """(G,) the goods whose prices' effects are unknown. It alone gives no warning.
+
+    Goods with the same `line` (G,) are to share one price. If they always did, the effect of that price is known.
+    """
+
+    def stay_together(goods: tuple[str, ...]) -> bool:
+        is_in = np.isin(system.goods, goods)
+        were_equal = np.ptp(np.log(system.price_range[:, is_in]).mean(axis=0)) <= 2 * _ROUNDING
+        return line is not None and bool(were_equal) and not np.ptp(line[is_in])
+
+    unknown: set[str] = set()
+    for check in system.failures:
+        unknown |= set(check.prices).difference(*filter(stay_together, check.together))
+    return np.isin(system.goods, list(unknown))
 
 
 def everything(system: FittedSystem) -> str:

@@ -30,10 +30,11 @@ def _moves(line: pd.Series) -> str:
     return _percent(line["percent"]) + within(line["percent_lower"], line["percent_upper"], _percent)
 
 
-def _events(terms: Terms) -> list[str]:
+def _events(terms: Terms, goods: Sequence[str]) -> list[str]:
     savings = f", with savings of {100 * terms.savings:g}% of costs" if terms.savings else ""
     events = {
         f"a merger of {' and '.join(terms.merged)}{savings}": terms.merged,
+        f"a sale of {listing(np.array(goods)[terms.is_sold])}": terms.is_sold.any(),
         "a change in costs": terms.cost_shock.any(),
         "a tax": terms.is_taxed,
     }
@@ -42,7 +43,7 @@ def _events(terms: Terms) -> list[str]:
 
 def title(pricing: Pricing) -> str:
     terms = pricing.problem.terms
-    after = f" after {' and '.join(events)}" if (events := _events(terms)) else ""
+    after = f" after {' and '.join(events)}" if (events := _events(terms, pricing.problem.data.goods)) else ""
     return f"{'Rivals’' if terms.owners else 'Best'} prices{after}"
 
 
@@ -54,6 +55,8 @@ def _scope(pricing: Pricing) -> str:
     if terms.bounds is not None:
         cut, rise = (_percent(100 * (bound - 1)) for bound in terms.bounds)
         limits = [f"from {cut} to {rise}, and inside the prices seen"]
+    if terms.rules.are_given:
+        limits.append("under each good's rules")
     if terms.chain:
         limits.append("for the whole chain")
     if terms.keep_revenue:
@@ -62,8 +65,9 @@ def _scope(pricing: Pricing) -> str:
         limits.append(f"with the average price at most {_percent(100 * terms.cap)}")
     if (held := terms.is_held & terms.is_listed).any():
         limits.append(f"holding {listing(np.array(problem.data.goods)[held])}")
+    vat = " Prices include VAT; costs, revenue and profit do not." if terms.vat.any() else ""
     run = "long" if terms.long_run else "short"
-    return f"Prices are set for the {run} run, {', '.join(limits)}. They are for {which}."
+    return f"Prices are set for the {run} run, {', '.join(limits)}. They are for {which}.{vat}"
 
 
 def _of_sensitivity(pricing: Pricing) -> str:
@@ -95,9 +99,10 @@ def _alone(total: pd.DataFrame) -> str:
 
 
 def _pressure(pricing: Pricing) -> str:
-    if "upward_pressure" not in (lines := pricing.prices):
+    terms, lines = pricing.problem.terms, pricing.prices
+    if not terms.merged or terms.is_sold.any():
         return ""
-    lines = lines[lines["owner"].isin(pricing.problem.terms.merged)]
+    lines = lines[lines["owner"].isin(terms.merged)]
     part = 100 * (lines["upward_pressure"] * lines["quantity"]).sum() / (lines["price"] * lines["quantity"]).sum()
     return f" Before savings, the merger pushes on its owners' prices as a cost of {_percent(part)} of the price would."
 
@@ -128,7 +133,7 @@ def headlines(pricing: Pricing) -> dict[str, str]:
             f"{abs(loss['percent']):.1f}% of their spending (compensating variation)."
         ),
         "The change alone": _alone(total) if "unshocked" in total else "",
-        "Tax": f"It raises {number(total.loc['tax', 'after'])}." if terms.is_taxed else "",
+        "Tax": f"It raises {number(total.loc['tax', 'change'])}." if terms.is_taxed else "",
         "Category": _of_sensitivity(pricing),
     }
     return {topic: text for topic, text in lines.items() if text}
@@ -163,11 +168,11 @@ def _changes(pricing: Pricing) -> list[Html]:
     total = pricing.changes.xs("total").xs("all").rename(_MEASURES | {"cv": "Consumers' loss (CV)"})
     columns = {"Today": total["before"], "New": total["after"], "Change": column(total, "change")}
     parts = [table(pd.DataFrame(columns | {"Percent": column(total, "percent", _percent)}).rename_axis("In all"))]
-    for level in [level for level in ("owner", "good") if level in pricing.changes.index]:
+    for level in [level for level in ("owner", "new_owner", "good") if level in pricing.changes.index]:
         lines = pricing.changes.xs(level)
         measures = {name: lines.xs(measure, level="measure") for measure, name in _MEASURES.items() if measure != "tax"}
         cells = {name: column(each, "percent", _percent) for name, each in measures.items()}
-        parts.append(table(pd.DataFrame(cells).rename_axis(level.title())))
+        parts.append(table(pd.DataFrame(cells).rename_axis(level.replace("_", " ").capitalize())))
     about = "The intervals are for what these very prices would bring."
     if pricing.problem.terms.owners:
         about = "In each replication the costs are inferred again, and the owners set their prices again."
@@ -183,6 +188,8 @@ def _curves(pricing: Pricing) -> list[Html]:
         f"Each line is {'its owner’s' if terms.owners else 'the whole'} profit as one good's price moves in every row, "
         "with the others at their new prices. Any band is the range allowed, on average; beyond it a line is a guess."
     )
+    if terms.rules.has_lines:
+        about += " Goods that share a price move together."
     if terms.cap is not None or terms.keep_revenue:
         about += " A line may rise at the new price, where a constraint on all the prices stops it."
     figures = [

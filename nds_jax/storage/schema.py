@@ -48,7 +48,7 @@ SETTINGS = Record(
 _COLUMNS = Record(
     Columns,
     _same("good price quantity revenue expenditure unit time weight cluster expenditure_instrument")
-    | _same("product market choice income other_price owner frequency")
+    | _same("product market choice income other_price owner new_owner frequency")
     | _same("prices shares quantities revenues features covariates instruments available cost margin", Many()),
 )
 _LAYOUT = Record(

@@ -1,3 +1,4 @@
+import dataclasses
 import warnings
 
 import pytest
@@ -28,6 +29,12 @@ def fit(data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nds.DemandWarning)
         return nds.fit(nds.Rational(2, 2), data, bootstrap=9, **QUICK)
+
+
+@pytest.fixture(scope="session")
+def plain(fit):
+    """Without replications, which most tests do not need."""
+    return dataclasses.replace(fit, replications=None)
 
 
 @pytest.fixture(scope="session")

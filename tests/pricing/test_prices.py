@@ -17,12 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::nds_jax.errors.DemandWarning")
 
 
 @pytest.fixture(scope="module")
-def plain(fit):
-    """Without replications, which most of these tests do not need."""
-    return dataclasses.replace(fit, replications=None)
-
-
-@pytest.fixture(scope="module")
 def last(table):
     return table[table["week"] == 40]
 
@@ -181,6 +175,8 @@ def true_equilibrium(shop, row, owners, change):
             (np.array([1, 1 / 1.2, 1, 1]), np.array([0, 0, 0, 1])),
         ),
         ({}, MAKERS, (1.0, 0.0)),
+        ({"new_owner": {"blend": "brio"}}, [0, 1, 1, 2], (1.0, 0.0)),
+        ({"merge": "Acme,Brio", "new_owner": "beans:Cove"}, [1, 0, 0, 1], (1.0, 0.0)),
     ],
 )
 def test_rivals_prices_are_near_those_on_the_true_demand(shop, plain, table, last, asked, owners, change):
@@ -202,6 +198,58 @@ def test_savings_soften_a_merger_and_a_cost_is_passed_on(fit, plain, table):
 
     pods = plain.price(table, owner="maker", cost_shock="pods:0.1%").prices.query("good == 'pods'")
     assert_allclose((pods["new_price"] - pods["price"]) / (pods["new_cost"] - pods["cost"]), pods["pass_through"], 1e-3)
+
+
+def test_a_column_of_new_owners_is_a_merger_or_a_sale(plain, table):
+    merger = plain.equilibrium(table, owner="maker", merge="Acme,Brio")
+    same = plain.equilibrium(
+        table.assign(after=table["maker"].replace("Brio", "ACME")), owner="maker", new_owner="after"
+    )
+    assert_allclose(same.prices["new_price"], merger.prices["new_price"], rtol=1e-7)
+
+    sale = plain.equilibrium(table, owner="maker", new_owner={"blend": "Dune"})
+    sold = sale.prices.query("owner == 'Acme'")
+    assert (sold["new_price"] < sold["price"]).all() and (sold["upward_pressure"] < 0).all()
+    assert_allclose(sale.changes.loc["new_owner"].loc["Dune"], sale.changes.loc["good"].loc["blend"])
+    assert "after a sale of blend" in render(sale) and "New owner" in render(sale)
+
+
+def test_a_good_that_is_sold_saves_nothing_in_the_merger(plain, table):
+    lines = plain.equilibrium(table, owner="maker", merge="Acme,Brio", new_owner="beans:Cove", savings="5%").prices
+    assert_allclose(lines["new_cost"] / lines["cost"], np.tile([1, 0.95, 0.95, 1], 10))
+
+
+def test_one_seller_and_rivals_each_have_a_function(plain, table, advice):
+    owned = plain.read(table, cost="cost", owner="maker")
+    assert_allclose(plain.best_prices(owned).prices["new_price"], advice.prices["new_price"])
+    assert "pass_through" in plain.price(owned).prices
+    with pytest.raises(nds.InputError, match="needs the `owner`"):
+        plain.equilibrium(table, cost="cost")
+    with pytest.raises(nds.InputError, match="is for `equilibrium`"):
+        plain.best_prices(table, cost="cost", owner="maker")
+
+
+def test_vat_in_the_shelf_price_is_no_profit(plain, table, advice):
+    net = plain.best_prices(table.assign(cost=table["cost"] / 1.2), cost="cost", vat="20%")
+    assert_allclose(net.prices["new_price"], advice.prices["new_price"], rtol=1e-5)
+    assert_allclose(1.2 * net.prices["implied_cost"], advice.prices["implied_cost"])
+    for measure in ("revenue", "profit"):
+        assert_allclose(1.2 * total(net, measure)[:3], total(advice, measure)[:3], rtol=1e-5)
+    assert_allclose(total(net, "tax")[:2], 0.2 * total(net, "revenue")[:2])
+    for margin in ("30%", "margin"):
+        lines = plain.best_prices(table.assign(margin=30), margin=margin, vat="20%").prices
+        assert_allclose(lines["cost"], 0.7 * lines["price"] / 1.2)
+
+
+def test_rates_of_vat_that_differ_weigh_the_goods_profits(plain, table):
+    vat, rates = {"beans": "25%", "blend": "5%"}, np.tile([0.25, 0.05, 0, 0], 10)
+    week = table[table["week"] == 40]
+    rivals = plain.equilibrium(week, owner=dict.fromkeys(GOODS, "A"), vat=vat, at="latest").prices
+    assert_allclose(rivals["new_price"], rivals["price"], rtol=1e-7)
+    alone = plain.best_prices(week.assign(cost=rivals["implied_cost"].to_numpy()), cost="cost", vat=vat)
+    assert_allclose(alone.prices["new_price"], week["price"], rtol=1e-4)
+    earned = (week["price"].to_numpy() / (1 + rates) - rivals["implied_cost"]) * rivals["quantity"]
+    assert total(alone, "profit")["before"] == pytest.approx(earned.sum())
 
 
 def test_no_equilibrium_is_never_a_price(plain, table):
@@ -266,6 +314,9 @@ def test_the_margin_for_each_run_follows_its_elasticity():
         ({"cost": "cost", "bounds": "none", "category_elasticity": -0.5}, "Profit has no maximum"),
         ({"owner": "maker", "merge": "Acme,Brio,Cove", "category_elasticity": -1}, "Profit has no maximum"),
         ({"cost": "cost", "category_elasticity": 1.5}, "0 or less"),
+        ({"cost": "cost", "vat": "-5%"}, "0 or more"),
+        ({"cost": "cost", "new_owner": "maker"}, "needs `owner`"),
+        ({"cost": "cost", "bound": "5%"}, 'Did you mean "bounds"'),
         ({"cost": "cost", "run": "long"}, "past prices"),
     ],
 )
