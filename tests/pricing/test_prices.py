@@ -39,7 +39,7 @@ def test_the_advice_wins_most_of_the_true_gain_and_says_what_it_wins(shop, last,
     assert list(lines)[:6] == ["store", "week", "good", "price", "cost", "new_price"]
     assert_allclose(lines[["store", "week", "price", "cost"]], last[["store", "week", "price", "cost"]])
     today, new = (shop.profit(last, lines[name].to_numpy()) for name in ("price", "new_price"))
-    assert (new - today) / (shop.best_profit(last) - today) > 0.95
+    assert (new - today) / (shop.profit(last, shop.best_prices(last)) - today) > 0.95
     claimed = total(advice, "profit")
     assert claimed["percent_lower"] < claimed["percent"] < claimed["percent_upper"]
     assert claimed["percent"] == pytest.approx(100 * (new / today - 1), rel=0.15)

@@ -39,7 +39,7 @@ def test_free_elasticities_are_the_slopes_of_sales(data, fit):
 
 def test_all_prices_together_move_volume_by_the_category_elasticity(shop, data, fit):
     found = fit.interval(lambda fit: fit.category.elasticity)
-    assert found.lower < shop.category < found.upper < found.lower + 0.8
+    assert found.lower < shop.demand.category < found.upper < found.lower + 0.8
     spent = [(data.prices * fit.sales(data, dict.fromkeys(GOODS, rise))).sum(axis=None) for rise in (0, 0.01)]
     assert np.log(spent[1] / spent[0]) / np.log(1.01) == pytest.approx(found.estimate, abs=0.01)
     at_means = fit.elasticities(data, spending="free").marshallian.sum(axis=1)
@@ -98,8 +98,8 @@ def test_instruments_remove_the_bias_of_prices_that_follow_demand():
         nds.fit("logit_iv" if given else "laaids", nds.read(table, **COLUMNS, **given))
         for given in ({}, {"instruments": "cost"})
     )
-    assert naive.category.elasticity > shop.category + 0.5
-    assert corrected.category.elasticity == pytest.approx(shop.category, abs=0.25)
+    assert naive.category.elasticity > shop.demand.category + 0.5
+    assert corrected.category.elasticity == pytest.approx(shop.demand.category, abs=0.25)
 
 
 def test_a_season_in_the_category_alone_is_found(table):
