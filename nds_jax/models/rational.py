@@ -136,9 +136,10 @@ class _Tastes(DemandModule):
         curvature += effects[goods:] / 2 if len(effects) > goods else 0
         exponents = -jnp.expm1(curvature[None] + self.weight("nest_curvature", (self.nests, 2), dtype, fanned_out))
         rho, lam, origin = exponents[:, 0], exponents[:, 1], (log_prices - log_budget)[None]
-        # A taste takes from all goods alike. A good's inputs also act as a change in its price, which does not.
-        if self.has_own_terms and len(by_good):
-            origin += jnp.sum(by_good * zeros("as_price", len(by_good))[:, None], axis=0)[None] / 4
+        # A taste takes from all goods alike. Features, and the quality that a residual stands for, also act as a price.
+        features, history = context.features.shape[1], context.history.shape[1]
+        if self.has_own_terms and len(quality := jnp.concatenate([by_good[:features], by_good[features + history :]])):
+            origin += jnp.sum(quality * zeros("as_price", len(quality))[:, None], axis=0)[None] / 4
 
         # A nest's weight follows its inclusive value, so what makes its goods more attractive draws spending to it.
         every = computed_once(taste[None] + nest_taste)

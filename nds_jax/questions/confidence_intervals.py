@@ -117,7 +117,7 @@ def _moves_at_a_distance(function: Callable[..., Any], fits: Sequence[FittedSyst
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), stacked)
 
     up, down = (_quietly(function, *(_replicated(fit, total, step) for fit in fits)) for step in (1, -1))
-    return np.abs(up - down) > 1e-9 * np.abs(up)
+    return np.abs(up - down) > 1e-6 * np.abs(up)
 
 
 @caching()
