@@ -17,7 +17,7 @@ _TEXTS = {
     "cost": "The column of costs of one more unit, or figures for goods. Wide layout: a column for each good.",
     "margin": "In place of --cost: price less cost, in percent of the price. A column, or figures such as 30%.",
     "vat": "The rate of VAT that the table's prices hold, such as 20%. Costs and margins are without it.",
-    "rules": "A table with a line for each good: good, and any of line, min_price, max_price, max_cut, max_rise, "
+    "rules": "A table with a row for each good: good, and any of line, min_price, max_price, max_cut, max_rise, "
     "ending and step. Goods with the same line share a price.",
     "bounds": 'The largest change in a price; or a cut and a rise, as -5%,10%; or "none". '
     "By default 10%, and none with --owner.",

@@ -233,7 +233,8 @@ def owners(budgets: Budgets, flag: str) -> tuple[str, ...]:
     table, name = budgets.table, getattr(budgets.table.parts, flag)
     if name is None or budgets.good is None:
         return ()
-    found = labels(table, name, "Every row needs an owner.", ignore_case=True)
+    unsold = " A good that is not sold keeps today's." if flag == "new_owner" else ""
+    found = labels(table, name, f"Every row needs an owner.{unsold}", ignore_case=True)
     latest = np.full(len(budgets.goods), -1)
     latest[budgets.good] = found.codes
     advice = f"{option(flag)} takes one name for each good, the same in all its rows."

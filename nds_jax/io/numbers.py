@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from nds_jax.errors import option
 from nds_jax.io.table import Table, cell_text, count, is_text
 
-_BLANKS = r"^(|\.[a-z]?|na|n/a|n\.a\.|#n/a|#div/0!|#num!|<na>|nan|null|none|\\n)$"
+BLANKS = r"^(|\.[a-z]?|na|n/a|n\.a\.|#n/a|#div/0!|#num!|<na>|nan|null|none|\\n)$"
 _WORDS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _FLAGS = ({"y": 1.0, "n": 0.0}, {"t": 1.0, "f": 0.0}, {"x": 1.0, "": 0.0})
 _CURRENCY = r"(?:us|[acr]|hk|nz)?\p{Sc}|usd|eur|gbp|chf|cad|aud|jpy|cny|inr|sek|nok|dkk|pln|kr\.?|zł"
@@ -116,7 +116,7 @@ def _cast(column: pa.ChunkedArray) -> np.ndarray | None:
 def _bare(written: pa.Array) -> pa.Array:
     """Text without currency and percent signs, with one kind of space and minus; null where it is blank."""
     text = pc.utf8_lower(pc.utf8_trim_whitespace(written))
-    text = pc.if_else(pc.match_substring_regex(text, _BLANKS), None, text)
+    text = pc.if_else(pc.match_substring_regex(text, BLANKS), None, text)
     word = pc.index_in(text, pa.array(list(_WORDS)))
     text = pc.coalesce(pa.array(list(_WORDS.values())).take(word), text)
     rewrites = (

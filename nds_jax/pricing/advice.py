@@ -168,8 +168,8 @@ def price(fit: FittedSystem, data: Panel | Data, asked: dict[str, Any], *, has_r
         )
     asked = OPTIONS | asked | dict.fromkeys(columns)
     terms = terms_of(dataclasses.replace(data, owners=(), new_owners=()) if has_rivals is False else data, asked)
-    if has_rivals is False and (terms.owners or "owner" in columns):
-        raise InputError(f"{option('owner')} is for `equilibrium`: `best_prices` has one seller of all the goods.")
+    if has_rivals is False and (terms.owners or columns.keys() & {"owner", "new_owner"}):
+        raise InputError("An owner is for `equilibrium`: `best_prices` has one seller of all the goods.")
     if has_rivals and not terms.owners:
         raise InputError(f"An equilibrium needs the {option('owner')} of each good.")
     return advise(fit, data, terms, stated_costs(data, asked["cost"], asked["margin"], terms.vat))

@@ -171,10 +171,11 @@ class _Seller:
         where = f"The constraints cannot all hold at {problem.describe(0)}"
         if problem.terms.chain:
             where += " and its chain"
+        rules = f" or {option('rules')}" if problem.terms.rules.are_given else ""
         if problem.terms.cap is not None and least > problem.terms.cap:
             return InputError(
                 f"{where}: {option('cap')} is {problem.terms.cap:+.1%}, and the lowest prices allowed change the "
-                f"average by {least:+.1%}. Raise it, widen {option('bounds')}, or hold fewer prices."
+                f"average by {least:+.1%}. Raise it, widen {option('bounds')}{rules}, or hold fewer prices."
             )
         given = {"rules": problem.terms.rules.are_given, "cap": problem.terms.cap is not None}
         names = [option(name) for name, is_given in given.items() if is_given]

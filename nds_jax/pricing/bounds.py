@@ -34,29 +34,33 @@ def asked_range(
     cut = np.where(np.isnan(rules.max_cut), lowest, 1 - rules.max_cut)
     rise = np.where(np.isnan(rules.max_rise), highest, 1 + rules.max_rise)
     own = Range(np.fmax(today * np.maximum(cut, ROUNDING), rules.min_price), np.fmin(today * rise, rules.max_price))
-    shared = own.shared(terms, is_free)
-    lower, upper = shared.on_endings(terms)
-    if not (is_empty := is_free & (lower > upper * (1 + ROUNDING))).any():
-        return Range(np.minimum(lower, upper), upper)
+    lower, upper = own.shared(terms, is_free).on_endings(terms)
+    if (is_empty := is_free & (lower > upper * (1 + ROUNDING))).any():
+        market, good = np.argwhere(is_empty)[0]
+        line = np.flatnonzero(is_free[market] & (rules.line == rules.line[good]))
+        cause = _conflict(data, terms, line, own.lower[market, line], own.upper[market, line])
+        raise InputError(f"The rules cannot all hold at {where(market)}: {cause}")
+    return Range(np.minimum(lower, upper), upper)
 
-    market, good = np.argwhere(is_empty)[0]
-    line, scale = np.flatnonzero(is_free[market] & (rules.line == rules.line[good])), price_scale(data)
-    names, (least, most) = np.array(data.goods)[line], (each[market, line] / scale for each in own)
-    cause = f'"{names[least.argmax()]}" must cost at least {least.max():.4g}, and '
-    cause += f'"{names[most.argmin()]}", which shares its price,' if least.argmax() != most.argmin() else "also"
-    cause += f" at most {most.min():.4g}"
+
+def _conflict(data: Panel, terms: Terms, line: np.ndarray, least: np.ndarray, most: np.ndarray) -> str:
+    """Why no price suits the goods at the positions `line`, which have these ranges."""
+    names, scale, rules = np.array(data.goods)[line], price_scale(data), terms.rules
+    advice = f"Change {option('rules')}."
+    if terms.bounds and not (least.max() in rules.min_price and most.min() in rules.max_price):
+        cut, rise = (f"{bound - 1:+.0%}" for bound in terms.bounds)
+        advice = f"Change {option('rules')}, or {option('bounds')}, which is {cut} to {rise}."
+    low, high = f"{least.max() / scale:.4g}", f"{most.min() / scale:.4g}"
     if least.max() <= most.min():
-        ending, step = (each[good] / scale for each in rules.endings)
-        cause = (
-            f"no price of {listing(names)} from {least.max():.4g} to {most.min():.4g} has the ending {ending:g}, "
-            f"in steps of {step:g}"
-        )
-    raise InputError(
-        f"The rules cannot all hold at {where(market)}: {cause}. Change {option('rules')}, or widen {option('bounds')}."
-    )
+        ending, step = (each[line[0]] / scale for each in rules.endings)
+        ending = f"the ending {ending:g}, in steps of {step:g}"
+        return f"no price of {listing(names)} from {low} to {high} has {ending}. {advice}"
+    other = "also" if least.argmax() == most.argmin() else f'"{names[most.argmin()]}", which shares its price,'
+    return f'"{names[least.argmax()]}" must cost at least {low}, and {other} at most {high}. {advice}'
 
 
 def within_seen(asked: Range, seen: np.ndarray, terms: Terms, today: np.ndarray, is_free: np.ndarray) -> Range:
     """`seen` (2, G) are the lowest and the highest. Today's price counts as seen, and a rule may force one beyond."""
     ends = Range(np.fmin(seen[0], today), np.fmax(seen[1], today)).shared(terms, is_free).on_endings(terms)
+    # Where no price seen suits a line or its ending, the two ends cross, and the nearest on either side are allowed.
     return Range(*np.clip(np.sort(ends, axis=0), *asked))

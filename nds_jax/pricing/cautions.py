@@ -25,8 +25,9 @@ def limits(problem: Problem, decision: Decision) -> np.ndarray:
     markets, is_asked = problem.markets, problem.is_asked
     is_low, is_high = (np.isclose(decision.factors, each, rtol=1e-5) for each in (markets.lower, markets.upper))
     stopped = is_low & is_asked[:, 0], is_high & is_asked[:, 1], is_low, is_high
-    held = np.where(withheld.prices(problem.system, problem.terms.rules.line), "withheld", "held")
-    return np.where(problem.is_free, np.select(stopped, AT_A_LIMIT, "")[:, None], held)
+    held = np.where(withheld.prices(problem.system), "withheld", "held")
+    is_forced = (markets.lower == markets.upper) & problem.terms.rules.are_given
+    return np.where(problem.is_free, np.select([is_forced, *stopped], ["rule", *AT_A_LIMIT], "")[:, None], held)
 
 
 def _goods(problem: Problem, cells: np.ndarray) -> str:

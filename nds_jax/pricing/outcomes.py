@@ -38,7 +38,7 @@ def _groups(problem: Problem) -> dict[tuple[str, str], np.ndarray]:
     terms, is_counted = problem.terms, np.asarray(problem.is_counted.any(axis=(0, 1)))
     groups = {("total", "all"): is_counted}
     if terms.merged:
-        groups["owner", " + ".join(terms.merged)] = terms.is_merging
+        groups["owner", " + ".join(terms.merged)] = np.isin(terms.owners, terms.merged)
     groups |= {("owner", name): np.equal(terms.owners, name) for name in sorted(set(terms.owners) - {""})}
     if terms.is_sold.any():
         groups |= {
@@ -119,7 +119,7 @@ def price_list(
         money["new_cost"] = new_costs(problem, decision)
     if unshocked is not None:
         money["unshocked_price"] = problem.at(unshocked.factors)
-    money["implied_cost"] = implied[:, None] * problem.markets.base
+    money["implied_cost"] = np.where(terms.rules.is_tied, np.nan, implied[:, None] * problem.markets.base)
     others: dict[str, Any] = {"quantity": problem.units(problem.prices), "new_quantity": problem.units(prices)}
     if terms.owners:
         if terms.is_deal:
@@ -130,14 +130,14 @@ def price_list(
     others["limit"] = cautions.limits(problem, decision)
 
     for name in money.keys() - {"price", "cost", "new_cost"}:
-        line = None if name == "implied_cost" else terms.rules.line
-        money[name] = np.where(withheld.prices(problem.system, line), np.nan, money[name])
+        money[name] = np.where(withheld.prices(problem.system, terms.rules.line), np.nan, money[name])
 
     market, row, good = np.nonzero(problem.is_on_sale)
     order = np.lexsort([good, problem.positions[market, row]])
     cells = market[order], row[order], good[order]
     columns = {name: values / price_scale(data) for name, values in money.items()} | others
-    columns["new_price"] = np.where(np.isnan(terms.rules.step), columns["new_price"], columns["new_price"].round(10))
+    for name in columns.keys() & {"new_price", "unshocked_price"}:
+        columns[name] = np.where(np.isnan(terms.rules.step), columns[name], columns[name].round(10))
     lines = {name: np.broadcast_to(values, prices.shape)[cells] for name, values in columns.items()}
     lines = {"good": np.array(data.goods)[cells[2]]} | lines
     keys = data.keys.iloc[problem.positions[cells[:2]]].set_axis(data.key_names(list(lines)), axis=1)

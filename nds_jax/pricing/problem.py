@@ -70,7 +70,9 @@ class Problem:
 
     @property
     def is_free(self) -> np.ndarray:
-        return self.is_on_sale & ~self.terms.is_held
+        """(M, n, G). Goods whose prices have only a joint effect stay as they are where one of them is absent."""
+        is_lacking = withheld.prices(self.system) & ~self.is_on_sale
+        return self.is_on_sale & ~self.terms.is_held & ~self.terms.rules.over_lines(np.logical_or, is_lacking)
 
     @property
     def weight(self) -> np.ndarray:
@@ -198,13 +200,11 @@ def _with_bounds(problem: Problem) -> Problem:
     terms, markets, base = problem.terms, problem.markets, problem.prices
     is_free = np.asarray(problem.is_free.any(axis=1))
     part = (markets.part[..., None] + 1e-12) * problem.is_free
-    if (terms.chain and not terms.owners) or terms.rules.has_lines:
+    if (terms.chain and not terms.owners) or terms.rules.is_tied.any():
         part = part * np.maximum(problem.units(base), 1e-100)
-    sums = np.stack([np.sum(part * base, axis=1), part.sum(axis=1)])
-    today, shared = (
-        np.where(is_free, spent / np.maximum(units, 1e-300), 1)
-        for spent, units in (sums, terms.rules.over_lines(np.add, sums))
-    )
+    spent, sold = np.sum(part * base, axis=1), np.maximum(part.sum(axis=1), 1e-300)
+    today = np.where(is_free, spent / sold, 1)
+    shared = np.where(is_free, terms.rules.over_lines(np.add, spent) / terms.rules.over_lines(np.add, sold), 1)
     if not terms.owners:
         base = np.where(problem.is_free, shared[:, None], base)
 

@@ -1,20 +1,22 @@
 """A pricing team's rules for each good: which share a price, how far each may go, and how its price must end."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data
-from nds_jax.errors import listing, unknown
+from nds_jax.errors import InputError, listing, unknown
 from nds_jax.io.columns import Columns, plain
 from nds_jax.io.files import read_table
 from nds_jax.io.labels import labels, positions_in
-from nds_jax.io.numbers import numbers
-from nds_jax.io.table import Table
+from nds_jax.io.numbers import BLANKS, numbers
+from nds_jax.io.table import BadRows, Table
 
 _MONEY, _PARTS = ("min_price", "max_price", "ending", "step"), ("max_cut", "max_rise")
 _RULES = ("line", *_MONEY, *_PARTS)
+_NO_LINE = f"{BLANKS}|^([-–—0]|no|false)$"
 ROUNDING = 1e-6  # of a price, which may have been held in float32
 
 
@@ -54,18 +56,18 @@ class Rules(NamedTuple):
         return Endings(self.ending, self.step)
 
     @property
-    def has_lines(self) -> bool:
-        return bool((self.line != np.arange(len(self.line))).any())
+    def is_tied(self) -> np.ndarray:
+        """Whether a good shares its price with another."""
+        return np.bincount(self.line)[self.line] > 1
 
     @property
     def are_given(self) -> bool:
-        return self.has_lines or not np.isnan(self[1:]).all()
+        return bool(self.is_tied.any()) or not np.isnan(self[1:]).all()
 
     def over_lines(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
         """Each of `values` (..., G), combined with those of the goods that share its price."""
-        order = np.argsort(self.line, kind="stable")
-        _, starts, position = np.unique(self.line[order], return_index=True, return_inverse=True)
-        return combine.reduceat(values[..., order], starts, axis=-1)[..., position[np.argsort(order)]]
+        order, (lines, of_good) = np.argsort(self.line, kind="stable"), np.unique(self.line, return_inverse=True)
+        return combine.reduceat(values[..., order], np.searchsorted(self.line[order], lines), axis=-1)[..., of_good]
 
 
 def _table(source: Data, data: Panel) -> tuple[Table, str]:
@@ -87,13 +89,19 @@ def _figures(table: Table, name: str) -> np.ndarray:
     if name not in table:
         return np.full(len(table), np.nan)
     values = numbers(table, name, None)
-    in_percent = np.array(["%" in table.cell(name, row) for row in range(len(table))])
+    cells = [table.cell(name, row) for row in range(len(table))]
+    in_percent, in_cents, has_sign = (
+        np.array([bool(re.search(pattern, cell)) for cell in cells]) & ~np.isnan(values)
+        for pattern in ("%", "¢", r"[^\d\s.,%()e+−–-]")
+    )
     values = np.abs(values) if name == "max_cut" else values
     faults = {"is negative": (values < 0, "It must be 0 or more.")}
     if name in _PARTS:
+        faults["is in money"] = has_sign, "It must be a part of the price; min_price and max_price take money."
         faults["is 100% or more"] = (values >= 1) & ~in_percent, "Write a tenth as 10% or 0.1."
     else:
         faults["is in percent"] = in_percent, "It must be money; max_cut and max_rise take percent."
+        faults["is in cents"] = in_cents, "Write 99¢ as 0.99."
     if name in ("max_price", "step"):
         faults["is 0"] = values == 0, "Leave it blank for no rule."
     for problem, (bad, advice) in faults.items():
@@ -109,17 +117,21 @@ def _with_steps(ending: np.ndarray, step: np.ndarray) -> Endings:
 
 
 def read_rules(source: Data | None, data: Panel) -> Rules:
-    """From a table with a line for each good that has a rule."""
+    """From a table with a row for each good that has a rule."""
+    try:
+        return Rules.none(len(data.goods)) if source is None else _rules(*_table(source, data), data)
+    except BadRows as error:  # no rule may be left out
+        raise InputError(error.detail) from None
+
+
+def _rules(table: Table, name: str, data: Panel) -> Rules:
     found = Rules.none(len(data.goods))
-    if source is None:
-        return found
-    table, name = _table(source, data)
     written = labels(table, name, "Every rule needs a good.")
     listed = data.goods[: len(data.goods) - data.layout.has_income]
-    if (is_new := positions_in(written.names, listed)[written.codes] < 0).any():
-        raise table.error(str(unknown("good", table.cell(name, is_new.argmax()), listed)))
     goods = positions_in(written.names, listed)[written.codes]
-    table.refuse(np.bincount(goods)[goods] > 1, "a good is named twice", "Give each one line.", name, droppable=False)
+    if (goods < 0).any():
+        raise table.error(str(unknown("good", table.cell(name, goods.argmin()), listed)))
+    table.refuse(np.bincount(goods)[goods] > 1, "a good is named twice", "Give each one row.", name, droppable=False)
 
     figures = {rule: _figures(table, rule) for rule in (*_MONEY, *_PARTS)}
     figures |= _with_steps(figures["ending"], figures["step"])._asdict()
@@ -127,7 +139,8 @@ def read_rules(source: Data | None, data: Panel) -> Rules:
         getattr(found, rule)[goods] = values * (data.layout.price_scale or 1 if rule in _MONEY else 1)
     firsts: dict[str, int] = {}
     for row in np.argsort(goods) if "line" in table else ():
-        if line := plain(table.cell("line", row)):
+        line = plain(table.cell("line", row))
+        if not re.match(_NO_LINE, line):
             found.line[goods[row]] = firsts.setdefault(line, goods[row])
 
     least, most = (found.over_lines(combine, np.array(found.endings)) for combine in (np.fmin, np.fmax))

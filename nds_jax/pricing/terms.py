@@ -160,11 +160,18 @@ def _bounds(given: Any, *, has_rivals: bool) -> tuple[float, float] | None:
     return max(1 + cut, 0), 1 + rise
 
 
+def _named(given: Any, name: str, data: Panel, column: Sequence[str], known: Sequence[str] = ()) -> list[str]:
+    """An owner for each good, or a blank. Names that differ only in case get the spelling that is `known`, or first."""
+    names = list(column or [""] * len(data.goods))
+    for good, owner in _by_good(given, name, data).items() if given is not None else ():
+        names[good] = "" if pd.isna(owner) else str(owner)
+    spellings = {each.casefold(): each for each in reversed([*known, *names])}
+    return [spellings[each.casefold()] for each in names]
+
+
 def _owners(given: Any, data: Panel, is_listed: np.ndarray) -> tuple[str, ...]:
-    named = {good: str(owner) for good, owner in _by_good(given, "owner", data).items()} if given is not None else {}
-    if not named and not data.owners:
+    if not any(owners := tuple(_named(given, "owner", data, data.owners))):
         return ()
-    owners = tuple(named.get(good, data.owners[good] if data.owners else "") for good in range(len(data.goods)))
     if (lacking := np.equal(owners, "") & is_listed & data.available.any(axis=0)).any():
         raise InputError(f"{option('owner')} gives no owner for {listing(np.array(data.goods)[lacking])}.")
     if len(owners) > _MOST_RIVAL_GOODS:
@@ -186,14 +193,16 @@ def _merged(given: Any, owners: tuple[str, ...]) -> tuple[str, ...]:
     return merged
 
 
-def _new_owners(given: Any, data: Panel, owners: tuple[str, ...], merged: tuple[str, ...]) -> tuple[str, ...]:
-    """After any sale and any merger. Owners that merge have one name."""
-    named = dict(enumerate(data.new_owners)) | (_by_good(given, "new_owner", data) if given is not None else {})
-    if named and not owners:
+def _buyers(given: Any, data: Panel, owners: tuple[str, ...]) -> tuple[str, ...]:
+    """Each good's owner after any sale."""
+    named = _named(given, "new_owner", data, data.new_owners, owners)
+    if any(named) and not owners:
         raise InputError(f"{option('new_owner')} changes who owns a good, so it needs {option('owner')}.")
-    known = {owner.casefold(): owner for owner in owners} | {name.casefold(): " + ".join(merged) for name in merged}
-    names = (str(named.get(good) or owner) for good, owner in enumerate(owners))
-    return tuple(known.setdefault(name.casefold(), name) for name in names)
+    return tuple(new or old for new, old in zip(named, owners, strict=False))
+
+
+def _after_merger(owners: tuple[str, ...], merged: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(" + ".join(merged) if owner in merged else owner for owner in owners)
 
 
 def _is_at_means(asked: Mapping[str, Any], data: Panel, *, has_rivals: bool) -> bool:
@@ -210,6 +219,11 @@ def _is_at_means(asked: Mapping[str, Any], data: Panel, *, has_rivals: bool) -> 
 def _check(terms: Terms, data: Panel) -> None:
     if terms.savings and not terms.merged:
         raise InputError(f"{option('savings')} cuts the costs of merging owners, so it needs {option('merge')}.")
+    if terms.merged and not terms.is_merging.any():
+        raise InputError(
+            f"{option('new_owner')} leaves the owners in {option('merge')} no goods. Give those that they keep the "
+            "name of either owner."
+        )
     if not 0 <= terms.savings <= 1:
         raise InputError(f"{option('savings')} is {terms.savings:.0%}. It must be from 0 to 100% of costs.")
     if (terms.vat < 0).any():
@@ -246,8 +260,7 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
     is_held[[data.position(good) for good in _items(asked["hold"], data.goods)]] = True
     owners, elasticity = _owners(asked["owner"], data, is_listed), asked["category_elasticity"]
     rules, merged = read_rules(asked["rules"], data), _merged(asked["merge"], owners)
-    new_owners = _new_owners(asked["new_owner"], data, owners, merged)
-    unsold = [" + ".join(merged) if owner in merged else owner for owner in owners]
+    new_owners = _after_merger(_buyers(asked["new_owner"], data, owners), merged)
     terms = Terms(
         bounds=_bounds(asked["bounds"], has_rivals=bool(owners)),
         is_listed=is_listed,
@@ -261,7 +274,7 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
         periods=asked["periods"],
         owners=owners,
         merged=merged,
-        is_sold=np.not_equal(new_owners, unsold) if owners else np.zeros_like(is_held),
+        is_sold=np.not_equal(new_owners, _after_merger(owners, merged)) if owners else np.zeros_like(is_held),
         new_owners=new_owners,
         savings=_amount(asked["savings"] or 0, "savings"),
         cost_shock=_changes(asked["cost_shock"], "cost_shock", data),

@@ -56,7 +56,10 @@ def _scope(pricing: Pricing) -> str:
         cut, rise = (_percent(100 * (bound - 1)) for bound in terms.bounds)
         limits = [f"from {cut} to {rise}, and inside the prices seen"]
     if terms.rules.are_given:
-        limits.append("under each good's rules")
+        limits.append("except as a good's own rules say")
+    lines = np.unique(terms.rules.line[terms.rules.is_tied])
+    if tied := [" = ".join(np.array(problem.data.goods)[terms.rules.line == line]) for line in lines]:
+        limits.append(f"with {listing(tied)}")
     if terms.chain:
         limits.append("for the whole chain")
     if terms.keep_revenue:
@@ -98,6 +101,11 @@ def _alone(total: pd.DataFrame) -> str:
     )
 
 
+def _raised(terms: Terms, tax: pd.Series) -> str:
+    net = ", net of the VAT that is lost with it" if terms.vat.any() else ""
+    return f"It raises {number(tax['after'] - tax.get('unshocked', tax['before']))}{net}."
+
+
 def _pressure(pricing: Pricing) -> str:
     terms, lines = pricing.problem.terms, pricing.prices
     if not terms.merged or terms.is_sold.any():
@@ -133,7 +141,7 @@ def headlines(pricing: Pricing) -> dict[str, str]:
             f"{abs(loss['percent']):.1f}% of their spending (compensating variation)."
         ),
         "The change alone": _alone(total) if "unshocked" in total else "",
-        "Tax": f"It raises {number(total.loc['tax', 'change'])}." if terms.is_taxed else "",
+        "Tax": _raised(terms, total.loc["tax"]) if terms.is_taxed else "",
         "Category": _of_sensitivity(pricing),
     }
     return {topic: text for topic, text in lines.items() if text}
@@ -188,7 +196,7 @@ def _curves(pricing: Pricing) -> list[Html]:
         f"Each line is {'its owner’s' if terms.owners else 'the whole'} profit as one good's price moves in every row, "
         "with the others at their new prices. Any band is the range allowed, on average; beyond it a line is a guess."
     )
-    if terms.rules.has_lines:
+    if terms.rules.is_tied.any():
         about += " Goods that share a price move together."
     if terms.cap is not None or terms.keep_revenue:
         about += " A line may rise at the new price, where a constraint on all the prices stops it."

@@ -219,6 +219,18 @@ def test_a_good_that_is_sold_saves_nothing_in_the_merger(plain, table):
     assert_allclose(lines["new_cost"] / lines["cost"], np.tile([1, 0.95, 0.95, 1], 10))
 
 
+def test_a_blank_new_owner_or_another_letter_case_is_no_deal(plain, table):
+    owner = dict(zip(GOODS, ("Acme", "acme", "Brio", "Cove"), strict=True))
+    found = plain.equilibrium(table, owner=owner, new_owner=pd.Series({"decaf": np.nan, "pods": np.nan}))
+    assert set(found.prices["owner"]) == set(MAKERS) and "Nothing changes" in headlines(found)["Prices"]
+
+
+def test_a_new_tax_is_credited_with_no_vat_that_better_prices_would_move(plain, table):
+    found = plain.best_prices(table, margin="60%", vat="20%", tax="pods:0.001%")
+    assert abs(total(found, "tax")["change"]) > 10
+    assert headlines(found)["Tax"].startswith("It raises 0.0")
+
+
 def test_one_seller_and_rivals_each_have_a_function(plain, table, advice):
     owned = plain.read(table, cost="cost", owner="maker")
     assert_allclose(plain.best_prices(owned).prices["new_price"], advice.prices["new_price"])
@@ -314,6 +326,7 @@ def test_the_margin_for_each_run_follows_its_elasticity():
         ({"cost": "cost", "bounds": "none", "category_elasticity": -0.5}, "Profit has no maximum"),
         ({"owner": "maker", "merge": "Acme,Brio,Cove", "category_elasticity": -1}, "Profit has no maximum"),
         ({"cost": "cost", "category_elasticity": 1.5}, "0 or less"),
+        ({"owner": "maker", "merge": "Acme,Brio", "new_owner": dict.fromkeys(GOODS, "X")}, "no goods"),
         ({"cost": "cost", "vat": "-5%"}, "0 or more"),
         ({"cost": "cost", "new_owner": "maker"}, "needs `owner`"),
         ({"cost": "cost", "bound": "5%"}, 'Did you mean "bounds"'),

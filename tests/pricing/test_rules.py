@@ -38,6 +38,16 @@ def test_goods_of_one_line_get_the_best_price_that_they_can_share(plain, store):
     assert_allclose(found.curves["blend"], found.curves["decaf"])
 
 
+@pytest.mark.parametrize("blank", ["-", "n/a", "None", 0, False, np.nan])
+def test_a_placeholder_ties_no_goods(data, blank):
+    assert not read_rules(rules(line={"blend": blank, "decaf": blank}, step={"pods": 1}), data).is_tied.any()
+
+
+def test_a_price_that_the_rules_leave_no_choice_in_is_marked(plain, store):
+    lines = plain.best_prices(store, cost="cost", rules=rules(ending={"blend": 0.7})).prices
+    assert (lines["new_price"][1], lines["limit"][1]) == (5.7, "rule")
+
+
 def test_a_line_is_held_as_a_whole(plain, store):
     lines = plain.best_prices(store, cost="cost", hold="blend", rules=rules(line={"blend": 1, "decaf": 1})).prices
     assert lines["limit"].eq("held").tolist() == [False, True, True, False]
@@ -57,6 +67,8 @@ def test_goods_that_always_shared_a_price_are_priced_only_as_a_line():
     together = fit.best_prices(table, margin="38%", at="means", rules=rules(line={0: "a", 1: "a"})).prices
     assert_allclose(1 - together["cost"] / together["new_price"], 1 / 2.5, atol=2e-3)
     assert together["implied_cost"].isna().tolist() == [True, True, False]
+    lone = fit.best_prices(table.query("week < 79 or good != 1"), margin="38%", rules=rules(line={0: "a", 1: "a"}))
+    assert lone.prices["limit"][0] == "withheld" and lone.prices["new_price"][0] == lone.prices["price"][0]
 
 
 def test_each_good_keeps_to_its_own_bounds(plain, store):
@@ -109,6 +121,9 @@ def test_rules_as_people_save_them_read_alike(data, tmp_path):
         (rules(ending={"blend": 99}), "no price of blend from 4.77 to 5.83 has the ending 99, in steps of 100"),
         (rules(line={"blend": "a", "decaf": "a"}, ending={"blend": 0.99, "decaf": 0.95}), "have different endings"),
         (rules(max_rise={"pods": 5}), "Write a tenth as 10%"),
+        (rules(max_rise={"pods": "$0.20"}), "max_rise is in money"),
+        (rules(min_price={"pods": "99¢"}), "Write 99¢ as 0.99"),
+        (pd.DataFrame({"good": ["", "pods"], "step": 1}), r"Every rule needs a good\.$"),
         (rules(max_price={"pods": "5%"}), "must be money"),
         (rules(min_price={"pods": -1}), "min_price is negative"),
         (rules(step={"pods": 0}), "step is 0"),
