@@ -38,6 +38,7 @@ _BLOCKS = {
     **dict.fromkeys(_COMMON, "common"),
     "network": "network",
     "embedding": "network",
+    "own_as_price": "context",
     "added": "calendar",
     "start": "history",
 }
@@ -45,7 +46,7 @@ _PRECISION = {  # relative to the block's strength
     **dict.fromkeys(_COMMON, 0.01),
     **dict.fromkeys(("nest_taste", "nest_weight"), 0.03),
     **dict.fromkeys(("nest_curvature", "own_weight", "own_curvature", "network"), 0.1),
-    "own": 3.0,
+    **dict.fromkeys(("own", "own_as_price"), 3.0),
     "start": 30.0,  # all units share it, so with a slow decay it could pass for a trend
 }
 
@@ -139,7 +140,8 @@ class _Tastes(DemandModule):
         # A taste takes from all goods alike. Features, and the quality that a residual stands for, also act as a price.
         features, history = context.features.shape[1], context.history.shape[1]
         if self.has_own_terms and len(quality := jnp.concatenate([by_good[:features], by_good[features + history :]])):
-            origin += jnp.sum(quality * zeros("as_price", len(quality))[:, None], axis=0)[None] / 4
+            worth = zeros("as_price", len(quality))[:, None] + zeros("own_as_price", goods, len(quality)).swapaxes(0, 1)
+            origin += jnp.sum(quality * worth, axis=0)[None] / 4
 
         # A nest's weight follows its inclusive value, so what makes its goods more attractive draws spending to it.
         every = computed_once(taste[None] + nest_taste)

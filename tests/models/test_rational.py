@@ -92,7 +92,9 @@ def test_an_absent_goods_buyers_go_to_its_close_substitute(optimised):
 def test_a_display_takes_most_from_close_substitutes(optimised):
     consumer, rng = NestedCES((0.3, 0.3, 0.4), (0, 0, 1), within=(6.0, 2.0), across=1.5), np.random.default_rng(0)
     prices, display = np.exp(0.15 * rng.normal(size=(600, 3))), 1.0 * (rng.random((600, 3)) < 0.3)
-    shares = jax.vmap(consumer, (0, None))(prices * 0.8**display, 1.0) * rng.lognormal(0, 0.02, prices.shape)
+    shares = jax.vmap(consumer, (0, None))(prices * np.array([[0.8, 0.95, 0.7]]) ** display, 1.0) * rng.lognormal(
+        0, 0.02, prices.shape
+    )
     data = from_arrays(prices, np.asarray(shares / shares.sum(axis=1, keepdims=True)), rng.lognormal(0, 0.1, 600))
     data = dataclasses.replace(data, features=display[..., None], feature_names=("display",))
     params, row = nds.fit("rational", data, state="none", trend=False).params, entry(nds.to_batch(data).rows, 0)
