@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nds_jax.stats.groups import group_means
+from nds_jax.stats.least_squares import least_squares
 
 _STEP = 0.05  # in a log price. Trees have no slope, so an elasticity is taken over a distance.
 _FACTORS, _PASSES = np.linspace(0.9, 1.1, 41), 3
@@ -36,11 +37,8 @@ def log_log(sales: Sales) -> Units:
     def regressors(rows: Sales) -> np.ndarray:
         return np.hstack([_inputs(rows), np.eye(sales.store.max() + 1)[rows.store]])
 
-    used = regressors(sales)
-    if sales.instruments is not None:
-        known = regressors(sales._replace(prices=sales.instruments))
-        used = known @ np.linalg.lstsq(known, used)[0]
-    slopes = np.linalg.lstsq(used, np.log(sales.units))[0]
+    known = None if sales.instruments is None else regressors(sales._replace(prices=sales.instruments))
+    slopes = least_squares(np.log(sales.units), regressors(sales), instruments=known).coefficients
     return lambda rows: np.exp(regressors(rows) @ slopes)
 
 

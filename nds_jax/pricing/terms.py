@@ -41,14 +41,20 @@ class Terms:
     periods: int | None
     owners: tuple[str, ...]  # empty for one seller
     merged: tuple[str, ...]
-    is_sold: np.ndarray  # to another owner, beside any merger
-    new_owners: tuple[str, ...]  # after both
+    new_owners: tuple[str, ...]  # after any sale and any merger
     savings: float
     cost_shock: np.ndarray
     vat: np.ndarray  # the rate that today's prices hold
     tax: np.ndarray  # a new one, ad valorem, on the seller's price
     unit_tax: np.ndarray
     category_elasticity: float | None
+
+    @property
+    def is_sold(self) -> np.ndarray:
+        """To another owner, beside any merger."""
+        if not self.owners:
+            return np.zeros_like(self.is_held)
+        return np.not_equal(self.new_owners, _after_merger(self.owners, self.merged))
 
     @property
     def is_merging(self) -> np.ndarray:
@@ -260,7 +266,7 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
     is_held[[data.position(good) for good in _items(asked["hold"], data.goods)]] = True
     owners, elasticity = _owners(asked["owner"], data, is_listed), asked["category_elasticity"]
     rules, merged = read_rules(asked["rules"], data), _merged(asked["merge"], owners)
-    new_owners = _after_merger(_buyers(asked["new_owner"], data, owners), merged)
+    buyers = _buyers(asked["new_owner"], data, owners)
     terms = Terms(
         bounds=_bounds(asked["bounds"], has_rivals=bool(owners)),
         is_listed=is_listed,
@@ -274,8 +280,7 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
         periods=asked["periods"],
         owners=owners,
         merged=merged,
-        is_sold=np.not_equal(new_owners, _after_merger(owners, merged)) if owners else np.zeros_like(is_held),
-        new_owners=new_owners,
+        new_owners=_after_merger(buyers, merged),
         savings=_amount(asked["savings"] or 0, "savings"),
         cost_shock=_changes(asked["cost_shock"], "cost_shock", data),
         vat=amounts(asked["vat"], "vat", data),
