@@ -1,6 +1,6 @@
 """Standardised inputs for the networks."""
 
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ class Scaling(TypedDict):
     row_centre: Array  # (1 + C,), log expenditure first
     row_scale: Array
     shares: Array  # (G,) mean shares
+    start_weight: NotRequired[Array]  # (1,) its mean, where the rational model has both unit effects and a history
 
 
 class Inputs(NamedTuple):

@@ -33,9 +33,9 @@ _FEW_NESTS = 8
 _NARROW_START, _BROAD_START = (0.3, (0.7, 1.0)), (1.5, (-0.5, 1.0))
 
 # What all goods share is well determined. How one good or nest differs from the others is not.
-_COMMON = ("taste", "curvature", "committed", "habit", "shared", "as_price")
+_COMMON = ("taste", "curvature", "committed", "habit", "shared")
 _BLOCKS = {
-    **dict.fromkeys(_COMMON, "common"),
+    **dict.fromkeys((*_COMMON, "as_price", "initial"), "common"),
     "network": "network",
     "embedding": "network",
     "own_as_price": "context",
@@ -46,6 +46,7 @@ _PRECISION = {  # relative to the block's strength
     **dict.fromkeys(_COMMON, 0.01),
     **dict.fromkeys(("nest_taste", "nest_weight"), 0.03),
     **dict.fromkeys(("nest_curvature", "own_weight", "own_curvature", "network"), 0.1),
+    **dict.fromkeys(("as_price", "initial"), 0.2),
     **dict.fromkeys(("own", "own_as_price"), 3.0),
     "start": 30.0,  # all units share it, so with a slow decay it could pass for a trend
 }
@@ -115,6 +116,11 @@ class _Tastes(DemandModule):
         # A unit has a taste for each good, and last a sensitivity to all prices.
         effects = self.unit_effect(context, further=int(self.has_own_terms))
         taste = jnp.log(scaling["shares"]) + zeros("taste", goods) + effects[:goods]
+        if "start_weight" in scaling:
+            # Heckman's (1981) initial condition: a unit's tastes had already shaped the stock that it started with.
+            # Centred, this cannot rescale the effects as a whole, and so get round their prior.
+            early = context.start_weight[None] - scaling["start_weight"]
+            taste += zeros("initial", 1) * early * effects[:goods]
         nest_taste = prior_mean + zeros("nest_taste", self.nests, goods)
         log_budget, log_prices = scaling["row_centre"][:1], scaling["good_centre"][:, 0]
         usual = scaling["shares"] * jnp.exp(log_budget - log_prices)
@@ -242,6 +248,8 @@ class Rational(TrainedModel):
 
     def init(self, key: Array, rows: Rows, weight: Array, units: int) -> Params:
         network, scaling = self._network(units), inputs.measure(rows, weight)
+        if units and rows.context.history.size:
+            scaling["start_weight"] = jnp.average(rows.context.start_weight, weights=weight, keepdims=True)
         shape = (network.nests + _EMBEDDING, rows.prices.shape[1])
         draws = jax.random.normal(jax.random.fold_in(key, 1), shape, jnp.float32).astype(rows.prices.dtype)
         draws = draws[:, jnp.argsort(jnp.argsort(scaling["shares"]))]  # by size, so that the goods' order is no matter

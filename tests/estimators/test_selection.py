@@ -1,4 +1,5 @@
 import dataclasses
+from importlib.resources import files
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,15 @@ def test_recent_prices_are_found_where_a_stock_alone_does_not_help():
     fit = nds.fit(SMALL, data, seeds=1, shrinkage=10, fixed_effects=False)
     assert (fit.settings.state, fit.settings.recent) == ("habit", True)
     assert fit.settings.dropout is None
+
+
+def test_a_stock_that_began_before_the_data_does_not_bias_delta():
+    """The example's stores have δ = 0.6 and tastes of their own, and had been selling for 11 weeks."""
+    columns = {"good": "drink", "price": "price", "quantity": "units", "unit": "store", "time": "week"}
+    fit = nds.fit("rational", nds.read(files("nds_jax") / "example.csv", features="promotion", **columns))
+    assert (fit.settings.stock, fit.settings.recent) == ("log_share", False)
+    assert fit.settings.delta == pytest.approx(0.6, abs=0.04)
+    assert fit.params["weights"]["initial"] == pytest.approx(0.45 / (1 - 0.45), abs=0.2)
 
 
 @pytest.mark.filterwarnings("ignore:.*did not converge")

@@ -93,6 +93,11 @@ def _states(search: Search) -> list[Settings]:
     return [*static, *(best.but(stock=stock) for stock in reversed(STOCKS))]
 
 
+def _recent(search: Search) -> list[Settings]:
+    is_open = _plainly(search.best).recent and search.given.recent is None
+    return [search.best.but(recent=False), search.best] if is_open else []
+
+
 def _deltas(search: Search, step: float | None) -> list[Settings]:
     """Only where δ cannot be estimated with the weights: a grid, and then steps that halve while they matter."""
     best = search.best
@@ -134,6 +139,7 @@ class _Step(NamedTuple):
 _STEPS = (
     _Step("first stage", _first_stages),
     _Step("state", _states, partial(Search.simplest, floor=EXACT_KL)),
+    _Step("recent inputs", _recent),
     *(_Step("δ", partial(_deltas, step=step), Search.lowest) for step in (None, *(0.1 / 2 ** np.arange(6)))),
     _Step("size", _smallest),
     _Step("size", _sizes),
