@@ -98,7 +98,7 @@ def _on_real_data(run: Run, folder: Path, model: Any, options: dict[str, Any]) -
             continue
         fit = nds.fit(model, data, compute=run.compute, **options)
         errors[name] = compare_units(fit, data)["wape"].xs("test", level="split")
-        errors[name]["category elasticity"], errors[name]["in the long run"] = category_elasticities(fit)
+        errors[name]["category elasticity"], errors[name]["in the long run"] = category_elasticities(fit, data)
         if name == "orange juice":
             found["gains"] = _as_montgomery(fit, folder / "oj_long.csv.gz")
     return {"unit_errors": pd.DataFrame(errors).T.rename_axis("data"), **found}

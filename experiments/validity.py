@@ -73,7 +73,7 @@ def _told(market: SimulatedMarket) -> dict[str, Any]:
 
 
 def _checks(draw: Draw, fit: nds.Fit) -> pd.DataFrame:
-    table, reason = fit.diagnostics(draw.data), fit.category.why_withheld if fit.category else ""
+    table, reason = fit.diagnostics(draw.data), fit.quantities.why_withheld if fit.quantities else ""
     table.loc[len(table)] = ["category", not reason, reason]
     return table.assign(sample=draw.seed)
 

@@ -138,8 +138,8 @@ class Fit(FittedSystem):
             by: Groups of rows; see `Fit`.
             prices: In place of the sample's: one for each good, or a mapping for some.
             spending: "fixed" gives conditional elasticities, which hold the total spent on the goods. "free" gives
-                unconditional ones: that total responds too, as in `sales`, which changes `.marshallian`. All three
-                tables are then taken at each row's expected spending.
+                unconditional ones: that total responds too, as in `sales`. Only `.marshallian` changes, and comes from
+                the model of quantities.
 
         Returns:
             `.marshallian` and `.hicksian`, G quantities by G prices, and `.expenditure`, for each group or row.
@@ -325,12 +325,13 @@ class Fit(FittedSystem):
         """
         return predictions.forecast(self, data)
 
-    def sales(self, data: Panel, shock: Shock | None = None) -> pd.DataFrame:
+    def sales(self, data: Panel, shock: Shock | None = None, *, withdraw: Sequence[Any] | str = ()) -> pd.DataFrame:
         """Expected quantities one step ahead, from unconditional demand. No row's own sales are looked at.
 
         Args:
             data: A panel with the fit's columns. `read` takes a table with no sales too.
             shock: Changes prices in every row, with each row's history left as it was.
+            withdraw: Goods to take off sale, likewise.
 
         Returns:
             Quantities, N rows by G goods; 0 for a good that is not on sale.
@@ -339,7 +340,24 @@ class Fit(FittedSystem):
             >>> fit.sales(data, shock="fuel:+10%").shape
             (200, 3)
         """
-        return sales.sales(self, data, shock)
+        return sales.sales(self, data, shock, withdraw)
+
+    def withdrawal_loss(self, data: Panel, withdraw: Sequence[Any] | str, *, choke: float) -> pd.Series:
+        """What consumers lose when goods are taken off sale: the area under their demand, with spending free.
+
+        Args:
+            data: A panel with the fit's columns.
+            withdraw: The goods.
+            choke: The multiple of today's prices at which nobody is taken to buy. Data do not show it, and without one
+                an inelastic good's loss has no bound.
+
+        Returns:
+            The loss in each row, in the units of expenditure.
+
+        Examples:
+            >>> loss = fit.withdrawal_loss(data, "fuel", choke=2).sum()
+        """
+        return sales.withdrawal_loss(self, data, withdraw, choke)
 
     def best_prices(
         self,

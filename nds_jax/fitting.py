@@ -17,6 +17,8 @@ from nds_jax.estimators.bootstrap import refits
 from nds_jax.estimators.first_stage_strength import first_stage_strength
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, going_on_from, rows_of
 from nds_jax.estimators.habit_test.state_dependence import Measured, StateDependenceTest
+from nds_jax.estimators.quantities import estimation as quantities
+from nds_jax.estimators.quantities.model import QuantityModel
 from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.requests import compute_for, to_settings
 from nds_jax.estimators.resampling import NO_INTERVALS, Redraw, Sample, check_request
@@ -25,10 +27,10 @@ from nds_jax.estimators.shares.estimation import estimate, prepare
 from nds_jax.estimators.shares.trials import Trial, Trials
 from nds_jax.fitted import Fit
 from nds_jax.models.base import Model
-from nds_jax.questions import accuracy
+from nds_jax.questions import accuracy, withheld
 from nds_jax.questions.checks.checklist import checklist
 from nds_jax.questions.checks.prices import without_bursts
-from nds_jax.questions.sales import with_category
+from nds_jax.questions.sales import with_quantities
 from nds_jax.runtime.cache import caching
 from nds_jax.runtime.compute import Compute, thread_pool
 
@@ -81,6 +83,10 @@ def _carryover(
     if not _has_carryover(given, chosen, train):
         return None
     return StateDependenceTest(train, calendar, scheme, given.stock_name).measure()
+
+
+def _quantities(given: Settings, train: Panel, refit: bool) -> tuple[QuantityModel, Redraw] | None:
+    return None if train.layout.has_income or train.layout.usual_budget else quantities.estimate(train, given, refit)
 
 
 @caching()
@@ -142,7 +148,8 @@ def _finish(found: FittedSystem, data: Panel, caveats: Sequence[str]) -> Fit:
         warnings.simplefilter("always", DemandWarning)
         metrics = accuracy.scores(data, fitted_shares(found, rows_of(found, data)))
     of_rows = (str(each.message) for each in raised if each.category is DemandWarning)
-    caveats = (*found.caveats, *of_rows, *(check.message for check in found.failures), *caveats)
+    failures = (*found.failures, *(check for check in withheld.of_quantities(found) if not check.passed))
+    caveats = (*found.caveats, *of_rows, *(check.message for check in failures), *caveats)
     for caveat in caveats:
         warnings.warn(caveat, DemandWarning, stacklevel=4)
     return Fit(**vars(dataclasses.replace(found, caveats=caveats, metrics=metrics)))
@@ -193,15 +200,20 @@ def fit_many(
     asked = _Intervals(bootstrap, resample, refit)
     fits, seed_of_each = [], range(seed, seed + len(panels))
     prepared = prepare(given, trials, seed_of_each)
-    # The carry-over owes nothing to the fitted model, so it is measured beside it.
+    # The carry-over and the quantities owe nothing to the share model, so they are estimated beside it.
     # BLAS's threads would spin against ours.
     with thread_pool(1) as pool, threadpool_limits(1, "blas"):
-        carryovers = [
-            pool.submit(_carryover, given, each.choice.settings, rows, trials.calendar(each.choice.settings), resample)
+        beside = [
+            (
+                pool.submit(
+                    _carryover, given, each.choice.settings, rows, trials.calendar(each.choice.settings), resample
+                ),
+                pool.submit(_quantities, given, rows, refit),
+            )
             for each, rows in zip(prepared, trials.panels, strict=True)
         ]
         for at, (found, members) in enumerate(estimate(given, prepared, trials, seed_of_each, seeds)):
-            measured = carryovers[at].result()
+            measured, of_units = beside[at][0].result(), beside[at][1].result()
             found = _checked(found, trains[at])
             if remedy := _remedy(found):
                 again: dict[str, Any] = {"seeds": seeds, **asked._asdict(), **settings, **remedy}
@@ -209,10 +221,13 @@ def fit_many(
                 continue
             with warnings.catch_warnings(action="ignore", category=DemandWarning):  # `_finish` gives them
                 found = going_on_from(found, trains[at], panels[at])
-            found, redraws = with_category(found, panels[at], trains[at], given)
+            redraws: dict[str, Redraw] = {}
+            if of_units is not None:
+                model_of_units, redraws["quantities"] = of_units
+                found = with_quantities(found, model_of_units, panels[at])
             if measured is not None:
                 found = dataclasses.replace(found, carryover=measured.carryover)
-                redraws["carryovers"] = measured.redraw
+                redraws["carryovers"] = measured.redraws
             caveats: list[str] = []
             if bootstrap:
                 replications, caveats = _replications(given, members, trials, asked, redraws)

@@ -72,7 +72,8 @@ class NestedLogit:
         change = _DISPLAY * display - np.array(self.sensitivity) * (prices - 1)
         appeal, usual = tastes * jnp.exp(change / (1 - self.correlation)), same @ tastes
         chances = appeal * (same @ appeal / usual) ** -self.correlation
-        return chances / (1 - self.buying + self.buying * chances.sum())
+        packs = np.array(self.sensitivity) / (tastes @ self.sensitivity)  # what the one that is bought usually costs
+        return packs * chances / (1 - self.buying + self.buying * chances.sum())
 
 
 @dataclass(frozen=True)
@@ -93,4 +94,5 @@ class MixedLogit:
             appeal = jnp.exp(utility)
             return jnp.dot(np.outer(weights, weights).ravel(), appeal / (1 + appeal.sum(axis=1, keepdims=True)))
 
-        return chances(usual + _DISPLAY * display[None] - cost) / chances(usual).sum()
+        packs = np.array(self.sensitivity)
+        return packs * chances(usual + _DISPLAY * display[None] - cost) / (chances(usual) @ packs)

@@ -46,6 +46,9 @@ _COLUMNS = {
     "available": "A column that is 0 where the good was not on sale. Wide layout: one for each good.",
     "income": "The whole budget. What the goods leave of it is one more good.",
     "other_price": "The price index of that good.",
+    "holidays": "A country's ISO code, such as US or GB-ENG. Units then follow its holidays.",
+    "deflator": "A general price index. Units are then modelled in real terms.",
+    "base_price": "The regular price. The discount from it is a feature.",
     "price_scale": "A factor on the prices, such as 0.01 for cents beside an income in dollars.",
 }
 _FORMAT = {

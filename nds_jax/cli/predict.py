@@ -4,6 +4,7 @@ The table needs the columns that the model was fitted with, in any order of rows
 its sales, or leave them blank in its last periods.
 """
 
+import math
 from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
@@ -31,6 +32,8 @@ def define(flags: shared.Flags) -> None:
     define_inputs(flags)
     define_question(flags)
     absl.DEFINE_multi_string("withdraw", [], "A good to take off sale. Repeatable.", flag_values=flags)
+    choke = "For the loss from --withdraw: the multiple of today's price at which nobody is taken to buy."
+    absl.DEFINE_float("choke", None, choke, flag_values=flags)
 
 
 def saved_fit(run: Run) -> "Fit":
@@ -68,13 +71,25 @@ def _tell_of_errors(run: Run, fit: "Fit", data: "Panel", columns: dict[str, Any]
             run.say(f"Its units are missed by {error:.1%} of those sold.")
         if fit.settings.kernel.channels:
             run.say(ONE_STEP)
-    if data.planned.any() and fit.category is not None:
+    if data.planned.any() and (model := fit.quantities or fit.category):
         run.say(
-            f"When it was fitted, this model missed units by {fit.category.error:.1%} of those sold, one step ahead. "
+            f"When it was fitted, this model missed units by {model.error:.1%} of those sold, one step ahead. "
             "Expect more for later periods. Any bounds are for the expected units, and not for one period's sales."
         )
     if reason := sales.obstacle(fit):
         run.say(f"There are no units. {reason}")
+
+
+def _loss(fit: "Fit", data: "Panel", withdraw: list[str], choke: float) -> str:
+    from nds_jax.questions.findings import bounded
+    from nds_jax.questions.sales import withdrawal_loss
+    from nds_jax.report.words import within
+
+    loss, lower, upper = bounded(fit, lambda each: data.weight @ withdrawal_loss(each, data, withdraw, choke))
+    if math.isnan(loss):
+        return "The loss to consumers is withheld."
+    bounds = within(lower, upper, "{:,.2f}".format)
+    return f"If nobody would pay {choke:g} times today's price, consumers lose {loss:,.2f}{bounds} in all these rows."
 
 
 @caching()
@@ -90,6 +105,10 @@ def main(run: Run) -> None:
     data = new_table(run, fit)
     check_question(data, flags.shock, flags.by)
 
+    if flags.choke is not None and not flags.withdraw:
+        raise InputError("--choke values the loss of a good, so it needs --withdraw.")
+    loss = None if flags.choke is None else _loss(fit, data, flags.withdraw, flags.choke)
+
     predicted = fit.predict(data).to_numpy()
     columns: dict[str, Any] = {
         "predicted": np.where(data.planned[:, None] & ~np.isnan(predicted), data.shares, predicted)
@@ -99,9 +118,11 @@ def main(run: Run) -> None:
             # A counterfactual has no residual and no intercept corrections, so it needs a baseline with none.
             columns["unshocked"] = fit.predict(data, shock={})
         columns["shocked"] = fit.predict(data, shock=flags.shock, withdraw=flags.withdraw)
-    columns |= unit_columns(fit, data, None if flags.withdraw else flags.shock)
+    columns |= unit_columns(fit, data, flags.shock, flags.withdraw)
     write_predictions(data, columns, run.out.path("predictions.csv"), split="new")
     _tell_of_errors(run, fit, data, columns)
+    if loss:
+        run.say(loss)
     if flags.shock:
         if flags.withdraw:
             run.warn("welfare.csv is the cost of the price change alone, with no good withdrawn.")

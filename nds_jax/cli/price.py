@@ -62,7 +62,7 @@ def main(run: Run) -> None:
 
     run.out.claim(["prices.html", DROPPED_ROWS, *table_files("prices", "changes", "profit_curves", "sensitivity")])
     flags, fit = run.flags, predict.saved_fit(run)
-    sales.require_units(fit)
+    sales.require_free_spending(fit)
     asked: dict[str, Any] = {name: flags[name].value for name in OPTIONS if flags[name].value not in (None, "")}
     columns = column_names(fit.goods, asked)
     data = predict.new_table(run, fit, **columns)

@@ -65,7 +65,35 @@ def features(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tu
         values[:, :size, feature] = by_good(budgets, group, conventions, "Fill it in; write 0 for none.")
     values[np.isnan(values) | np.isnan(budgets.prices)[..., None]] = 0
     stems = [_stem(group) for group in groups]
-    return values, tuple(stems if len(set(stems)) == len(stems) else (group[0] for group in groups))
+    found = tuple(stems if len(set(stems)) == len(stems) else (group[0] for group in groups))
+    if budgets.table.parts.base_price:
+        return np.dstack([values, _discount(budgets, conventions)]), (*found, "discount")
+    return values, found
+
+
+def _discount(budgets: Budgets, conventions: Conventions) -> np.ndarray:
+    """(N, G) how far the log price lies below the regular one, and 0 where that is blank."""
+    table, names, size = budgets.table, budgets.table.parts.base_price, budgets.listed
+    for name in () if conventions.log_prices else names:
+        advice = "Leave it blank where the price is the regular one."
+        table.refuse(numbers(table, name, conventions.decimal) <= 0, f"{name} is not positive", advice, show=name)
+    base, prices = by_good(budgets, names, conventions), budgets.prices[:, :size]
+    base = (np.exp(base) if conventions.log_prices else base) * (conventions.price_scale or 1)
+    if blank := np.count_nonzero(np.isnan(base) & ~np.isnan(prices)):
+        table.notes.append(f"Took the price as the regular one in {count(blank, 'case')} with no {names[0]}.")
+    found = np.zeros(budgets.prices.shape)
+    found[:, :size] = np.fmax(np.log(base / prices), 0)
+    return found
+
+
+def deflator(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
+    """(N,) as stored, if there is one."""
+    table, name = budgets.table, budgets.table.parts.deflator
+    if name is None:
+        return None
+    advice = f"{option('deflator')} is a price index in levels."
+    table.refuse(_filled(budgets, name, conventions.decimal) <= 0, f"{name} is not positive", advice, show=name)
+    return _number(budgets, name, conventions, "deflator")
 
 
 def covariates(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tuple[str, ...], dict[str, list[str]]]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from nds_jax.data import choices
 from nds_jax.data.conventions import Conventions
+from nds_jax.data.idle import closures
 from nds_jax.data.keys import Keys, check_split, first_rows
 from nds_jax.data.offers import Offers
 from nds_jax.data.price_index import ratio
@@ -83,6 +84,7 @@ class Budgets(NamedTuple):
     usual_budget: float | None  # that stands in for each row's own, where that would give a single purchase away
     is_planned: np.ndarray  # (N,) their shares are NaN, and so is their expenditure unless the table gives it
     usual_quantity: float = 1.0  # of such a single purchase
+    idle: "Budgets | None" = None  # those that show no choice, but are data on units
 
 
 def by_budget(table: Table, budget: np.ndarray, name: str, values: np.ndarray, flag: str) -> np.ndarray:
@@ -253,7 +255,7 @@ def _kept(found: Budgets, conventions: Conventions) -> Budgets:
     table, available = found.table, ~np.isnan(found.prices)
     spends = np.where(found.is_planned, available.any(axis=1), found.expenditure)
     keep = _usable(table, found.keys.first, spends, available.sum(axis=1))
-    rows, goods = keep[found.budget], available[keep].any(axis=0)
+    goods = available[keep].any(axis=0)
     if known := conventions.goods(table.parts):
         goods = (np.arange(len(goods)) < len(known)) | (np.arange(len(goods)) >= found.listed)
     elif found.good is None:
@@ -261,14 +263,24 @@ def _kept(found: Budgets, conventions: Conventions) -> Budgets:
     elif not goods.all():
         unpriced = np.array(found.goods)[~goods]
         table.notes.append(f"Left out {count(len(unpriced), 'good')} with no price in any row: {listing(unpriced)}.")
+
+    kept = _cut(found, keep, goods)._replace(forced=int(np.count_nonzero(spends[~keep])))
+    units, left = found.keys.unit, kept.keys.unit
+    if units and left and found.keys.time and (lost := len(units.names) - len(left.names)):
+        table.notes.append(f"That leaves {count(lost, 'unit')} with no rows.")
+    check_split(table, kept.keys, conventions)
+    is_idle = ~keep & available[:, goods].any(axis=1)
+    if is_idle.any() and found.keys.time:
+        is_idle &= ~closures(units.codes if units else np.zeros(len(keep), int), spends == 0)
+    return kept._replace(idle=_cut(found, is_idle, goods) if is_idle.any() else None)
+
+
+def _cut(found: Budgets, keep: np.ndarray, goods: np.ndarray) -> Budgets:
+    rows, keys = keep[found.budget], found.keys.take(keep)
     if found.good is not None:
         # A budget with no price of its own still needs a row for its other columns.
-        rows &= found.is_recorded[found.budget, found.good] | (found.is_recorded.sum(axis=1) == 0)[found.budget]
-
-    keys = found.keys.take(keep)
-    if keys.unit and found.keys.unit and keys.time and (lost := len(found.keys.unit.names) - len(keys.unit.names)):
-        table.notes.append(f"That leaves {count(lost, 'unit')} with no rows.")
-    check_split(table, keys, conventions)
+        is_recorded = found.is_recorded & goods
+        rows &= is_recorded[found.budget, found.good] | (is_recorded.sum(axis=1) == 0)[found.budget]
 
     def cut(grid: np.ndarray) -> np.ndarray:
         return grid if keep.all() and goods.all() else grid[np.ix_(keep, goods)]
@@ -281,10 +293,9 @@ def _kept(found: Budgets, conventions: Conventions) -> Budgets:
         is_recorded=cut(found.is_recorded),
         expenditure=found.expenditure[keep],
         keys=keys,
-        forced=int(np.count_nonzero(spends[~keep])),
         is_planned=found.is_planned[keep],
         position=found.position[keep],
-        table=table.take(rows),
+        table=found.table.take(rows),
         budget=(np.cumsum(keep, dtype=np.int32) - 1)[found.budget[rows]],
         good=None if found.good is None else (np.cumsum(goods, dtype=np.int32) - 1)[found.good[rows]],
         part=None if found.part is None else found.part[rows],

@@ -12,6 +12,7 @@ from nds_jax.io.times import SPANS, Spelling
 
 KEPT = (
     "log_prices", "log_expenditure", "repeats", "period", "unbought", "market_prices", "price_scale", "no_purchase",
+    "holidays",
 )  # fmt: skip
 """The options that a layout keeps for the next file."""
 HOLDING_OUT = ("test_from", "test_share", "test_last")
@@ -30,6 +31,7 @@ class Conventions:
     decimal: str | None
     time: Spelling
     no_purchase: str | None
+    holidays: str | None
     repeats: str | None
     period: str | None
     unbought: str | None
@@ -89,6 +91,7 @@ def conventions_of(parts: Columns, options: Mapping[str, Any], fitted: Schema | 
             usual_order=fitted.time_order if fitted else None,
         ),
         no_purchase=None if options.get("no_purchase") in (None, "") else str(options["no_purchase"]).strip(),
+        holidays=str(options.get("holidays") or "").strip() or None,
         repeats=_word(options, "repeats", ("refuse", "sum")),
         period=_word(options, "period", SPANS),
         unbought=_word(options, "unbought", ("absent", "zero")),
@@ -124,6 +127,10 @@ def _check(given: Conventions, parts: Columns) -> None:
         raise InputError(
             f"{option('no_purchase')} names one of the choices, so it needs {option('choice')}, and no "
             f"{option('income')}."
+        )
+    if parts.base_price and (parts.product or not parts.price_columns):
+        raise InputError(
+            f"{option('base_price')} needs a column of each good's own price, with no {option('product')}."
         )
     if given.time.pattern and not parts.time:
         raise InputError(f"{option('time_format')} describes a column, so it needs {option('time')}.")

@@ -41,7 +41,7 @@ def check_order(parts: Columns) -> None:
     """Refuses wide columns whose names clearly pair them in another order."""
     leading = parts.sales_columns or parts.prices
     named = _stems(leading)
-    for part in ("prices", "quantities", "available", "features") if not parts.good else ():
+    for part in ("prices", "quantities", "available", "features", "base_price") if not parts.good else ():
         given = getattr(parts, part)
         groups = [given[start : start + len(named)] for start in range(0, len(given), len(named))]
         ordered = tuple(name for group in groups for name in _in_order(group, named))
@@ -117,7 +117,7 @@ def _check_sellers(parts: Columns) -> None:
     if parts.cost and parts.margin:
         raise InputError(f"Give either {option('cost')} or {option('margin')}.")
     wanted = 1 if parts.good else len(parts.prices or parts.sales_columns)
-    for part in ("cost", "margin"):
+    for part in ("cost", "margin", "base_price"):
         if (size := len(getattr(parts, part))) not in (0, wanted):
             need = "one column" if wanted == 1 else f"a column for each of the {wanted} goods, in their order"
             raise InputError(f"{option(part)} takes {need}, and names {size}.")

@@ -11,9 +11,9 @@ from nds_jax.data.schema import Schema
 from nds_jax.errors import unknown
 from nds_jax.stats.groups import places_from_first
 
-_BY_ROW = (
+BY_ROW = (
     "prices", "shares", "expenditure", "unit", "period", "features", "covariates", "instruments", "weight", "cluster",
-    "is_test", "expenditure_instrument", "is_planned", "costs", "market",
+    "is_test", "expenditure_instrument", "is_planned", "costs", "market", "deflator",
 )  # fmt: skip
 
 
@@ -48,6 +48,8 @@ class Panel:
         owners: G names from a column that was named to it; or empty.
         market: (N,) integer ids of the markets in which rows share their prices; or None.
         new_owners: As `owners`, after a deal.
+        deflator: (N,) a general price index; or None.
+        idle: The rows that show no choice between goods, as a panel: they count only for units. None if there are none.
 
     Examples:
         >>> panel = nds.sample("ces", rows=50).data
@@ -81,6 +83,8 @@ class Panel:
     owners: tuple[str, ...] = ()
     market: np.ndarray | None = None
     new_owners: tuple[str, ...] = ()
+    deflator: np.ndarray | None = None
+    idle: "Panel | None" = None
 
     def __len__(self) -> int:
         return len(self.expenditure)
@@ -111,12 +115,14 @@ class Panel:
     @property
     def train(self) -> "Panel":
         """The rows that are not held out."""
-        return self.take(~self.is_test) if self.is_test.any() else self
+        if not self.is_test.any():
+            return self
+        return dataclasses.replace(self.take(~self.is_test), idle=(self.idle and self.idle.train) or None)
 
     def take(self, rows: np.ndarray) -> "Panel":
-        """The rows picked by a mask or by ascending positions."""
-        picked = {name: value[rows] for name in _BY_ROW if (value := getattr(self, name)) is not None}
-        return dataclasses.replace(self, keys=self.keys.iloc[rows].reset_index(drop=True), **picked)
+        """The rows picked by a mask or by ascending positions, without the idle ones."""
+        picked = {name: value[rows] for name in BY_ROW if (value := getattr(self, name)) is not None}
+        return dataclasses.replace(self, keys=self.keys.iloc[rows].reset_index(drop=True), idle=None, **picked)
 
     def position(self, good: object) -> int:
         """The column of a good, by name."""

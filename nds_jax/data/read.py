@@ -18,6 +18,7 @@ from nds_jax.data.layouts import check_order, columns_of
 from nds_jax.data.misfits import without_bad_rows
 from nds_jax.data.offers import long_offers, wide_offers
 from nds_jax.data.panel import Panel
+from nds_jax.data.peaks import check_holidays
 from nds_jax.data.schema import Schema
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import InputError, option, unknown
@@ -74,6 +75,9 @@ def read(
     time_format: str | None = None,
     no_purchase: str | int | None = None,
     frequency: str | None = None,
+    deflator: str | None = None,
+    base_price: Names = None,
+    holidays: str | None = None,
 ) -> Panel:
     """A panel from a CSV, TSV, xlsx, Stata, R or Parquet file (also in gz or zip), a Parquet folder, or a DataFrame.
 
@@ -127,6 +131,9 @@ def read(
         time_format: A `strptime` pattern, such as "%d%m%y", for times that cannot be told by themselves.
         no_purchase: The choice that means none of the goods. It becomes the last good.
         frequency: How many like rows a row stands for. Unlike a weight, a count narrows the intervals.
+        deflator: A general price index. Units are then modelled in real terms, and answers stay in each row's money.
+        base_price: The regular price; in the wide layout, a column for each good. The discount from it is a feature.
+        holidays: A country's ISO code, such as "US" or "GB-ENG". Units then follow its holidays.
 
     Returns:
         A `Panel` of N rows and G goods, sorted by unit and then by period.
@@ -249,8 +256,13 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         costs=attributes.costs(budgets, conventions),
         owners=attributes.owners(budgets, "owner"),
         new_owners=attributes.owners(budgets, "new_owner"),
-        notes=tuple(table.notes),
+        deflator=attributes.deflator(budgets, conventions),
     )
+    if conventions.holidays:
+        check_holidays(panel)
+    if budgets.idle and not (layout.has_outside_good or layout.usual_budget or parts.frequency):
+        panel = dataclasses.replace(panel, idle=_idle(panel, budgets.idle, conventions))
+    panel = dataclasses.replace(panel, notes=tuple(table.notes))
     if parts.frequency:
         panel = with_counts(panel, counts, conventions)
     layout = dataclasses.replace(
@@ -261,6 +273,43 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         hausman_weights=usual_revenue(panel) if layout.hausman else {},
     )
     return dataclasses.replace(panel, layout=layout)
+
+
+def _idle(panel: Panel, budgets: Budgets, conventions: Conventions) -> Panel | None:
+    """The rows that show no choice, on the panel's terms."""
+    notes, unit, time = budgets.table.notes, budgets.keys.unit, budgets.keys.time
+    budgets = budgets._replace(table=dataclasses.replace(budgets.table, notes=[]))
+    conventions = dataclasses.replace(conventions, fitted=panel.layout)
+    positions = pd.Index(panel.units).get_indexer(unit.names.to_pylist())[unit.codes] if unit else 0 * budgets.position
+    try:
+        found = dataclasses.replace(
+            panel,
+            prices=budgets.prices,
+            shares=budgets.shares,
+            expenditure=budgets.expenditure,
+            keys=_keys(budgets),
+            unit=np.maximum(positions, 0).astype(np.int64),
+            period=time.periods[time.codes] if time else None,
+            features=attributes.features(budgets, conventions)[0],
+            covariates=attributes.covariates(budgets, conventions)[0],
+            instruments=attributes.instruments(budgets, conventions)[0],
+            weight=attributes.weight(budgets, conventions.decimal),
+            cluster=None,
+            market=budgets.markets.market if budgets.markets else None,
+            is_test=budgets.keys.is_test,
+            expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),
+            deflator=attributes.deflator(budgets, conventions),
+            is_planned=None,
+            costs=None,
+        )
+    except InputError as error:
+        notes.append(f"The dropped rows do not count for units either, since {error}")
+        return None
+    if has_repeats(panel):  # a unit that never bought has no level to follow
+        found = found.take(positions >= 0)
+    if len(found):
+        notes.append(f"Of the dropped rows, {len(found):,} still count for units.")
+    return found or None
 
 
 def _optional(parts: Columns, fitted: Schema | None) -> list[str]:

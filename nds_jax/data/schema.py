@@ -23,6 +23,7 @@ class Schema:
     unbought: str | None = None
     market_prices: bool = False
     no_purchase: str | None = None
+    holidays: str | None = None
     keeps_misfits: bool = False  # `bad_rows="keep"`
 
     # What the table held.

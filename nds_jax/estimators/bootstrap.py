@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-from tqdm import tqdm
 
 from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.resampling import Redraw, Sample
@@ -35,6 +34,7 @@ def refits(
     kept = [at for at, outcome in enumerate(outcomes) if outcome.status <= method.worst_replication]
     if np.bincount(grouping[kept], minlength=len(sample.clusters)).min() < 2:
         return None
+    changes = np.array([factors(at) - 1 for at in kept], np.float32)
     return Replications(
         stack([outcomes[at].params for at in kept]),
         grouping[kept],
@@ -43,8 +43,5 @@ def refits(
         failed=count - len(kept),
         deltas=np.array([batch[at].settings.delta for at in kept]) if with_delta else None,
         digest=sample.digest(count, trial.seed[0], *kept),
-        **{
-            name: stack([redraw(factors(at)) for at in tqdm(kept, name, delay=2, disable=not trials.compute.progress)])
-            for name, redraw in redraws.items()
-        },
+        **{name: stack(redraw(changes)) for name, redraw in redraws.items()},
     )

@@ -4,7 +4,7 @@ A cluster's direction is how far the estimate would move without it. Where clust
 dealt into random groups with random signs, which leaves the variance of any question unbiased.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from nds_jax.batch.batch import Batch, has_first_stage
 from nds_jax.estimators.replications import OF_PRIORS, Replications, direction, moved
@@ -25,7 +24,7 @@ from nds_jax.training.normal_equations import NormalEquations, Split
 from nds_jax.trees import entry, stack
 
 _FOR_PRIORS = 4  # they get one direction in so many, and any that the clusters do not need
-_REDRAW_STEP = 0.1  # in the clusters' weights, for the equations that are estimated again
+_REDRAW_STEP = 0.02  # in the clusters' weights, for the equations that are estimated again
 
 
 def applies(trial: Trial, trials: Trials) -> bool:
@@ -117,10 +116,10 @@ def _pooled(model: TrainedModel, members: Sequence[Trial], slopes: Sequence[Para
     return direction(model.pool(starts), model.pool(moved(starts, stack(slopes), 1.0)))
 
 
-def _redrawn(redraw: Redraw, changes: np.ndarray, count: int, progress: Callable[[Any], Any]) -> Any:
-    """Stacked directions of something that is estimated again. It owes nothing to the priors."""
-    centre = redraw(np.ones(changes.shape[1]))
-    slopes = [direction(centre, redraw(1 + _REDRAW_STEP * change), _REDRAW_STEP) for change in progress(changes)]
+def _redrawn(redraw: Redraw, changes: np.ndarray, count: int) -> Any:
+    """Stacked directions of something that is estimated again. It owes nothing to the share model's priors."""
+    centre, *others = redraw(np.float32(_REDRAW_STEP) * np.vstack([0 * changes[0], changes]))
+    slopes = [direction(centre, other, _REDRAW_STEP) for other in others]
     return stack([*slopes, *[direction(centre, centre)] * (count - len(slopes))])
 
 
@@ -147,7 +146,6 @@ def directions(
     params = found[0].params
     if isinstance(model, TrainedModel) and len(members) > 1:
         params = [_pooled(model, members, slopes) for slopes in zip(*(each.params for each in found), strict=True)]
-    progress = partial(tqdm, desc="upper level", delay=2, disable=not trials.compute.progress)
     return Replications(
         stack(params),
         np.append(grouping, np.full(len(params) - len(grouping), OF_PRIORS)),
@@ -156,5 +154,5 @@ def directions(
         are_directions=True,
         deltas=found[0].deltas,
         digest=sample.digest(count),
-        **{name: _redrawn(redraw, changes, len(params), progress) for name, redraw in redraws.items()},
+        **{name: _redrawn(redraw, changes, len(params)) for name, redraw in redraws.items()},
     )

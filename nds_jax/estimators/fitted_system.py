@@ -21,10 +21,10 @@ from nds_jax.data.panel import Panel, unit_positions
 from nds_jax.data.schema import Schema
 from nds_jax.data.to_batch import to_arrays, with_spare_units
 from nds_jax.errors import DemandWarning, InputError, listing
-from nds_jax.estimators.category.equation import Category
 from nds_jax.estimators.check import Check
 from nds_jax.estimators.endings import Ending, ending_of, last_rows, missed_periods, resumed
 from nds_jax.estimators.habit_test.results import Carryover
+from nds_jax.estimators.quantities.model import QuantityModel
 from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.settings import Settings
 from nds_jax.estimators.shares.identification import require_goods
@@ -67,7 +67,8 @@ class FittedSystem:
     endings: tuple[Ending, ...] = ()  # after the training rows, and after all rows
     usual: Ending | None = None  # each unit's mean history over the training rows, which a gap fades towards
     carryover: Carryover | None = None  # None where it was not measured
-    category: Category | None = None  # the upper-level equation; None where it was not estimated
+    quantities: QuantityModel | None = None  # None with an income, and for single choices
+    category: Any = None  # in its place, in a fit of format 3: see `storage.category`
     replications: Replications | None = None  # for intervals
 
     solver: str  # in words; empty if it was not recorded

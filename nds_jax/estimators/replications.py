@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from nds_jax.data.clusters import NOUNS
-from nds_jax.estimators.category.equation import CategoryCoefficients
+from nds_jax.estimators.quantities.model import Coefficients
 from nds_jax.models.base import Params
 from nds_jax.stats.standard_errors import StandardErrors, combine_variances
 
@@ -25,7 +25,8 @@ class Replications(NamedTuple):
     are_directions: bool = False
     deltas: np.ndarray | None = None  # (R,) where δ was estimated
     carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
-    categories: CategoryCoefficients | None = None  # of the upper-level equation
+    quantities: Coefficients | None = None
+    categories: Any = None  # of `FittedSystem.category`
     digest: int | None = None  # equal for fits whose replications weigh the same rows alike
     # Formats 1 to 3 refitted with less shrinkage, so the distance of their centre from the estimate shows its bias.
     is_less_shrunk: bool = False

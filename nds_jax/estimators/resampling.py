@@ -13,8 +13,8 @@ from nds_jax.estimators.settings import Settings
 from nds_jax.models.base import SolvedModel
 from nds_jax.stats.standard_errors import FEWEST_CLUSTERS, Clusters
 
-Redraw = Callable[[np.ndarray], Any]
-"""From factors (N,) on the rows' weights, to something more that is estimated."""
+Redraw = Callable[[np.ndarray], list[Any]]
+"""From R lines (R, N) of relative changes in the rows' weights, to something more that is estimated, under each."""
 
 NO_INTERVALS = "There are no intervals"  # how a caveat that gives the reason starts
 

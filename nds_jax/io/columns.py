@@ -46,6 +46,8 @@ class Columns:
     margin: tuple[str, ...] = ()
     owner: str | None = None
     new_owner: str | None = None
+    deflator: str | None = None
+    base_price: tuple[str, ...] = ()
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -68,7 +70,7 @@ class Columns:
     def numeric(self) -> tuple[str, ...]:
         """The columns that may hold numbers."""
         context = (self.expenditure, self.weight, self.frequency, *self.features, *self.covariates, *self.instruments)
-        context += self.cost + self.margin
+        context += (*self.cost, *self.margin, *self.base_price, self.deflator)
         return names_in(
             [*self.price_columns, *self.amounts, *context, self.expenditure_instrument, self.income, self.other_price]
         )

@@ -74,7 +74,7 @@ def times(table: Table, name: str, spelling: Spelling, span: str | None = None) 
     starts, first, position = np.unique([m.day.toordinal() for m in moments], return_index=True, return_inverse=True)
     distinct = [moments[i] for i in first]
     kind = kind or spelled.kind_of(distinct)
-    periods = np.array([_period(moment.day, kind) for moment in distinct])
+    periods = np.array([period_of(moment.day, kind) for moment in distinct])
     crowded = np.append(False, np.diff(periods) == 0)[position[codes]]
     table.refuse(
         crowded, f"{name} has a second date in one {kind}", f"The fitted data had one a {kind}.", droppable=False
@@ -180,7 +180,7 @@ def parse_time(value: object, kind: str | None, order: str | None) -> int:
     if not kind:
         raise InputError(f"These data have no periods. Read them with {option('time')}.")
     start = start_of(value, Spelling(order, kind=kind), "The time")
-    return start if kind == "integer" else _period(date.fromordinal(start), kind)
+    return start if kind == "integer" else period_of(date.fromordinal(start), kind)
 
 
 def _gathered(day: date, span: str) -> Moment:
@@ -198,7 +198,7 @@ def _as_stata_counts(moment: Moment) -> Moment:
     return Moment(day, "date", day.isoformat())
 
 
-def _period(day: date, kind: str) -> int:
+def period_of(day: date, kind: str) -> int:
     months = 12 * day.year + day.month - 1
     weeks = 52 * day.year + min((day - date(day.year, 1, 1)).days // 7, 51)
     return {"day": day.toordinal(), "week": weeks, "month": months, "quarter": months // 3}[kind]

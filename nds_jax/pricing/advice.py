@@ -154,7 +154,7 @@ def advise(fit: FittedSystem, data: Panel, terms: Terms, costs: np.ndarray) -> P
 
 def price(fit: FittedSystem, data: Panel | Data, asked: dict[str, Any], *, has_rivals: bool | None = None) -> Pricing:
     """`asked` holds some of `OPTIONS`. Unless `has_rivals` says, there are rivals if the goods have owners."""
-    sales.require_units(fit)
+    sales.require_free_spending(fit)
     for name in asked.keys() - OPTIONS.keys():
         raise unknown("option", name, OPTIONS)
     columns = column_names(fit.goods, asked)

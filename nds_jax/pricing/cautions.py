@@ -25,7 +25,7 @@ def limits(problem: Problem, decision: Decision) -> np.ndarray:
     markets, is_asked = problem.markets, problem.is_asked
     is_low, is_high = (np.isclose(decision.factors, each, rtol=1e-5) for each in (markets.lower, markets.upper))
     stopped = is_low & is_asked[:, 0], is_high & is_asked[:, 1], is_low, is_high
-    held = np.where(withheld.prices(problem.system), "withheld", "held")
+    held = np.where(withheld.advice(problem.system), "withheld", "held")
     is_forced = (markets.lower == markets.upper) & problem.terms.rules.are_given
     return np.where(problem.is_free, np.select([is_forced, *stopped], ["rule", *AT_A_LIMIT], "")[:, None], held)
 
@@ -94,7 +94,7 @@ def _of_complements(problem: Problem) -> Iterator[str]:
 
 def _of_margins(problem: Problem, implied: np.ndarray) -> Iterator[str]:
     revenue = problem.weight[..., None] * problem.is_counted * problem.prices * problem.units(problem.prices)
-    implied = np.where(withheld.prices(problem.system), np.nan, implied)
+    implied = np.where(withheld.advice(problem.system), np.nan, implied)
     theirs = 1 - (implied * (1 + problem.terms.vat))[:, None] + 0 * revenue
     if problem.terms.owners and (negative := problem.is_counted & (theirs > 1)).any():
         yield (

@@ -10,11 +10,13 @@ from jax import Array
 
 from nds_jax.batch.batch import without_residuals
 from nds_jax.batch.rows import Rows
+from nds_jax.models import frisch
 from nds_jax.models.base import Model, Params
+from nds_jax.models.frisch import Substitution, Tastes
 from nds_jax.models.prediction import counterfactual
 from nds_jax.models.rational import Rational
 from nds_jax.models.utility import Preferences, roy_shares
-from nds_jax.questions.sales import index_function, sellable
+from nds_jax.questions.sales import sellable
 from nds_jax.theory.pricing import DemandFn
 from nds_jax.theory.welfare import compensating_variation
 from nds_jax.trees import map_rows
@@ -23,20 +25,23 @@ _WELFARE_STEPS = 2  # of Runge–Kutta; for a 30% rise at an elasticity of −4,
 
 
 class Shoppers(NamedTuple):
-    params: Params
-    slope: Any  # of log spending on the price index
-    income_effect: Any  # 1 if the rows' expenditure is a whole budget; 0 if it is one category, too small to have any
+    """What all rows share."""
+
+    params: Params  # of the share model, where the goods share a given income
+    substitution: Substitution | None = None  # or else, of the model of quantities
+    lasting: Any = None  # see `QuantityModel.lasting`
+    elasticity: Any = None  # the category's, if it is to take the place of each row's own; or else NaN
 
 
 class Outlet(NamedTuple):
     """One row."""
 
     row: Rows  # with today's prices, and the spending that is expected at them
-    usual_prices: Any  # (G,)
-    usual_spending: Any
-    corrections: Any  # (G,) factors on the quantities
-    delayed: Any  # (G, G) the elasticities that the long run adds; (G, 0) in the short run
-    tastes: Preferences | None = None  # see `all_tastes`
+    delayed: Any  # (G, G) the elasticities that the long run adds to the share model's; (G, 0) if it adds none
+    preferences: Preferences | None = None  # see `all_preferences`
+    tastes: Tastes | None = None  # in the model of quantities
+    shares: Any = None  # (G,) that it expects today
+    elasticity: Any = None  # and its elasticity of the goods' volume to all their prices
 
 
 class Market(NamedTuple):
@@ -49,21 +54,33 @@ class Market(NamedTuple):
     upper: Any
 
 
-def _row_demand(model: Model, shoppers: Shoppers, outlet: Outlet) -> Callable[..., Array]:
-    """From prices, and optionally a budget, to quantities."""
-    row, tastes = outlet.row, outlet.tastes
-    share_fn = jax.jit(counterfactual(model, shoppers.params, row) if tastes is None else partial(roy_shares, tastes))
-    index = index_function(share_fn, outlet.usual_prices, outlet.usual_spending)
-    today = index(row.prices)
+def _from_income(model: Model, shoppers: Shoppers, outlet: Outlet) -> Callable[..., Array]:
+    row, known = outlet.row, outlet.preferences
+    share_fn = counterfactual(model, shoppers.params, row) if known is None else partial(roy_shares, known)
 
     def quantities(prices: Array, budget: Array = row.expenditure) -> Array:
-        richer = shoppers.income_effect * jnp.log(budget / row.expenditure)
-        spending = row.expenditure * jnp.exp(shoppers.slope * (index(prices) - today) + richer)
-        shares = sellable(jnp, share_fn(prices, spending))
+        shares = sellable(jnp, share_fn(prices, budget))
         if outlet.delayed.size:
             shares = shares * jnp.exp(outlet.delayed @ jnp.log(prices / row.prices))
             shares = shares / shares.sum()
-        return outlet.corrections * shares * spending / prices
+        return shares * budget / prices
+
+    return quantities
+
+
+def _row_demand(model: Model, shoppers: Shoppers, outlet: Outlet) -> Callable[..., Array]:
+    """From prices, and optionally a budget, to quantities. One category is too small to have an income effect."""
+    shared, tastes = shoppers.substitution, outlet.tastes
+    if shared is None or tastes is None:
+        return _from_income(model, shoppers, outlet)
+
+    def quantities(prices: Array, _: Array | None = None) -> Array:
+        moves = jnp.log(prices / outlet.row.prices)
+        on_tastes, on_prices = shoppers.lasting * moves[None]
+        moved = tastes._replace(level=tastes.level * jnp.exp(on_tastes), origin=tastes.origin - on_prices)
+        spending = frisch.parts(shared, moved, prices).spending
+        index = (outlet.shares + spending / spending.sum()) @ moves / 2  # Törnqvist's
+        return spending / prices * jnp.exp(jnp.nan_to_num(shoppers.elasticity - outlet.elasticity) * index)
 
     return quantities
 
@@ -86,7 +103,7 @@ def each_market(function: Callable[..., Any], markets: Market, *more: Any, order
 
 
 @partial(jax.jit, static_argnums=0)
-def all_tastes(model: Rational, shoppers: Shoppers, markets: Market) -> Preferences:
+def all_preferences(model: Rational, shoppers: Shoppers, markets: Market) -> Preferences:
     """No price moves the default model's network. Run once, it stays out of each search and its derivatives."""
 
     def tastes(outlet: Outlet) -> Preferences:

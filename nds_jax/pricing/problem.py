@@ -14,12 +14,14 @@ from nds_jax.batch.rows import Rows
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, listing, option
 from nds_jax.estimators.endings import last_rows
-from nds_jax.estimators.fitted_system import FittedSystem
+from nds_jax.estimators.fitted_system import FittedSystem, rows_of
 from nds_jax.io.table import count
+from nds_jax.models import frisch
+from nds_jax.models.frisch import Tastes
 from nds_jax.models.rational import Rational
 from nds_jax.models.utility import Preferences
 from nds_jax.pricing.bounds import asked_range, within_seen
-from nds_jax.pricing.demand import Market, Outlet, Shoppers, all_tastes, all_units
+from nds_jax.pricing.demand import Market, Outlet, Shoppers, all_preferences, all_units
 from nds_jax.pricing.terms import Terms, price_scale
 from nds_jax.questions import dynamics, sales, withheld
 from nds_jax.questions.groups import Groups, mean_rows
@@ -51,6 +53,7 @@ class Problem:
     is_real: np.ndarray  # (M, n) false for those repeats
     markets: Market
     stated: np.ndarray  # (M, n, G) costs; NaN where none is given
+    tastes_in: Callable[[FittedSystem, np.ndarray], Tastes]  # of some of the panel's rows, in the model of quantities
     is_asked: np.ndarray  # (M, 2, G) whether the lower and upper bounds are the user's, rather than the prices seen
 
     @property
@@ -84,15 +87,16 @@ class Problem:
         """The category's: as given, or as fitted for the run. NaN where the budget is given."""
         if self.terms.category_elasticity is not None:
             return self.terms.category_elasticity
-        if (category := self.system.category) is None:
+        if (model := self.system.quantities) is None:
             return np.nan
-        return float(category.coefficients.long_run) - 1 if self.terms.long_run else category.elasticity
+        return model.long_run if self.terms.long_run else model.elasticity
 
     @property
     def shoppers(self) -> Shoppers:
-        is_given = self.system.category is None
-        params = self.system.params if self.markets.outlets.tastes is None else {}
-        return Shoppers(params, 0.0 if is_given else self.elasticity + 1, float(is_given))
+        if (model := self.system.quantities) is None:
+            return Shoppers(self.system.params if self.markets.outlets.preferences is None else {})
+        given = self.terms.category_elasticity
+        return Shoppers({}, model.substitution, model.lasting(self.terms.long_run), np.nan if given is None else given)
 
     def call(self, function: Callable[..., Any], *more: Any) -> Any:
         """A compiled function of the model, the shoppers, the markets and `more`, with its results in NumPy."""
@@ -121,12 +125,24 @@ class Problem:
         return self.data.describe_row(int(self.positions[market, row]))
 
     def of(self, system: FittedSystem) -> "Problem":
-        """With this system's response to prices. The spending at today's prices stays as it is."""
+        """With this system's demand."""
         outlets, problem = self.markets.outlets, dataclasses.replace(self, system=system)
+        if (model := system.quantities) is not None:
+            flat = self.tastes_in(system, self.positions.ravel())
+            tastes = Tastes(*(part.reshape(*self.positions.shape, -1) for part in flat))
+            parts = frisch.parts(model.substitution, tastes, self.prices)
+            total = parts.spending.sum(axis=-1)
+            outlets = outlets._replace(
+                row=outlets.row._replace(expenditure=total),
+                tastes=tastes,
+                shares=parts.spending / total[..., None],
+                elasticity=model.volume_elasticity(parts, self.terms.long_run),
+            )
+            return dataclasses.replace(problem, markets=self.markets._replace(outlets=outlets))
         if type(system.model) is Rational:
-            bare = self.markets._replace(outlets=outlets._replace(tastes=None))
-            tastes = dataclasses.replace(problem, markets=bare).call(all_tastes)
-            outlets = outlets._replace(tastes=tastes if outlets.tastes is None else _as_wide(tastes, outlets.tastes))
+            bare = self.markets._replace(outlets=outlets._replace(preferences=None))
+            found, pooled = dataclasses.replace(problem, markets=bare).call(all_preferences), outlets.preferences
+            outlets = outlets._replace(preferences=found if pooled is None else _as_wide(found, pooled))
         if self.terms.long_run:
             rows = jax.tree.map(lambda part: part.reshape(self.positions.size, *part.shape[2:]), outlets.row)
             delayed = dynamics.delayed_in_each_row(system, rows)
@@ -171,7 +187,11 @@ def _with_long_run(system: FittedSystem, data: Panel, terms: Terms) -> FittedSys
     carryover = dynamics.carryover_of(system, data)
     if carryover.why_withheld:
         raise InputError(f"The long run is withheld, so {what} has no prices. {carryover.why_withheld}")
-    if terms.category_elasticity is None and system.category and not system.category.coefficients.long_run <= 1:
+    if (
+        terms.category_elasticity is None
+        and system.quantities
+        and not (system.quantities.has_past and system.quantities.long_run <= 0)
+    ):
         raise InputError(
             f"These data do not show the category's volume falling after a lasting price rise, so {what} needs a "
             f"{option('category_elasticity')}."
@@ -181,16 +201,16 @@ def _with_long_run(system: FittedSystem, data: Panel, terms: Terms) -> FittedSys
 
 def _with_withheld_prices(system: FittedSystem, terms: Terms) -> Terms:
     """A price whose effects are unknown stays as it is. Rivals' prices rest on it, so there the user must hold it."""
-    reasons = " ".join(check.message for check in system.failures if check.prices)
-    unknown = terms.rules.over_lines(np.logical_or, withheld.prices(system, terms.rules.line)) & ~terms.is_held
+    reasons = " ".join(check.message for check in (*system.failures, *withheld.of_quantities(system)) if check.prices)
+    unknown = terms.rules.over_lines(np.logical_or, withheld.advice(system, terms.rules.line)) & ~terms.is_held
     if unknown.any() and (terms.is_held | unknown).all():
         raise InputError(f"No price can be advised. {reasons}")
     if unknown.any() and terms.owners:
         held = option("hold", ",".join(np.array(system.goods)[unknown]))
         raise InputError(f"{reasons} An equilibrium needs them, unless {held} keeps those prices as they are.")
-    if terms.category_elasticity is None and system.category and system.category.why_withheld:
+    if terms.category_elasticity is None and system.quantities and system.quantities.why_withheld:
         raise InputError(
-            f"{system.category.why_withheld} To set prices, give your own with {option('category_elasticity')}."
+            f"{system.quantities.why_withheld} To set prices, give your own with {option('category_elasticity')}."
         )
     return dataclasses.replace(terms, is_held=terms.is_held | unknown)
 
@@ -229,15 +249,16 @@ def _usual_range(data: Panel, units: Groups) -> np.ndarray:
     return is_offered
 
 
-def _at_means(data: Panel, outlets: Outlet, costs: np.ndarray) -> tuple[Panel, Outlet, np.ndarray]:
+def _at_means(data: Panel, rows: Rows, costs: np.ndarray) -> tuple[Panel, Rows, np.ndarray, Callable[..., Tastes]]:
     """One row for each unit, at its mean prices and context. It stands for one period, or without time for all rows."""
     labels, member = np.unique(data.unit, return_inverse=True)
     units, last = Groups(pd.Index(labels), member, data.weight + 1e-12), last_rows(data)
-    is_offered, rows = _usual_range(data, units), mean_rows(outlets.row, units)
+    is_offered, rows = _usual_range(data, units), mean_rows(rows, units)
     context = rows.context._replace(available=is_offered)  # type: ignore[arg-type]
     rows = Rows._make([np.where(is_offered, rows.prices, 1), rows.expenditure, rows.shares, context])
-    usual = np.where(is_offered, units.mean(outlets.usual_prices, data.available), 1)
-    outlets = Outlet(rows, usual, units.mean(outlets.usual_spending), np.ones(usual.shape), outlets.delayed[last])
+
+    def tastes_in(system: FittedSystem, some: np.ndarray) -> Tastes:
+        return entry(sales.mean_tastes(sales.tastes_in(system, data), units)._replace(available=is_offered), some)
 
     keys, is_known = data.keys.iloc[last].reset_index(drop=True), data.available & ~np.isnan(costs)
     if data.period is not None or not data.units:
@@ -245,7 +266,8 @@ def _at_means(data: Panel, outlets: Outlet, costs: np.ndarray) -> tuple[Panel, O
     weight = np.bincount(member, data.weight) / (1 if data.period is None else np.bincount(member))
     parts: dict[str, Any] = {"prices": np.where(is_offered, rows.prices, np.nan), "keys": keys, "period": None}
     means = dataclasses.replace(data.take(last), weight=weight, is_planned=None, **parts)
-    return means, outlets, np.where(units.mean(is_known) > 0, units.mean(np.nan_to_num(costs), is_known), np.nan)
+    costs = np.where(units.mean(is_known) > 0, units.mean(np.nan_to_num(costs), is_known), np.nan)
+    return means, rows, costs, tastes_in
 
 
 def problem_of(system: FittedSystem, data: Panel, terms: Terms, costs: np.ndarray) -> Problem:
@@ -257,15 +279,14 @@ def problem_of(system: FittedSystem, data: Panel, terms: Terms, costs: np.ndarra
             f"Demand is unknown at the prices of {data.describe_row(is_unknown.argmax())}, where one whose effects are "
             "withheld has moved. Keep such prices as they were in training."
         )
-    rows, corrections = sales.expected_rows(system, data)
-    usual = (rows.prices, rows.expenditure) if system.category is None else system.category.usual_budget(data)
-    outlets = Outlet(rows, usual[0], usual[1], corrections, delayed=np.zeros((*data.prices.shape, 0)))
+    rows, whole = rows_of(system, data), data
+    tastes_in: Callable[..., Tastes] = lambda system, some: sales.tastes_in(system, whole, some)  # noqa: E731
     if terms.at_means:
-        data, outlets, costs = _at_means(data, outlets, costs)
+        data, rows, costs, tastes_in = _at_means(data, rows, costs)
     picked, periods = _priced_rows(data, terms)
-    warn_if_far(system, entry(outlets.row, picked), outlets.row.prices[picked])
+    warn_if_far(system, entry(rows, picked), rows.prices[picked])
     positions, is_real = _grid(picked, periods if terms.chain else picked)
-    outlets = entry(outlets, positions)
+    outlets = entry(Outlet(rows, delayed=np.zeros((*data.prices.shape, 0))), positions)
 
     part = data.weight[positions] * is_real
     part = np.where(part.any(axis=1, keepdims=True), part, is_real)
@@ -273,7 +294,7 @@ def problem_of(system: FittedSystem, data: Panel, terms: Terms, costs: np.ndarra
     markets = Market(outlets, part / part.sum(axis=1, keepdims=True), outlets.row.prices, ones, ones)
     is_asked = np.zeros((len(positions), 2, len(data.goods)), bool)
     return _with_bounds(
-        Problem(system, data, terms, positions, is_real, markets, costs[positions], is_asked).of(system)
+        Problem(system, data, terms, positions, is_real, markets, costs[positions], tastes_in, is_asked).of(system)
     )
 
 

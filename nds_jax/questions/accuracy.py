@@ -134,7 +134,7 @@ def compare_units(system: FittedSystem, data: Panel) -> pd.DataFrame:
     """Absolute error over units sold, for the fit and for the baselines."""
     if data.prices.size > _MOST_CELLS:
         raise InputError("It would take minutes at this size.")
-    calendar = system.category.calendar if system.category else system.calendar
+    calendar = (system.quantities or system.category or system).calendar
     predictions = {system.model.name: sales.quantities(system, data)}
     predictions["log-log"] = unit_baseline(data, calendar, with_history=False)
     if has_repeats(data):

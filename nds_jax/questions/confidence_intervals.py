@@ -42,20 +42,26 @@ def replications_of(fit: FittedSystem) -> Replications:
 
 def _replicated(fit: FittedSystem, pick: Callable[[Any], Any], step: float) -> FittedSystem:
     """A copy of a fit in the replication that `pick` takes from a stack: that refit, or this step in that direction."""
-    every, carryover, category = replications_of(fit), fit.carryover, fit.category
+    every, carryover = replications_of(fit), fit.carryover
 
     def there(estimate: Any, stacked: Any) -> Any:
         return moved(estimate, pick(stacked), step) if every.are_directions else pick(stacked)
 
     if carryover is not None and every.carryovers is not None:
         carryover = carryover.redrawn(there(np.append(carryover.strength, carryover.delta), every.carryovers))
-    if category is not None and every.categories is not None:
-        category = category._replace(coefficients=there(category.coefficients, every.categories))
+    of_units: dict[str, Any] = {
+        name: model._replace(coefficients=there(model.coefficients, stacked))
+        for name, model, stacked in (
+            ("quantities", fit.quantities, every.quantities),
+            ("category", fit.category, every.categories),
+        )
+        if model is not None and stacked is not None
+    }
     return dataclasses.replace(
         fit if every.deltas is None else with_delta(fit, float(there(fit.calibration.delta, every.deltas))),
         params=there(every.centre or fit.params, every.params),
         carryover=carryover,
-        category=category,
+        **of_units,
         replications=None,  # or a question that finds intervals of its own would do so in every replication
         point_estimate=fit,
     )
@@ -172,10 +178,12 @@ def _ignores_the_fits(function: Callable[..., Any], fits: Sequence[FittedSystem]
     """For each value. Replications of an exact fit can all be alike too; other parameters tell the two cases apart."""
 
     def changed(fit: FittedSystem, change: float) -> FittedSystem:
-        category = fit.category and fit.category._replace(
-            coefficients=jax.tree.map(lambda part: part + change, fit.category.coefficients)
-        )
-        return dataclasses.replace(fit, params=moved(fit.params, fit.params, change), category=category)
+        of_units: dict[str, Any] = {
+            name: model._replace(coefficients=jax.tree.map(lambda part: part + change, model.coefficients))
+            for name in ("quantities", "category")
+            if (model := getattr(fit, name)) is not None
+        }
+        return dataclasses.replace(fit, params=moved(fit.params, fit.params, change), **of_units)
 
     others = (changed(fit, 0.01 * (1 + at)) for at, fit in enumerate(fits))
     return np.isclose(_quietly(function, *others), centre, rtol=1e-12, atol=0, equal_nan=True)

@@ -11,6 +11,7 @@ from nds_jax.batch.rows import Rows
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, rows_of
+from nds_jax.models import frisch
 from nds_jax.questions import sales, withheld
 from nds_jax.questions.each_row import ask
 from nds_jax.questions.groups import Groups, answering, mean_rows, training_groups
@@ -40,10 +41,6 @@ class ElasticityTables(NamedTuple):
 
 def _elasticities(share_fn: slutsky.ShareFn, prices: Any, expenditure: Any) -> Any:
     return slutsky.elasticities(share_fn, prices, expenditure), share_fn(prices, expenditure)
-
-
-def _index_slopes(share_fn: slutsky.ShareFn, prices: Any, _: Any, usual_prices: Any, usual_spending: Any) -> Any:
-    return prices * jax.grad(sales.index_function(share_fn, usual_prices, usual_spending))(prices)
 
 
 def _at_prices(system: FittedSystem, data: Panel, rows: Rows, prices: Mapping[Any, float] | Sequence[float]) -> Rows:
@@ -77,33 +74,57 @@ class _Place(NamedTuple):
 
     rows: Rows
     groups: Groups
-    corrections: np.ndarray  # (n, G) or (n, 1); see `sales.Outlook`
-    index_slopes: np.ndarray | None  # (n, G) of the category's price index in log prices, if spending follows it
+    kept: Any  # the panel's rows that are looked at
 
 
-def _place(
-    system: FittedSystem, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None, spending: str
-) -> _Place:
+def _place(system: FittedSystem, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None) -> _Place:
+    if at not in PLACES:
+        raise unknown("place for elasticities", at, PLACES)
     groups, rows, goods = training_groups(data, by), rows_of(system, data), len(data.goods)
-    category, usual = system.category if spending == "free" else None, tuple[np.ndarray, ...]()
-    corrections = np.ones((len(data), 1))
-    if spending == "free":
-        rows, corrections = sales.expected_rows(system, data)
-        usual = category.usual_budget(data) if category else ()
+    kept: Any = np.s_[:]
     if at == "means":
-        if usual:
-            usual = np.exp(groups.mean(np.log(usual[0]), data.available)), np.exp(groups.mean(np.log(usual[1])))
         rows = mean_rows(rows, groups)
     elif at == "rows":
         answering(data)
     elif most_rows is not None:
         kept = drawn_rows(groups, most_rows)
-        (rows, usual, corrections), groups = entry((rows, usual, corrections), kept), groups.take(kept)
+        rows, groups = entry(rows, kept), groups.take(kept)
     if len(rows.prices) * goods**2 > _MOST_NUMBERS:
         raise InputError(f"{len(rows.prices):,} matrices of {goods:,} goods are too many. Take them at the means.")
     if prices is not None:
         rows = _at_prices(system, data, rows, prices)
-    return _Place(rows, groups, corrections, ask(system, _index_slopes, rows, *usual) if usual else None)
+    return _Place(rows, groups, kept)
+
+
+def _is_free(system: FittedSystem, spending: str) -> bool:
+    """Whether the model of quantities answers. With an income, spending is free already."""
+    if spending not in SPENDING:
+        raise unknown(option("spending"), spending, SPENDING)
+    if spending == "free":
+        sales.require_free_spending(system)
+    return spending == "free" and system.quantities is not None
+
+
+@caching()
+def _unconditional(
+    system: FittedSystem, data: Panel, at: str, by: Any, prices: Any, most_rows: int | None
+) -> np.ndarray:
+    """(n, G, G) for each group or row."""
+    assert system.quantities is not None
+    rows, groups, kept = as_estimated(system, _place, data, at, by, prices, most_rows)
+    tastes, shared = sales.tastes_in(system, data, kept), system.quantities.substitution
+    tastes = sales.mean_tastes(tastes, groups) if at == "means" else tastes
+    parts = frisch.parts(shared, tastes, np.asarray(rows.prices, float))
+    found = (frisch.slopes(shared, parts).matrix() - np.eye(len(data.goods))) * tastes.available[..., None]
+    if at in ("average", "aggregate"):
+        return groups.mean(found, parts.spending if at == "aggregate" else tastes.available)
+    return found
+
+
+def free_in_aggregate(system: FittedSystem, data: Panel, most_rows: int) -> pd.DataFrame:
+    """The Marshallian table with spending free, without the cost of the other two."""
+    found = reported(system, _unconditional(system, data, "aggregate", None, None, most_rows))
+    return _matrix(found * (np.nan if withheld.category(system) else 1), None, data.goods, "with_respect_to")
 
 
 @caching()
@@ -117,19 +138,15 @@ def _measure(
     spending: str = "fixed",
 ) -> tuple[slutsky.Elasticities, np.ndarray, Rows, pd.Index | None]:
     """Elasticities and fitted shares for each group or row, the rows at which they were taken, and their labels."""
-    if at not in PLACES:
-        raise unknown("place for elasticities", at, PLACES)
-    if spending not in SPENDING:
-        raise unknown(option("spending"), spending, SPENDING)
-    asked = (data, at, by, prices, most_rows, spending)
-    rows, groups, corrections, index_slopes = as_estimated(system, _place, *asked)
+    is_free = _is_free(system, spending)
+    rows, groups, _ = as_estimated(system, _place, data, at, by, prices, most_rows)
     found, shares = of_rows(system, rows)
-    if system.category is not None and index_slopes is not None:
-        growth = system.category.coefficients.slopes[0] * index_slopes
-        found = found._replace(marshallian=found.marshallian + found.expenditure[:, :, None] * growth[:, None])
     if at in ("average", "aggregate"):
-        among = corrections * shares * rows.expenditure[:, None] if at == "aggregate" else rows.context.available
+        among = shares * rows.expenditure[:, None] if at == "aggregate" else rows.context.available
         found = jax.tree.map(lambda part: groups.mean(part, among), found)
+    if is_free:
+        unconditional: Any = _unconditional(system, data, at, by, prices, most_rows)
+        found = found._replace(marshallian=unconditional)
     return found, shares, rows, data.index if at == "rows" else None if by is None else groups.labels
 
 

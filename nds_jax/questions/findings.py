@@ -1,7 +1,7 @@
 """Every standard question about a fit, asked once for the files and the page."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -141,14 +141,14 @@ def _units(fit: FittedSystem, data: Panel) -> tuple[pd.DataFrame | None, Interva
     if sales.obstacle(fit):
         return None, None, None
     errors = _optional("the comparison of units", lambda: compare_units(fit, data))
-    if fit.category is None:
+    if fit.quantities is None:
         return errors, None, None
 
     def free(fit: FittedSystem, most: int) -> pd.DataFrame:
-        return elasticities.elasticities(fit, data, "aggregate", None, None, most, "free").marshallian
+        return elasticities.free_in_aggregate(fit, data, most)
 
     def of_category(fit: FittedSystem) -> dict[str, float]:
-        short, long = sales.category_elasticities(fit)
+        short, long = sales.category_elasticities(fit, data)
         return {"short_run": short, "long_run": long}
 
     slow = is_slow_to_resample(fit, data)
@@ -245,7 +245,9 @@ def _factor_of_error(fit: FittedSystem, data: Panel, estimate: np.ndarray) -> np
 
 
 @caching()
-def unit_columns(fit: FittedSystem, data: Panel, shock: Shock | None = None) -> dict[str, np.ndarray]:
+def unit_columns(
+    fit: FittedSystem, data: Panel, shock: Shock | None = None, withdraw: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
     """The quantities sold and predicted, each (N, G); or none, if the fit cannot give them."""
     if sales.obstacle(fit):
         return {}
@@ -257,4 +259,6 @@ def unit_columns(fit: FittedSystem, data: Panel, shock: Shock | None = None) -> 
     factor = _factor_of_error(fit, data, estimate)
     columns = {"quantity": sales.sold(data), "predicted_quantity": estimate}
     columns |= {"predicted_quantity_lower": estimate / factor, "predicted_quantity_upper": estimate * factor}
-    return columns | ({"shocked_quantity": sales.sales(fit, data, shock).to_numpy()} if shock else {})
+    if fit.quantities if withdraw else shock:
+        columns["shocked_quantity"] = sales.sales(fit, data, shock, withdraw).to_numpy()
+    return columns

@@ -1,4 +1,4 @@
-"""Filling in rows that have no sales yet: a period at a time, since each feeds the next one's history."""
+"""Filling in rows that have no sales yet, since each feeds the share model's history of the next."""
 
 import dataclasses
 import warnings
@@ -10,15 +10,15 @@ from tqdm import tqdm
 from nds_jax.data.alignment import as_fitted
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data, read_like
+from nds_jax.data.to_batch import placeholder_prices
 from nds_jax.errors import DemandWarning
-from nds_jax.estimators.category import equation
 from nds_jax.estimators.endings import Ending
 from nds_jax.estimators.fitted_system import FittedSystem, ending_after
 from nds_jax.questions import sales
 from nds_jax.runtime.cache import caching
 
 
-def _needed(endings: tuple[Ending, ...]) -> tuple[Ending, ...]:
+def needed(endings: tuple[Ending, ...]) -> tuple[Ending, ...]:
     """Without those that the last one takes the place of."""
     if not endings:
         return endings
@@ -33,10 +33,9 @@ def _needed(endings: tuple[Ending, ...]) -> tuple[Ending, ...]:
 def _after(system: FittedSystem, data: Panel) -> FittedSystem:
     """The system, going on from these rows."""
     endings = (*system.endings, ending_after(system, data)) if system.settings.kernel.follows_time else ()
-    if (category := system.category) is not None and category.remembers:
-        category = sales.ended(category, data, equation.share_terms(category, data, sales.shares_in(system, data)))
-        category = category._replace(endings=_needed(category.endings), share_endings=_needed(category.share_endings))
-    return dataclasses.replace(system, endings=_needed(endings), category=category)
+    return dataclasses.replace(
+        system, endings=needed(endings), category=system.category and system.category.after(system, data)
+    )
 
 
 @caching()
@@ -45,9 +44,25 @@ def _predicted(system: FittedSystem, data: Panel) -> Panel:
     # No prediction looks at its own row's sales, so any finite figures can stand in for them.
     known = data.expenditure
     data = dataclasses.replace(data, expenditure=np.nan_to_num(known, nan=1), shares=np.nan_to_num(data.shares))
-    found = sales.outlook(system, data, known)
-    shares = np.where(data.planned[:, None], found.shares * found.corrections, data.shares)
-    return dataclasses.replace(data, expenditure=found.spending, shares=shares)
+    if system.category is None:
+        spending = data.expenditure
+        shares = sales.sellable(np, sales.shares_in(system, data)(placeholder_prices(data), spending))
+    else:
+        spending, shares = system.category.predicted(system, data, known)
+    return dataclasses.replace(data, expenditure=spending, shares=np.where(data.planned[:, None], shares, data.shares))
+
+
+def _from_quantities(system: FittedSystem, data: Panel) -> Panel:
+    """A planned row brings that model no news, so all periods are forecast at once."""
+    blank = dataclasses.replace(
+        data, expenditure=np.nan_to_num(data.expenditure, nan=1), shares=np.nan_to_num(data.shares)
+    )
+    spent = sales.quantities(system, blank) * placeholder_prices(data) + 1e-300 * data.available
+    total = spent.sum(axis=1)
+    shares = np.where(data.planned[:, None], spent / total[:, None], data.shares)
+    return dataclasses.replace(
+        data, shares=shares, expenditure=np.where(np.isnan(data.expenditure), total, data.expenditure)
+    )
 
 
 def _filled(system: FittedSystem, data: Panel) -> Panel:
@@ -58,6 +73,8 @@ def _filled(system: FittedSystem, data: Panel) -> Panel:
         sales.require_units(system)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DemandWarning)  # each question about the panel will raise them
+        if system.quantities is not None:
+            return _from_quantities(system, data)
         if data.period is None:
             return _predicted(system, data)
         is_known = data.period < data.period[data.planned].min()

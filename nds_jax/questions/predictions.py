@@ -23,7 +23,7 @@ from nds_jax.models.prediction import check_row, row_shares, users_share_fn
 from nds_jax.questions import withheld
 from nds_jax.questions.each_row import ask
 from nds_jax.questions.groups import answering, mean_rows, training_groups
-from nds_jax.questions.shocks import Shock, price_factors, warn_if_far
+from nds_jax.questions.shocks import Shock, left_on_sale, price_factors, warn_if_far
 from nds_jax.runtime.cache import is_caching
 from nds_jax.theory import slutsky
 from nds_jax.trees import entry
@@ -34,12 +34,7 @@ def predict(system: FittedSystem, data: Panel, shock: Shock | None, withdraw: Se
     if shock is not None or len(withdraw):
         if len(withdraw) and not system.model.allows_absent_goods:
             raise InputError(f"{system.model.name} cannot withdraw a good. Use {option('model', 'rational')}.")
-        available = rows.context.available.copy()
-        available[:, [data.position(good) for good in withdraw]] = False
-        if (empty := ~available.any(axis=1)).any():
-            raise InputError(
-                f"Withdrawing those goods leaves nothing to buy at {data.describe_row(int(empty.argmax()))}."
-            )
+        available: Any = left_on_sale(data, withdraw)
         prices = (rows.prices * price_factors(data, shock or {})).astype(rows.prices.dtype)
         rows = rows._replace(prices=prices, context=without_residuals(rows.context)._replace(available=available))
     warn_if_far(system, rows, rows.prices, data)

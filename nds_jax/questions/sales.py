@@ -1,47 +1,47 @@
-"""Units sold: the upper-level equation's spending, divided by the share model."""
+"""Units sold: from the model of quantities or, where the goods share a given income, from the shares."""
 
 import dataclasses
 import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from nds_jax.batch.batch import without_residuals
 from nds_jax.batch.rows import Rows
 from nds_jax.data.alignment import as_fitted
+from nds_jax.data.idle import with_idle_rows
 from nds_jax.data.panel import Panel
 from nds_jax.data.to_batch import placeholder_prices
-from nds_jax.errors import DemandWarning, InputError, listing
-from nds_jax.estimators.category import equation
-from nds_jax.estimators.category.equation import Category, SharesAt, ShareTerms
-from nds_jax.estimators.category.regression import estimate_category, outline_of
-from nds_jax.estimators.endings import ending_of, span_of, starting_inside
+from nds_jax.errors import DemandWarning, InputError, listing, option
+from nds_jax.estimators.endings import span_of, starting_inside
 from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, fitted_shares, rows_of
-from nds_jax.estimators.resampling import Redraw
-from nds_jax.estimators.settings import Settings
+from nds_jax.estimators.quantities import model as quantity_model
+from nds_jax.estimators.quantities.model import Outlook, QuantityModel
 from nds_jax.io.table import count
+from nds_jax.models import frisch
+from nds_jax.models.frisch import Tastes
 from nds_jax.questions import withheld
-from nds_jax.questions.groups import answering
-from nds_jax.questions.shocks import Shock, price_factors, warn_if_far
+from nds_jax.questions.groups import Groups, answering
+from nds_jax.questions.shocks import Shock, left_on_sale, price_factors, warn_if_far
 from nds_jax.runtime.cache import caching
-from nds_jax.theory.slutsky import ShareFn
 from nds_jax.trees import as_type, entry
+
+_CELLS_AT_ONCE = 2**18
+_NODES = 24  # of the area under demand
 
 
 def obstacle(system: FittedSystem) -> str:
     """Why a fit cannot say how many units sell; empty if it can."""
-    if system.category is not None or system.layout.has_income:
+    if system.quantities is not None or system.category is not None or system.layout.has_income:
         return ""
     if system.layout.usual_budget:
         return (
             "These rows each hold a single purchase, so the fit knows which good is chosen and not how much is bought. "
             "Its predicted shares are the chances of each choice."
         )
-    return "This fit was saved without a model of the category's spending, so it gives only shares. Fit it again."
+    return "This fit was saved without a model of quantities, so it gives only shares. Fit it again."
 
 
 def require_units(system: FittedSystem) -> None:
@@ -49,16 +49,17 @@ def require_units(system: FittedSystem) -> None:
         raise InputError(reason)
 
 
-def category_elasticities(system: FittedSystem) -> tuple[float, float]:
-    """At once and in the long run, and NaN where withheld. The long run stands only where that of the shares does."""
-    if (category := system.category) is None or withheld.category(system):
-        return np.nan, np.nan
-    has_long_run = system.carryover is not None and not system.carryover.why_withheld
-    return category.elasticity, float(category.coefficients.long_run) - 1 if has_long_run else np.nan
+def require_free_spending(system: FittedSystem) -> None:
+    require_units(system)
+    if system.category is not None:
+        raise InputError(
+            "This fit was saved in format 3, whose units pull all goods to one elasticity. It forecasts as it did, but "
+            "sets no prices and gives no other figure with spending free. Fit it again."
+        )
 
 
-def shares_in(system: FittedSystem, data: Panel) -> SharesAt:
-    """A first-stage residual depends on the row's own spending, so it is left out."""
+def shares_in(system: FittedSystem, data: Panel) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """From prices (N, G) and spending (N,). A first-stage residual depends on a row's own spending, and is left out."""
     rows = rows_of(system, data)
     context = without_residuals(rows.context)
 
@@ -69,115 +70,144 @@ def shares_in(system: FittedSystem, data: Panel) -> SharesAt:
     return shares_at
 
 
-def index_function(share_fn: ShareFn, usual_prices: Array, usual_spending: Array) -> Callable[[Array], Array]:
-    """One row's price index as a function of its prices."""
-    return partial(equation.price_index, lambda prices: share_fn(prices, usual_spending), usual=usual_prices)
-
-
-def _on_its_terms(system: FittedSystem, data: Panel) -> Panel:
-    category = system.category
-    assert category is not None
-    data = as_fitted(data, system.layout, needs_time=bool(category.calendar.names))
-    doubts = category.calendar.doubts(data)
-    if category.units and (unseen := np.unique(data.unit[category.lines(data) < 0])).size:
-        names = listing(data.units[unit] for unit in unseen) if data.units else "all rows"
-        doubts.append(f"Units not seen in training are given the average unit's spending: {names}.")
-    if data.period is not None and (late := starting_inside(category.spans, data)):
-        doubts.append(
-            f"The table starts partway through the fitted periods in {count(len(late), 'unit')}, so those start from "
-            "their usual sales, not their recent ones. Give the whole table, or only the periods after it."
-        )
-    for why_withheld in doubts:
-        warnings.warn(why_withheld, DemandWarning, stacklevel=5)
-    return data
-
-
 def sellable(numbers: Any, shares: Any) -> Any:
     """A linear model's share can fall below zero. The others then give back what they gained from that."""
     positive = numbers.maximum(shares, 0)
     return positive * (shares.sum(axis=-1, keepdims=True) / positive.sum(axis=-1, keepdims=True))
 
 
-class Outlook(NamedTuple):
-    """One step ahead, at each row's own prices."""
-
-    spending: np.ndarray  # (N,)
-    shares: np.ndarray  # (N, G) the model's, at that spending
-    corrections: np.ndarray  # (N, G) factors on those, which leave their sum as it is
-
-
-def _indices(system: FittedSystem, data: Panel) -> np.ndarray:
-    assert system.category is not None
-    return equation.indices_of(system.category, data, shares_in(system, data))
-
-
-def _from_own_spending(system: FittedSystem, data: Panel) -> np.ndarray:
-    """(N, G) what the shares gain when each row spends what it did, and not what was expected."""
-    shares_at, prices = shares_in(system, data), placeholder_prices(data)
-    return shares_at(prices, data.expenditure) - shares_at(prices, outlook(system, data).spending)
+def warn_of_doubts(model: Any, data: Panel) -> None:
+    """About rows for which a model of units has little to go on."""
+    doubts = model.calendar.doubts(data)
+    if model.units and (unseen := np.unique(data.unit[model.lines(data) < 0])).size:
+        names = listing(data.units[unit] for unit in unseen) if data.units else "all rows"
+        doubts.append(f"Units not seen in training are given the average unit's spending: {names}.")
+    if data.period is not None and (late := starting_inside(model.spans, data)):
+        doubts.append(
+            f"The table starts partway through the fitted periods in {count(len(late), 'unit')}, so those start from "
+            "their usual sales, not their recent ones. Give the whole table, or only the periods after it."
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, DemandWarning, stacklevel=5)
 
 
-def outlook(
-    system: FittedSystem, data: Panel, known: np.ndarray | None = None, share_terms: ShareTerms | None = None
-) -> Outlook:
-    """`known` (N,) is spending that is not to be forecast, and NaN elsewhere. `share_terms` spare taking them again."""
-    shares_at, category = shares_in(system, data), system.category
-    spending, prices, factors = data.expenditure, placeholder_prices(data), np.ones(data.prices.shape)
-    if category is not None:
-        # Replications estimate the upper-level equation on the estimate's price index, and so they use it too.
-        indices = share_terms.indices if share_terms else as_estimated(system, _indices, data)
-        dated = as_estimated(system, _on_its_terms, data)
-        spending = equation.expected(category, dated, indices)
-    if known is not None:
-        spending = np.where(np.isnan(known), spending, known)
-    shares = shares_at(prices, spending)
-    if category is not None and category.remembers:
-        if system.point_estimate is not None:
-            fitted = shares + as_estimated(system, _from_own_spending, data)
-        else:
-            fitted = share_terms.fitted if share_terms else shares_at(prices, data.expenditure)
-        factors = equation.intercept_corrections(category, dated, fitted)[0]
-    shares = sellable(np, shares)
-    return Outlook(spending, shares, factors * (shares.sum(axis=1) / np.sum(shares * factors, axis=1))[:, None])
+def _outlook(system: FittedSystem, data: Panel) -> Outlook:
+    model = system.quantities
+    assert model is not None
+    rows_of(system, data)  # it refuses a panel with other columns
+    if system.layout.columns.deflator and data.deflator is None:
+        raise InputError(f"The model was fitted with a {option('deflator')}. Read these data with `fit.read`.")
+    whole, own = with_idle_rows(data)
+    whole = as_fitted(whole, system.layout, needs_time=bool(model.calendar.names or model.peaks.blocks))
+    warn_of_doubts(model, whole)
+    found = quantity_model.outlook(model, whole)
+    return found if data.idle is None else entry(found, own)
 
 
-def expected_rows(system: FittedSystem, data: Panel) -> tuple[Rows, np.ndarray]:
-    """The rows with their expected spending in place of their own, and their intercept corrections (N, G)."""
-    require_units(system)
-    (prices, _, shares, context), found = rows_of(system, data), outlook(system, data)
-    return Rows._make([prices, found.spending.astype(prices.dtype), shares, context]), found.corrections
+def tastes_in(system: FittedSystem, data: Panel, rows: Any = np.s_[:]) -> Tastes:
+    """Of these rows of the panel, one step ahead. A replication holds each row's past as the estimate has it."""
+    assert system.quantities is not None
+    return entry(as_estimated(system, _outlook, data), rows).tastes(system.quantities.coefficients)
+
+
+def mean_tastes(tastes: Tastes, groups: Groups) -> Tastes:
+    """Each group's, over the rows in which a good is on sale."""
+    is_offered = groups.mean(tastes.available) > 0
+    level = np.where(is_offered, groups.mean(tastes.level, tastes.available), groups.mean(tastes.level))
+    return Tastes(level + 1e-300, groups.mean(tastes.origin, tastes.available), is_offered)
+
+
+def _in_runs(system: FittedSystem, data: Panel, function: Callable[[Tastes, slice], np.ndarray]) -> np.ndarray:
+    """A function of some rows' tastes, for all rows in bounded memory."""
+    assert system.quantities is not None
+    outlook, size = as_estimated(system, _outlook, data), max(_CELLS_AT_ONCE // len(data.goods), 1)
+    runs = (np.s_[start : start + size] for start in range(0, len(data), size))
+    return np.concatenate([function(entry(outlook, run).tastes(system.quantities.coefficients), run) for run in runs])
 
 
 @caching()
-def quantities(system: FittedSystem, data: Panel, factors: np.ndarray | None = None) -> np.ndarray:
+def quantities(
+    system: FittedSystem, data: Panel, factors: np.ndarray | None = None, on_sale: np.ndarray | None = None
+) -> np.ndarray:
     """(N, G), and 0 for an absent good. `factors` (G,) change each row's prices, with its past left as it was."""
     require_units(system)
-    prices = placeholder_prices(data)
-    spending, shares, corrections = outlook(system, data)
-    if factors is not None:
-        shares_at, moved = shares_in(system, data), dataclasses.replace(data, prices=data.prices * factors)
-        if (category := system.category) is not None:
-            before, after = (equation.indices_of(category, each, shares_at)[:, 0] for each in (data, moved))
-            spending = spending * np.exp(category.coefficients.slopes[0] * (after - before))
-        prices = placeholder_prices(moved)
-        shares = sellable(np, shares_at(prices, spending))
-    return corrections * shares * spending[:, None] / prices
+    if system.category is not None:
+        return system.category.quantities(system, data, factors)
+    prices = placeholder_prices(data) * (1 if factors is None else np.where(data.available, factors, 1))
+    if system.quantities is None:
+        return sellable(np, shares_in(system, data)(prices, data.expenditure)) * data.expenditure[:, None] / prices
+    shared, available = system.quantities.substitution, data.available if on_sale is None else on_sale
+    return _in_runs(
+        system,
+        data,
+        lambda tastes, run: frisch.quantities(shared, tastes._replace(available=available[run]), prices[run]),
+    )
+
+
+def _require_quantities(system: FittedSystem) -> QuantityModel:
+    require_free_spending(system)
+    if system.quantities is None:
+        raise InputError(f"This fit has an {option('income')}, so use `predict` for the shares without a good.")
+    return system.quantities
+
+
+def _check_panel(data: Any) -> None:
+    if not isinstance(data, Panel):
+        raise InputError("`data` must be a panel. Make one from a file or a DataFrame with `fit.read`.")
 
 
 @caching()
-def sales(system: FittedSystem, data: Panel, shock: Shock | None) -> pd.DataFrame:
-    if not isinstance(data, Panel):
-        raise InputError("`data` must be a panel. Make one from a file or a DataFrame with `fit.read`.")
+def sales(system: FittedSystem, data: Panel, shock: Shock | None, withdraw: Sequence[Any] | str = ()) -> pd.DataFrame:
+    _check_panel(data)
     require_units(system)
-    factors = price_factors(data, shock or {})
-    rows = rows_of(system, data)
+    factors, on_sale = price_factors(data, shock or {}), left_on_sale(data, withdraw)
+    rows, is_gone = rows_of(system, data), (on_sale != data.available).any(axis=0)
+    if is_gone.any():
+        _require_quantities(system)
     warn_if_far(system, rows, rows.prices * factors, data)
     answering(data)
-    found = quantities(system, data, factors if (factors != 1).any() else None)
-    is_unknown = withheld.rows(system, data, factors) | bool(withheld.category(system) and (factors != 1).any())
+    found = quantities(system, data, factors if (factors != 1).any() else None, on_sale)
+    is_changed = (factors != 1).any() or is_gone.any()
+    is_unknown = withheld.rows(system, data, factors + is_gone) | bool(withheld.category(system) and is_changed)
     if data.planned.any():
         found = np.where(data.planned[:, None] & withheld.quantities(system), np.nan, found)
     return pd.DataFrame(np.where(is_unknown[:, None], np.nan, found), data.index, pd.Index(data.goods, name="good"))
+
+
+@caching()
+def withdrawal_loss(system: FittedSystem, data: Panel, withdraw: Sequence[Any] | str, choke: float) -> pd.Series:
+    """The area under the goods' demand, from each row's prices to `choke` times those."""
+    _check_panel(data)
+    shared, prices = _require_quantities(system).substitution, placeholder_prices(data)
+    if not 1 < choke < np.inf:
+        raise InputError(f"{option('choke')} is {choke}. It is a multiple of today's price, so it must be above 1.")
+    is_gone = (left_on_sale(data, withdraw) != data.available).any(axis=0)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+
+    def area(tastes: Tastes, run: slice) -> np.ndarray:
+        along = (frisch.parts(shared, tastes, prices[run] * choke ** (is_gone * (1 + node) / 2)) for node in nodes)
+        return np.log(choke) / 2 * weights @ np.array([each.spending @ is_gone for each in along])
+
+    answering(data)
+    is_unknown = withheld.rows(system, data, 1.0 + is_gone) | bool(withheld.category(system))
+    return pd.Series(np.where(is_unknown, np.nan, _in_runs(system, data, area)), data.index, name="loss")
+
+
+def category_elasticities(system: FittedSystem, data: Panel) -> tuple[float, float]:
+    """At once and in the long run, and NaN where withheld. The long run stands only where that of the shares does."""
+    if system.quantities is None or withheld.category(system):
+        return np.nan, np.nan
+    at_once, long_run = _over_training_rows(system, data)
+    return at_once, long_run if system.carryover is not None and not system.carryover.why_withheld else np.nan
+
+
+def _over_training_rows(system: FittedSystem, data: Panel) -> tuple[float, float]:
+    model, rows = system.quantities, np.flatnonzero(~data.is_test)[:: -(-data.prices.size // _CELLS_AT_ONCE)]
+    assert model is not None
+    parts = frisch.parts(model.substitution, tastes_in(system, data, rows), placeholder_prices(data)[rows])
+    spending = data.weight[rows] * parts.spending.sum(axis=1)
+    at_once, long_run = (np.average(model.volume_elasticity(parts, each), weights=spending) for each in (False, True))
+    return float(at_once), float(long_run)
 
 
 def sold(data: Panel) -> np.ndarray:
@@ -195,39 +225,20 @@ def unit_errors(data: Panel, predicted: np.ndarray) -> dict[str, float]:
     return {split: float(each @ errors / (each @ totals)) for split, each in splits.items() if each @ totals > 0}
 
 
-def ended(category: Category, data: Panel, share_terms: ShareTerms) -> Category:
-    """With where each unit stands after these rows too."""
-    if not category.remembers:
-        return category
-    of_spending = ending_of(data, equation.one_step_ahead(category, data, share_terms.indices).memory)
-    of_shares = ending_of(data, equation.intercept_corrections(category, data, share_terms.fitted)[1])
-    return category._replace(
-        endings=(*category.endings, of_spending), share_endings=(*category.share_endings, of_shares)
-    )
-
-
 @caching()
-def with_category(
-    found: FittedSystem, data: Panel, train: Panel, given: Settings
-) -> tuple[FittedSystem, dict[str, Redraw]]:
-    """Estimated on `train`, the training rows of `data`. Also how a replication estimates it again."""
-    if data.layout.has_income or data.layout.usual_budget:
-        return found, {}
-    system, outline = found, outline_of(train)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DemandWarning)  # those about held-out rows come with a question about them
-        share_terms = equation.share_terms(outline, data, shares_in(system, data))
-        learned = entry(share_terms, ~data.is_test) if data.is_test.any() else share_terms
-        category, redraw = estimate_category(outline, train, learned, found.calendar, given.trend, given.season)
-        category = ended(category, train, learned)
-        spending, shares, corrections = outlook(dataclasses.replace(system, category=category), data, None, share_terms)
-    *_, error = unit_errors(data, np.nan_to_num(corrections * shares * spending[:, None] / data.prices)).values()
-
-    category = category._replace(error=error)
-    if data.is_test.any():
-        category = ended(category, data, share_terms)
-    if category.remembers:
-        category = category._replace(
-            spans=tuple(span_of(part) for part in (train, data.take(data.is_test)) if len(part))
+def with_quantities(found: FittedSystem, model: QuantityModel, data: Panel) -> FittedSystem:
+    """With this model, its figures on the panel that it was fitted to, and where each unit stands after that."""
+    system = dataclasses.replace(found, quantities=model)
+    with warnings.catch_warnings(action="ignore", category=DemandWarning):  # they come with a question about the rows
+        estimate = dataclasses.replace(system, point_estimate=system)  # so that the outlook is found once
+        *_, error = unit_errors(data, quantities(estimate, data)).values()
+        elasticity, long_run = _over_training_rows(estimate, data)
+    model = model._replace(error=error, elasticity=elasticity, long_run=long_run)
+    if model.follows_time:
+        whole = with_idle_rows(data)[0]
+        for rows in (whole.train, whole) if whole.is_test.any() else (whole,):
+            model = quantity_model.ended(model, rows)
+        model = model._replace(
+            spans=tuple(span_of(part) for part in (whole.train, whole.take(whole.is_test)) if len(part))
         )
-    return dataclasses.replace(found, category=category), {"categories": redraw}
+    return dataclasses.replace(found, quantities=model)

@@ -106,3 +106,14 @@ def describe_faults(found: dict[str, np.ndarray], noun: str, data: Panel | None 
         if sentences
         else ""
     )
+
+
+def left_on_sale(data: Panel, withdraw: Sequence[Any] | str) -> np.ndarray:
+    """(N, G) once these goods are withdrawn."""
+    available = data.available
+    available[:, [data.position(good) for good in ([withdraw] if isinstance(withdraw, str | int) else withdraw)]] = (
+        False
+    )
+    if (empty := ~available.any(axis=1)).any():
+        raise InputError(f"Withdrawing those goods leaves nothing to buy at {data.describe_row(int(empty.argmax()))}.")
+    return available

@@ -41,6 +41,18 @@ def prices(system: FittedSystem, line: np.ndarray | None = None) -> np.ndarray:
     return np.isin(system.goods, list(unknown))
 
 
+def of_quantities(system: FittedSystem) -> list[Check]:
+    """The checks of the model of quantities. They withhold only advice."""
+    return [system.quantities.agreement] if system.quantities and system.quantities.agreement else []
+
+
+def advice(system: FittedSystem, line: np.ndarray | None = None) -> np.ndarray:
+    """(G,) the goods that get no new price."""
+    return prices(system, line) | np.isin(
+        system.goods, [good for check in of_quantities(system) for good in check.prices]
+    )
+
+
 def everything(system: FittedSystem) -> str:
     """Why no figure that rests on a slope is given, if none is."""
     return " ".join(check.message for check in system.failures if len(check.quantities) == len(system.goods))
@@ -104,6 +116,7 @@ def lines(system: FittedSystem, table: pd.DataFrame) -> pd.DataFrame:
 
 def category(system: FittedSystem) -> str:
     """Why the response of the total spent to prices is unknown, if it is."""
-    reason = everything(system) or (system.category.why_withheld if system.category else "")
+    model = system.quantities or system.category
+    reason = everything(system) or (model.why_withheld if model else "")
     _tell([reason] if reason else [])
     return reason

@@ -18,8 +18,9 @@ PROMOTIONS_OVERSTATE = (
     "shoppers bring purchases forward, and come from other shops."
 )
 _WHICH_ARE_FIXED = (
-    "Only this section lets the total spent on these goods respond to prices. The shares, elasticities, demand curves, "
-    "long run and welfare elsewhere on this page hold it fixed."
+    "Units and unconditional elasticities come from the model of quantities, in which the total spent on these goods "
+    "responds to prices. All else on this page, and the conditional elasticities here, come from the model of shares, "
+    "which holds that total fixed."
 )
 
 
@@ -36,12 +37,12 @@ def _errors(comparison: pd.DataFrame) -> str:
 
 def headline(found: "Findings") -> str:
     text = "" if found.unit_errors is None else _errors(found.unit_errors)
-    if found.free is None or found.category is None or found.fit.category is None:
+    if found.free is None or found.category is None or found.fit.quantities is None:
         return text.strip()
     estimate, lower, upper = (own(part)[found.focus] for part in found.free)
     whole, least, most = (part["short_run"] for part in found.category)
     if np.isnan(whole) or np.isnan(estimate):
-        return f"{text}{found.fit.category.why_withheld or 'The unconditional elasticities are withheld.'}"
+        return f"{text}{found.fit.quantities.why_withheld or 'The unconditional elasticities are withheld.'}"
     return (
         f"{text}With spending free, the unconditional own-price elasticity of “{found.focus}” is {decimals(estimate)}"
         f"{within(lower, upper, decimals)}, and 1% on all prices changes the category's volume by {decimals(whole)}%"

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+_WIDE = 512  # numbers in a row, from which a loop over the rows is the faster way
+
 
 def updated_average(average: Any, value: Any, decay: Any) -> Any:
     """The average after one more value. It keeps the fraction `decay` of itself."""
@@ -21,6 +23,12 @@ def moving_average(values: np.ndarray, age: np.ndarray, decay: float | np.ndarra
         return values
     shape, follows = (-1, *[1] * (values.ndim - 1)), age > 0
     decay = np.broadcast_to(decay, len(values))
+    if values[0].size >= _WIDE:
+        found = np.empty(values.shape, np.result_type(values, np.float32))
+        found[~follows] = np.broadcast_to(start, values.shape)[~follows]
+        for row in np.flatnonzero(follows):
+            found[row] = updated_average(found[row - 1], values[row - 1], float(decay[row - 1]))
+        return found
     fresh = np.where(follows.reshape(shape), np.roll((1 - decay).reshape(shape) * values, 1, axis=0), start)
     # The recursion is a bidiagonal system. `solve_banded` would first factorise what is already triangular.
     bands = np.stack([np.ones(len(values)), -decay * np.roll(follows, -1)])

@@ -11,13 +11,15 @@ import jax
 import numpy as np
 
 from nds_jax.batch.batch import assemble
-from nds_jax.estimators.category.equation import Category
 from nds_jax.estimators.endings import Ending
+from nds_jax.estimators.quantities.model import QuantityModel
+from nds_jax.estimators.quantities.weights import NESTS
 from nds_jax.estimators.replications import OF_PRIORS
 from nds_jax.fitted import Fit
 from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Params
 from nds_jax.models.prediction import all_shares
+from nds_jax.storage.category import Category
 from nds_jax.storage.own_code import made_up_periods, own_parts
 from nds_jax.training.influence import STATISTICS
 from nds_jax.trees import entry
@@ -46,6 +48,8 @@ def check(fit: Fit) -> None:
         _check_numbers(params.get("members", params).get("weights", {}) if "model" in own else params)
     if not own:  # the user's code is checked by the shares that it gives
         _check_shapes(fit, stacks)
+    if fit.quantities is not None:
+        _check_quantities(fit.quantities, fit)
     if fit.category is not None:
         _check_category(fit.category, fit)
     if fit.carryover is not None:
@@ -57,7 +61,7 @@ def check(fit: Fit) -> None:
             len(replications.clusters) == len(replications.groupings) and min(replications.clusters) > 0, "clusters"
         )
         stacked = replications.params, replications.deltas, replications.carryovers, replications.categories
-        chex.assert_tree_shape_prefix(stacked, (count,))
+        chex.assert_tree_shape_prefix((stacked, replications.quantities), (count,))
         if replications.are_directions:
             chex.assert_trees_all_equal_shapes(entry(replications.params, 0), replications.centre or fit.params)
 
@@ -118,6 +122,26 @@ def _check_shapes(fit: Fit, stacks: list[Params]) -> None:
 
     for params in by_shape.values():
         jax.eval_shape(shares, params, arrays, fit.calibration)
+
+
+def _check_quantities(model: QuantityModel, fit: Fit) -> None:
+    (weights, levels), goods, lines = model.coefficients, len(fit.goods), len(model.units) + 1
+    past, size = goods * model.has_past, len(fit.labels.features) + model.covariates
+    arrays = [model.log_prices, model.unit_prices, levels, weights.own, weights.nests, weights.decay]
+    chex.assert_shape(arrays, [(goods,), (lines, past), (lines, goods), (goods, weights.shared.size), (2, NESTS), (1,)])
+    chex.assert_shape([model.centre, model.scale], (size,))
+    chex.assert_shape(list(model.wandering), (2,))
+    inputs = size + len(fit.labels.features) + 2 * model.has_past + len(model.calendar.names)
+    _require(
+        weights.shared.size - inputs - NESTS - 2 in (0, 2) and weights.peaks.size >= len(model.peaks.blocks), "weights"
+    )
+    _require((levels > 0).all() and (model.scale > 0).all(), "levels")
+    stacked = fit.replications and fit.replications.quantities
+    chex.assert_tree_all_finite((arrays, model.coefficients, model.centre, model.wandering, stacked))
+    if stacked:
+        chex.assert_trees_all_equal_shapes(entry(stacked, 0), model.coefficients)
+    _check_endings(model.endings, (past,), (2, 1 + goods))
+    _check_endings(model.spans, ())
 
 
 def _check_category(category: Category, fit: Fit) -> None:

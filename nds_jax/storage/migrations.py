@@ -108,6 +108,7 @@ def _from_format_3(model: str, fields: Fields) -> None:
     """Format 3 keeps failed checks only as warnings, and has no step of time, usual histories or range of inputs."""
     failures, layout = _failures(fields), fields["layout"]
     fields |= {"failures": tuple(check._asdict() for check in failures), "usual": None, "input_range": None}
+    fields["quantities"] = None
     fields.setdefault("carryover", None)
     fields.setdefault("category", None)
     fields["asked"] = ("trend", "season", "steps")

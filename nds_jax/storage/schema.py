@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 from nds_jax.batch.batch import Calibration, Past
 from nds_jax.batch.first_stage import FirstStage
 from nds_jax.data.calendar import Calendar
+from nds_jax.data.peaks import Peaks
 from nds_jax.data.schema import Schema
-from nds_jax.estimators.category.equation import Category, CategoryCoefficients
 from nds_jax.estimators.check import Check
 from nds_jax.estimators.endings import Ending
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.estimators.habit_test.results import Carryover, HabitTest
+from nds_jax.estimators.quantities.model import Coefficients, QuantityModel, Wandering
+from nds_jax.estimators.quantities.weights import Weights
 from nds_jax.estimators.replications import Replications
 from nds_jax.estimators.settings import Settings
 from nds_jax.io.columns import Columns
 from nds_jax.models.base import Labels
+from nds_jax.storage.category import Category, CategoryCoefficients
 
 
 class Record(NamedTuple):
@@ -48,14 +51,16 @@ SETTINGS = Record(
 _COLUMNS = Record(
     Columns,
     _same("good price quantity revenue expenditure unit time weight cluster expenditure_instrument")
-    | _same("product market choice income other_price owner new_owner frequency")
-    | _same("prices shares quantities revenues features covariates instruments available cost margin", Many()),
+    | _same("product market choice income other_price owner new_owner frequency deflator")
+    | _same(
+        "prices shares quantities revenues features covariates instruments available cost margin base_price", Many()
+    ),
 )
 _LAYOUT = Record(
     Schema,
     _same("source log_prices log_expenditure price_scale repeats period unbought market_prices no_purchase")
     | _same("keeps_misfits levels instrument_means hausman hausman_weights basket rows_without_choice")
-    | _same("usual_budget usual_quantity time_kind time_order time_step coded_year weekday unweighted")
+    | _same("usual_budget usual_quantity time_kind time_order time_step coded_year weekday unweighted holidays")
     | _same("goods units", Many())
     | {"columns": ("columns", _COLUMNS)},
 )
@@ -81,10 +86,27 @@ _CATEGORY = Record(
     | _same("endings share_endings spans", Many(_ENDING))
     | {"calendar": ("calendar", _CALENDAR), "coefficients": ("coefficients", _COEFFICIENTS), "doubt": "why_withheld"},
 )
+_CHECK = Record(Check, _same("check passed message prices quantities together remedy"))
+_OF_QUANTITIES = Record(
+    Coefficients, _same("levels") | {"weights": ("weights", Record(Weights, _same("shared peaks nests decay own")))}
+)
+_QUANTITIES = Record(
+    QuantityModel,
+    _same("log_prices units unit_prices centre scale covariates logs_instrument follows_time elasticity long_run error")
+    | _same("endings spans", Many(_ENDING))
+    | {
+        "calendar": ("calendar", _CALENDAR),
+        "peaks": ("peaks", Record(Peaks, _same("country holidays around step cycle knots"))),
+        "coefficients": ("coefficients", _OF_QUANTITIES),
+        "wandering": ("wandering", Record(Wandering, _same("decay gain spread limit"))),
+        "agreement": ("agreement", _CHECK),
+        "doubt": "why_withheld",
+    },
+)
 _RESAMPLES = Record(
     Replications,
     _same("params grouping groupings clusters failed are_directions deltas carryovers digest is_less_shrunk centre")
-    | {"categories": ("categories", _COEFFICIENTS)},
+    | {"quantities": ("quantities", _OF_QUANTITIES), "categories": ("categories", _COEFFICIENTS)},
 )
 FIT = Record(
     FittedSystem,
@@ -98,9 +120,10 @@ FIT = Record(
         "endings": ("endings", Many(_HISTORY)),
         "usual": ("usual", _ENDING),
         "carryover": ("carryover", _CARRYOVER),
+        "quantities": ("quantities", _QUANTITIES),
         "category": ("category", _CATEGORY),
         "resamples": ("replications", _RESAMPLES),
-        "failures": ("failures", Many(Record(Check, _same("check passed message prices quantities together remedy")))),
+        "failures": ("failures", Many(_CHECK)),
     },
 )
 

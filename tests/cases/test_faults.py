@@ -55,7 +55,7 @@ def test_clean_data_pass_every_check(clean):
     fit, data = clean
     assert fit.diagnostics(data)["passed"].all()
     assert_allclose(np.diag(aggregate(fit, data)), OWN, atol=0.07)
-    assert fit.category.elasticity == pytest.approx(-1.5, abs=0.06)
+    assert fit.quantities.elasticity == pytest.approx(-1.5, abs=0.06)
 
 
 def test_the_default_index_is_free_of_units_and_stones_is_given_as_asked(clean):
@@ -154,8 +154,8 @@ def test_instruments_that_are_the_price_are_refused_and_weak_ones_give_no_estima
 
 def test_a_doubtful_category_withholds_what_rests_on_it(clean):
     fit, data = clean
-    assert np.isnan(sales.category_elasticities(fit)).tolist() == [False, True]  # the shares have no long run either
-    fit = dataclasses.replace(fit, category=fit.category._replace(why_withheld="It is unknown."))
+    assert np.isnan(sales.category_elasticities(fit, data)).tolist() == [False, True]  # the shares have no long run either
+    fit = dataclasses.replace(fit, quantities=fit.quantities._replace(why_withheld="It is unknown."))
     with pytest.warns(nds.DemandWarning, match="It is unknown"):
         assert fit.elasticities(data, spending="free").marshallian.isna().all(axis=None)
     assert aggregate(fit, data).notna().all(axis=None)

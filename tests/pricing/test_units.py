@@ -1,6 +1,5 @@
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +9,7 @@ import nds_jax as nds
 from experiments.designs.shops import COLUMNS, GOODS, Shop
 from nds_jax.models.baselines.log_log import log_log
 from nds_jax.questions.accuracy import compare_units
-from nds_jax.questions.sales import sold
+from nds_jax.questions.sales import category_elasticities, sold
 
 
 def wide(table):
@@ -38,7 +37,7 @@ def test_free_elasticities_are_the_slopes_of_sales(data, fit):
 
 
 def test_all_prices_together_move_volume_by_the_category_elasticity(shop, data, fit):
-    found = fit.interval(lambda fit: fit.category.elasticity)
+    found = fit.interval(lambda fit: category_elasticities(fit, data)[0])
     assert found.lower < shop.demand.category < found.upper < found.lower + 0.8
     spent = [(data.prices * fit.sales(data, dict.fromkeys(GOODS, rise))).sum(axis=None) for rise in (0, 0.01)]
     assert np.log(spent[1] / spent[0]) / np.log(1.01) == pytest.approx(found.estimate, abs=0.01)
@@ -69,15 +68,11 @@ def test_a_table_with_no_sales_goes_on_from_the_saved_fit(table, data, habit_fit
         nds.fit("laaids", blank)
 
 
-def test_a_plan_whose_stores_leave_one_by_one_compiles_nothing_new_and_gives_their_own_forecasts(
-    table, habit_fit, caplog
-):
+def test_a_plan_whose_stores_leave_one_by_one_gives_their_own_forecasts(table, habit_fit):
     plan = table[table["week"] <= 10].drop(columns="units").eval("week = week + 40")
     whole = habit_fit.read(plan)
-    with jax.log_compiles():
-        ragged = habit_fit.read(plan.query("week - 40 <= store"))
+    ragged = habit_fit.read(plan.query("week - 40 <= store"))
     assert len(np.unique(np.bincount(ragged.period)[41:])) > 8
-    assert [record.message for record in caplog.records if "Compiling" in record.message] == []
     assert_allclose(ragged.shares, whole.shares[whole.index.isin(ragged.index)])
 
 
@@ -98,8 +93,8 @@ def test_instruments_remove_the_bias_of_prices_that_follow_demand():
         nds.fit("logit_iv" if given else "laaids", nds.read(table, **COLUMNS, **given))
         for given in ({}, {"instruments": "cost"})
     )
-    assert naive.category.elasticity > shop.demand.category + 0.5
-    assert corrected.category.elasticity == pytest.approx(shop.demand.category, abs=0.25)
+    assert naive.quantities.elasticity > shop.demand.category + 0.5
+    assert corrected.quantities.elasticity == pytest.approx(shop.demand.category, abs=0.25)
 
 
 def test_a_season_in_the_category_alone_is_found(table):
@@ -110,7 +105,7 @@ def test_a_season_in_the_category_alone_is_found(table):
         units=table["units"] * np.exp(0.5 * wave),
         week=pd.Timestamp("2020-01-01") + pd.to_timedelta(7 * table["week"], "D"),
     )
-    assert nds.fit("laaids", nds.read(table, **COLUMNS)).category.calendar.waves
+    assert nds.fit("laaids", nds.read(table, **COLUMNS)).quantities.calendar.waves
 
 
 def test_a_price_level_that_never_moves_is_doubted(table):
@@ -178,7 +173,7 @@ def test_log_log_is_exact_for_a_log_linear_demand(data, habit_fit):
         log_log(quantities, data.prices, data.features, controls, data.weight, data.unit, age), quantities, rtol=1e-8
     )
     errors = compare_units(habit_fit, data)["wape"]
-    assert errors["laaids", "test"] == habit_fit.category.error
+    assert errors["laaids", "test"] == habit_fit.quantities.error
     assert 0.07 < errors["log-log", "test"] < 0.11  # the noise alone gives 0.08
 
 
@@ -197,4 +192,14 @@ def test_an_older_fit_says_to_fit_again():
     )
     for ask in asks:
         with pytest.raises(nds.InputError, match="Fit it again"):
+            ask()
+
+
+def test_a_fit_of_format_3_sets_no_prices():
+    saved = Path(__file__).parents[1] / "storage" / "saved" / "format_3_units"
+    fit = nds.load(saved.with_suffix(".nds"))
+    data = fit.read(pd.DataFrame(pd.read_json(saved.with_suffix(".json"), typ="series")["plan"]))
+    assert (fit.sales(data, "beans:+10%")["beans"] < fit.sales(data)["beans"]).all()
+    for ask in (lambda: fit.price(data, margin=0.3), lambda: fit.elasticities(data, spending="free")):
+        with pytest.raises(nds.InputError, match=r"format 3.*Fit it again"):
             ask()

@@ -37,6 +37,9 @@ class Measured(NamedTuple):
     carryover: Carryover
     redraw: Callable[[np.ndarray], np.ndarray]  # from a factor on each row's weight, to what `redrawn` takes
 
+    def redraws(self, changes: np.ndarray) -> list[np.ndarray]:
+        return [self.redraw(1 + change.astype(float)) for change in changes]
+
 
 def _too_short(data: Panel) -> str:
     if data.period is None:

@@ -13,6 +13,7 @@ from nds_jax.estimators.check import Check
 from nds_jax.estimators.first_stage_strength import first_stage_strength
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, rows_of
 from nds_jax.models.base import TrainedModel
+from nds_jax.questions import withheld
 from nds_jax.questions.checks import prices
 from nds_jax.questions.checks.time_patterns import time_patterns
 from nds_jax.questions.elasticities import own_in_aggregate
@@ -142,4 +143,4 @@ def diagnostics(fit: FittedSystem, data: Panel) -> pd.DataFrame:
     for check in checklist(fit, data.train):
         late = " But this fit was made on other rows, or before that check, so it still gives them. Fit it again."
         checks.append(check if known >= set(check.prices) else check._replace(message=check.message + late))
-    return pd.DataFrame(checks)[["check", "passed", "message"]]
+    return pd.DataFrame([*checks, *withheld.of_quantities(fit)])[["check", "passed", "message"]]

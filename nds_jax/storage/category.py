@@ -1,20 +1,23 @@
-"""Log spending as a linear function of a price index, promotions and the calendar, on a level that follows the unit.
+"""The units of a fit saved in format 3, which still forecasts as it did.
 
-The level is a moving average of what those left unexplained, so a lasting shift passes into it in full. With a free
-weight on the past instead, forecasts stay too high or too low for as long as such a shift lasts.
+Log spending is linear in a price index, promotions and the calendar, on a level that follows the unit. The share model
+divides it among the goods.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from nds_jax.data.alignment import as_fitted
 from nds_jax.data.calendar import Calendar
 from nds_jax.data.panel import Panel, unit_positions
 from nds_jax.data.to_batch import placeholder_prices
-from nds_jax.estimators.endings import Ending, last_rows, missed_periods, resumed
+from nds_jax.estimators.endings import Ending, ending_of, last_rows, missed_periods, resumed
+from nds_jax.estimators.fitted_system import FittedSystem, as_estimated
+from nds_jax.questions.forecasts import needed
+from nds_jax.questions.sales import sellable, shares_in, warn_of_doubts
 from nds_jax.stats.moving_average import moving_average, updated_average
 
 SLOW, FAST = 0.85, 0.5  # the decays of the level, and of the recent past
@@ -40,7 +43,7 @@ class CategoryCoefficients(NamedTuple):
 class Category(NamedTuple):
     prices: np.ndarray  # (G,) the usual ones, at which the index is 0
     shares: np.ndarray  # (G,) the usual ones
-    dispersion: np.ndarray  # (G,) see `corrections`
+    dispersion: np.ndarray  # (G,) the share below which a good's departures are mostly noise
     units: tuple[str, ...]  # those with a level of their own
     log_spending: np.ndarray  # (U + 1,) the usual, for each unit and last for the average one
     usual_index: np.ndarray  # (U + 1,) the same
@@ -55,11 +58,6 @@ class Category(NamedTuple):
     why_withheld: str = ""  # why the figures that rest on the slope on the index are withheld
     error: float = np.nan  # of units, absolute and over units sold: on the held-out rows if there were any
 
-    @property
-    def elasticity(self) -> float:
-        """Percent change in the category's volume when all its prices rise by 1%."""
-        return float(self.coefficients.slopes[0]) - 1
-
     def lines(self, data: Panel) -> np.ndarray:
         """(N,) each row's position among `units`, or −1 for the average unit."""
         return unit_positions(data, self.units)
@@ -69,42 +67,45 @@ class Category(NamedTuple):
         prices = np.where(np.isnan(self.prices), data.prices, self.prices)
         return np.where(data.available, prices, 1), np.exp(self.log_spending[self.lines(data)])
 
+    def quantities(self, system: FittedSystem, data: Panel, factors: np.ndarray | None) -> np.ndarray:
+        """As `sales.quantities`."""
+        (spending, shares, corrections), prices = _outlook(system, data), placeholder_prices(data)
+        if factors is not None:
+            shares_at, moved = shares_in(system, data), dataclasses.replace(data, prices=data.prices * factors)
+            before, after = (indices_of(self, each, shares_at)[:, 0] for each in (data, moved))
+            spending, prices = (
+                spending * np.exp(self.coefficients.slopes[0] * (after - before)),
+                placeholder_prices(moved),
+            )
+            shares = sellable(np, shares_at(prices, spending))
+        return corrections * shares * spending[:, None] / prices
 
-def price_index(shares_at: Callable[[Any], Any], prices: Any, usual: Any) -> Any:
-    """∫ w · d ln p on the straight line from the usual log prices: the cost of living, if tastes are homothetic.
+    def predicted(self, system: FittedSystem, data: Panel, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Spending (N,), which is forecast where the `known` one is NaN, and shares (N, G)."""
+        spending, shares, corrections = _outlook(system, data, known)
+        return spending, shares * corrections
 
-    For one row in JAX, or for many in NumPy.
-    """
-    is_one_row = prices.ndim == 1
-    numbers = jnp if is_one_row else np
-    move = numbers.log(prices / usual)
-
-    def height(node: Any) -> Any:
-        return numbers.einsum("...g,...g->...", shares_at(usual * numbers.exp(node * move)), move)
-
-    nodes, weights = ((_NODES + 1) / 2).astype(move.dtype), (_WEIGHTS / 2).astype(move.dtype)
-    return weights @ (jax.vmap(height)(nodes) if is_one_row else np.array([height(node) for node in nodes]))
+    def after(self, system: FittedSystem, data: Panel) -> "Category":
+        """With where each unit stands after these rows too."""
+        if not self.remembers:
+            return self
+        of_spending = ending_of(data, one_step_ahead(self, data, _indices(system, data)).memory)
+        fitted = shares_in(system, data)(placeholder_prices(data), data.expenditure)
+        of_shares = ending_of(data, intercept_corrections(self, data, fitted)[1])
+        return self._replace(
+            endings=needed((*self.endings, of_spending)), share_endings=needed((*self.share_endings, of_shares))
+        )
 
 
 def indices_of(category: Category, data: Panel, shares_at: SharesAt) -> np.ndarray:
     """(N, 1 + F) the price index, and each feature weighted by the shares that it brings at the usual prices."""
     usual, spending = category.usual_budget(data)
     prices = placeholder_prices(data)
-    index = price_index(lambda at: shares_at(at, spending), prices, usual)
+    move = np.log(prices / usual)  # the index is ∫ w · d ln p along it
+    heights = [np.sum(shares_at(usual * np.exp(node * move), spending) * move, axis=1) for node in (_NODES + 1) / 2]
+    index = _WEIGHTS / 2 @ np.array(heights)
     features = [np.einsum("ng,ngf->nf", shares_at(usual, spending), data.features)] if data.feature_names else []
     return np.nan_to_num(np.column_stack([index, *features]))
-
-
-class ShareTerms(NamedTuple):
-    """All that the upper-level equation takes from the share model. It costs five passes over the rows."""
-
-    indices: np.ndarray  # (N, 1 + F)
-    fitted: np.ndarray  # (N, G) the shares at what each row spent
-
-
-def share_terms(category: Category, data: Panel, shares_at: SharesAt) -> ShareTerms:
-    fitted = shares_at(placeholder_prices(data), data.expenditure)
-    return ShareTerms(indices_of(category, data, shares_at), fitted)
 
 
 def controls(category: Category, data: Panel) -> np.ndarray:
@@ -122,7 +123,6 @@ def regressors(category: Category, data: Panel, indices: np.ndarray) -> np.ndarr
 
 class Forecast(NamedTuple):
     forecast: np.ndarray  # (N,) of log spending, one step ahead
-    winsorised: np.ndarray  # (N,) log spending, with each surprise cut to the largest that counts
     memory: np.ndarray  # (U, 5) after the last row: the level, then fast and slow averages of spending and the index
 
 
@@ -143,20 +143,15 @@ def one_step_ahead(category: Category, data: Panel, indices: np.ndarray) -> Fore
         # A gap brings no news, so the level stays and the rest fades.
         before[:, 1:] *= _DECAYS[1:] ** missed[rows, None]
         forecast[rows] = ahead = explained[rows] + before @ loadings
-        spending[rows] = winsorised = np.minimum(np.maximum(spending[rows], ahead - limit), ahead + limit)
+        winsorised = np.minimum(np.maximum(spending[rows], ahead - limit), ahead + limit)
         memory[unit[rows]] = updated_average(before, given[rows] + winsorised[:, None] * enters, _DECAYS)
     # With instruments that explain nothing, the slopes can be any size.
-    return Forecast(np.clip(forecast, usual - _FURTHEST, usual + _FURTHEST), spending, memory)
+    return Forecast(np.clip(forecast, usual - _FURTHEST, usual + _FURTHEST), memory)
 
 
 def expected(category: Category, data: Panel, indices: np.ndarray) -> np.ndarray:
     """(N,) mean spending."""
     return np.exp(one_step_ahead(category, data, indices).forecast + category.coefficients.smearing)
-
-
-def dispersion(data: Panel, fitted: np.ndarray) -> np.ndarray:
-    """(G,) the share below which a good's departures are mostly noise: their variance, over its mean share."""
-    return data.weight @ (data.shares - fitted) ** 2 / np.maximum(data.weight @ np.abs(fitted), 1e-300) + 1e-12
 
 
 def intercept_corrections(category: Category, data: Panel, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -172,3 +167,38 @@ def intercept_corrections(category: Category, data: Panel, fitted: np.ndarray) -
     bought, expected = averages.swapaxes(0, 1)
     factors = 1 + _FOLLOWED * (bought - expected) / (expected + category.dispersion)
     return factors, updated_average(averages[last], both[last], SLOW)
+
+
+def _on_its_terms(system: FittedSystem, data: Panel) -> Panel:
+    data = as_fitted(data, system.layout, needs_time=bool(system.category.calendar.names))
+    warn_of_doubts(system.category, data)
+    return data
+
+
+def _indices(system: FittedSystem, data: Panel) -> np.ndarray:
+    return indices_of(system.category, data, shares_in(system, data))
+
+
+def _from_own_spending(system: FittedSystem, data: Panel) -> np.ndarray:
+    """(N, G) what the shares gain when each row spends what it did, and not what was expected."""
+    shares_at, prices = shares_in(system, data), placeholder_prices(data)
+    return shares_at(prices, data.expenditure) - shares_at(prices, _outlook(system, data)[0])
+
+
+def _outlook(system: FittedSystem, data: Panel, known: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    """One step ahead: spending (N,), the model's shares (N, G) at it, and factors on those that keep their sum."""
+    shares_at, category, prices = shares_in(system, data), system.category, placeholder_prices(data)
+    dated, factors = as_estimated(system, _on_its_terms, data), np.ones(data.prices.shape)
+    # Replications estimated the equation on the estimate's price index, and so they use it too.
+    spending = expected(category, dated, as_estimated(system, _indices, data))
+    if known is not None:
+        spending = np.where(np.isnan(known), spending, known)
+    shares = shares_at(prices, spending)
+    if category.remembers:
+        if system.point_estimate is not None:
+            fitted = shares + as_estimated(system, _from_own_spending, data)
+        else:
+            fitted = shares_at(prices, data.expenditure)
+        factors = intercept_corrections(category, dated, fitted)[0]
+    shares = sellable(np, shares)
+    return spending, shares, factors * (shares.sum(axis=1) / np.sum(shares * factors, axis=1))[:, None]

@@ -1,0 +1,1 @@
+"""Units sold, with spending free to follow prices: a model of its own beside that of the shares."""
