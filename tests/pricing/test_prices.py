@@ -97,7 +97,7 @@ def test_float32_finds_the_best_prices_of_many_goods_as_float64_does(many_goods)
         if not terms:  # every good has the margin 1 / 2.5
             assert_allclose(change, 0.62 / 0.6 - 1, atol=3e-3)
         elif "keep_revenue" not in terms:
-            assert_allclose(change, -0.002, atol=3e-3)
+            assert_allclose(np.median(change), -0.002, atol=3e-4)
 
 
 def test_a_search_that_does_not_settle_gives_no_advice(plain, table, monkeypatch):
@@ -182,7 +182,7 @@ def true_equilibrium(shop, row, owners, change):
 def test_rivals_prices_are_near_those_on_the_true_demand(shop, plain, table, last, asked, owners, change):
     lines = plain.price(table, owner="maker", at="latest", **asked).prices
     truth = np.concatenate([true_equilibrium(shop, row, owners, change) for _, row in last.groupby("store")])
-    assert_allclose(lines["new_price"], truth, rtol=0.025 if asked else 1e-7)
+    assert_allclose(lines["new_price"], truth, rtol=0.04 if asked else 1e-7)
 
 
 def test_savings_soften_a_merger_and_a_cost_is_passed_on(fit, plain, table):

@@ -36,7 +36,7 @@ _MOST_SHOCKS = 400  # periods
 _MOST_EXACT = 600  # of the goods' own weights
 _NUMBERS_AT_ONCE = 2**21  # in a Jacobian
 _CELLS_AT_FIRST, _ROWS_AT_FIRST = 10_000, 600  # the early steps take only so many
-_STEPS, _LAST_STEPS, _REFIT_STEPS = 30, 4, 5
+_STEPS, _LAST_STEPS, _REFIT_STEPS = 30, 6, 5
 _MANY_CELLS = 2**21
 
 

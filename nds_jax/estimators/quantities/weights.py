@@ -104,7 +104,7 @@ _KINDS = {
     "feature as price": (0.2, "", 0.05, "features"),
     "past as price": (0.15, "past", 0.05, "own past"),
     "nest": (1.0, "", 1.5, ""),
-    "elasticity": (1.0, "", 0.7, "elasticities"),
+    "elasticity": (1.0, "", 0.7, ""),
     "curvature": (1.0, "", 0.5, ""),
 }
 _PEAKS = 0.3
@@ -123,7 +123,7 @@ def prior_for(inputs: list[str], peaks: list[str], sizes: np.ndarray) -> Prior:
         decay=np.array([-0.5]),
         own=np.zeros((goods, len(kinds))),
     )
-    mean.shared[-3] = -1
+    mean.shared[-NESTS - 2 : -2] = [-1] * (NESTS - 1) + [-2]
     # Nests that were alike would sit on a saddle.
     mean.own[np.argsort(sizes), -NESTS - 2 : -2] = 0.3 * np.random.default_rng(0).normal(size=(goods, NESTS))
     spread = Weights(shared, np.full(len(peaks), _PEAKS), np.ones((2, NESTS)), np.array([1.5]), np.tile(own, goods))
