@@ -115,7 +115,7 @@ def main(run: Run) -> None:
     }
     if flags.shock or flags.withdraw:
         if fit.calibration.first_stage or fit.calibration.spending_stage or data.planned.any():
-            # A counterfactual has no residual and no intercept corrections, so it needs a baseline with none.
+            # A counterfactual is the share model's, with no residual, so it needs a baseline of that kind.
             columns["unshocked"] = fit.predict(data, shock={})
         columns["shocked"] = fit.predict(data, shock=flags.shock, withdraw=flags.withdraw)
     columns |= unit_columns(fit, data, flags.shock, flags.withdraw)
