@@ -4,6 +4,7 @@ A pooled log-log regression stands beside the model, and gradient boosting if sc
 """
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,7 +23,7 @@ from nds_jax.cli import flags as shared
 from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run, launch
 from nds_jax.questions.accuracy import compare_units
-from nds_jax.questions.sales import category_elasticities
+from nds_jax.questions.sales import category_elasticities, quantities, unit_errors
 
 
 def define(flags: shared.Flags) -> None:
@@ -93,11 +94,13 @@ def _as_montgomery(fit: nds.Fit, file: Path) -> pd.DataFrame:
 
 def _on_real_data(run: Run, folder: Path, model: Any, options: dict[str, Any]) -> dict[str, pd.DataFrame]:
     errors, found = {}, {}
-    for name, data in real.panels(folder):
-        if name not in ("analgesics", "cereal", "orange juice"):
+    for name, data in (*real.panels(folder), ("pretzels", real.pretzels(folder))):
+        if name not in ("analgesics", "cereal", "orange juice", "pretzels"):
             continue
         fit = nds.fit(model, data, compute=run.compute, **options)
         errors[name] = compare_units(fit, data)["wape"].xs("test", level="split")
+        unseen = dataclasses.replace(data, is_planned=data.is_test)
+        errors[name]["from the end of training"] = unit_errors(data, quantities(fit, unseen))["test"]
         errors[name]["category elasticity"], errors[name]["in the long run"] = category_elasticities(fit, data)
         if name == "orange juice":
             found["gains"] = _as_montgomery(fit, folder / "oj_long.csv.gz")

@@ -3,12 +3,14 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from nds_jax.data.calendar import Calendar
+from nds_jax.data.idle import with_idle_rows
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, check_limit, option
@@ -227,7 +229,7 @@ def fit_many(
                 found = with_quantities(found, model_of_units, panels[at])
             if measured is not None:
                 found = dataclasses.replace(found, carryover=measured.carryover)
-                redraws["carryovers"] = measured.redraws
+                redraws["carryovers"] = partial(measured.redraws, with_idle_rows(trains[at])[1])
             caveats: list[str] = []
             if bootstrap:
                 replications, caveats = _replications(given, members, trials, asked, redraws)

@@ -22,6 +22,12 @@ def cigarettes(folder: Path) -> nds.Panel:
     return nds.read(folder / "cigarettes.csv", price="price", quantity="sales", unit="state", time="year", **rest)
 
 
+def pretzels(folder: Path) -> nds.Panel:
+    keys: dict[str, Any] = {"good": "product", "unit": "store", "time": "week", "test_from": "2011-10-12"}
+    more: dict[str, Any] = {"features": "feature,display,tpr_only", "holidays": "US", "base_price": "base_price"}
+    return nds.read(folder / "pretzels.csv.gz", price="price", quantity="units", bad_rows="drop", **keys, **more)
+
+
 def panels(folder: Path) -> Iterator[tuple[str, nds.Panel]]:
     def read(file: str, **columns: Any) -> nds.Panel:
         usual: dict[str, Any] = {"good": "good", "price": "price", "unit": "store", "time": "week"}

@@ -67,7 +67,8 @@ def _tell_of_errors(run: Run, fit: "Fit", data: "Panel", columns: dict[str, Any]
     if (data.weight * ~data.planned).any():
         errors = scores(data.take(~data.planned), columns["predicted"][~data.planned]).iloc[0]
         run.say(f"Against the shares in this table: RMSE {errors['rmse']:.4g}, KL {errors['kl']:.4g}.")
-        for error in sales.unit_errors(data, columns["predicted_quantity"]).values() if "quantity" in columns else ():
+        rows = sales.all_rows(fit, data)
+        for error in sales.unit_errors(rows, sales.quantities(fit, rows)).values() if "quantity" in columns else ():
             run.say(f"Its units are missed by {error:.1%} of those sold.")
         if fit.settings.kernel.channels:
             run.say(ONE_STEP)

@@ -198,6 +198,12 @@ def cluster(budgets: Budgets) -> np.ndarray | None:
     return _by_budget(budgets, name, codes.astype(np.int64), "cluster")
 
 
+def cluster_names(budgets: Budgets) -> np.ndarray:
+    """(N,) without what typing changes."""
+    found = labels(budgets.table, str(budgets.table.parts.cluster), "Every row needs a cluster id.", is_key=True)
+    return np.array(loosely(found.names).to_pylist())[found.codes[first_rows(budgets.budget, len(budgets.prices))]]
+
+
 def _filled(budgets: Budgets, name: str, decimal: str | None) -> np.ndarray:
     values = numbers(budgets.table, name, decimal)
     budgets.table.refuse(np.isnan(values), f"{name} is blank", _FILL_IN)

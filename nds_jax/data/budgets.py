@@ -9,18 +9,19 @@ import pandas as pd
 
 from nds_jax.data import choices
 from nds_jax.data.conventions import Conventions
-from nds_jax.data.idle import closures
 from nds_jax.data.keys import Keys, check_split, first_rows
 from nds_jax.data.offers import Offers
 from nds_jax.data.price_index import ratio
 from nds_jax.errors import DemandWarning, listing, option
-from nds_jax.io.labels import labels, loosely, respelled
+from nds_jax.io.labels import as_key, labels, loosely, respelled
 from nds_jax.io.numbers import numbers
 from nds_jax.io.table import Table, count
 
 SHARE_TOLERANCE = 0.02
 REST = "all else"
 _ROUNDING = 1e-6
+_UNLIKELY = 0.002
+_IMAGINED_ROWS = 10  # of the average unit's, beside a unit's own
 
 
 class Markets(NamedTuple):
@@ -250,6 +251,15 @@ def without_a_telling_budget(found: Budgets, counts: np.ndarray, conventions: Co
     return found._replace(expenditure=np.full(len(found.prices), usual), usual_budget=usual)
 
 
+def closures(unit: np.ndarray, is_empty: np.ndarray) -> np.ndarray:
+    """(N,) the runs of rows with no spending that would be unlikely at the unit's rate of such rows elsewhere."""
+    run = np.cumsum((np.diff(unit, prepend=-1) != 0) | (np.diff(is_empty, prepend=False) != 0)) - 1
+    length, rows, empty = np.bincount(run)[run], np.bincount(unit)[unit], np.bincount(unit, is_empty)[unit]
+    pooled = (is_empty.sum() - length) / np.maximum(len(unit) - length, 1)
+    rate = np.clip((empty - length + _IMAGINED_ROWS * pooled) / (rows - length + _IMAGINED_ROWS), 0, 1)
+    return is_empty & (rate**length < _UNLIKELY) & (rows > 1)
+
+
 def _kept(found: Budgets, conventions: Conventions) -> Budgets:
     """Without the budgets that show no choice, the goods that have no price, and the rows of absent goods."""
     table, available = found.table, ~np.isnan(found.prices)
@@ -271,7 +281,10 @@ def _kept(found: Budgets, conventions: Conventions) -> Budgets:
     check_split(table, kept.keys, conventions)
     is_idle = ~keep & available[:, goods].any(axis=1)
     if is_idle.any() and found.keys.time:
-        is_idle &= ~closures(units.codes if units else np.zeros(len(keep), int), spends == 0)
+        unit, train = units.codes if units else np.zeros(len(keep), int), ~found.keys.is_test
+        is_closed = closures(unit, spends == 0)
+        is_closed[train] = closures(unit[train], spends[train] == 0)
+        is_idle &= ~is_closed
     return kept._replace(idle=_cut(found, is_idle, goods) if is_idle.any() else None)
 
 
@@ -342,3 +355,12 @@ def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
     grids = goods, len(offers.goods), prices, shares, expenditure
     found = Budgets(*grids, offers.keys, *lines, is_recorded, markets, 0, None, offers.is_planned)
     return _kept(found, conventions)
+
+
+def keys_of(budgets: Budgets) -> pd.DataFrame:
+    parts, unit, time, keys = budgets.table.parts, budgets.keys.unit, budgets.keys.time, {}
+    if unit:
+        keys[parts.unit] = as_key(unit.names).take(unit.codes).to_pandas()
+    if time:
+        keys[parts.time] = time.labels.take(time.codes).to_pandas()
+    return pd.DataFrame(keys or {"row": budgets.position.astype(np.int64)})

@@ -28,8 +28,8 @@ def holidays_of(country: str, first: int, last: int) -> dict[str, list[date]]:
         )
     except NotImplementedError:
         raise InputError(
-            f'{option("holidays")} is "{country}", which is no known country. Give its ISO code, such as US, DE or '
-            "GB-ENG."
+            f'{option("holidays")} is "{country}", which is no known country or region. Give its ISO code, such '
+            "as US, DE or GB-ENG."
         ) from None
     days: dict[str, list[date]] = {}
     for day in sorted(found):

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data import attributes, meanings, misfits, plans
-from nds_jax.data.budgets import Budgets, budgets_of, with_prices_that_tell_nothing, without_a_telling_budget
+from nds_jax.data.budgets import budgets_of, keys_of, with_prices_that_tell_nothing, without_a_telling_budget
 from nds_jax.data.calendar import coded_year, regular_step
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
 from nds_jax.data.frequencies import with_counts
+from nds_jax.data.idle import with_idle_panel
 from nds_jax.data.instruments import usual_revenue
 from nds_jax.data.layouts import check_order, columns_of
 from nds_jax.data.misfits import without_bad_rows
@@ -24,7 +25,6 @@ from nds_jax.data.splits import has_repeats
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.io.columns import HAUSMAN, Columns
 from nds_jax.io.files import read_table
-from nds_jax.io.labels import as_key
 from nds_jax.io.table import Table
 
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -236,7 +236,7 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         prices=budgets.prices,
         shares=budgets.shares,
         expenditure=budgets.expenditure,
-        keys=_keys(budgets),
+        keys=keys_of(budgets),
         units=tuple(unit.names.to_pylist()) if unit else (),
         unit=unit.codes.astype(np.int64) if unit else np.zeros(len(is_test), np.int64),
         period=time.periods[time.codes] if time else None,
@@ -257,14 +257,13 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         owners=attributes.owners(budgets, "owner"),
         new_owners=attributes.owners(budgets, "new_owner"),
         deflator=attributes.deflator(budgets, conventions),
+        notes=tuple(table.notes),
     )
     if conventions.holidays:
         check_holidays(panel)
-    if budgets.idle and not (layout.has_outside_good or layout.usual_budget or parts.frequency):
-        panel = dataclasses.replace(panel, idle=_idle(panel, budgets.idle, conventions))
-    panel = dataclasses.replace(panel, notes=tuple(table.notes))
     if parts.frequency:
         panel = with_counts(panel, counts, conventions)
+    panel = with_idle_panel(panel, budgets, conventions)
     layout = dataclasses.replace(
         layout,
         time_step=regular_step(panel),
@@ -275,43 +274,6 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     return dataclasses.replace(panel, layout=layout)
 
 
-def _idle(panel: Panel, budgets: Budgets, conventions: Conventions) -> Panel | None:
-    """The rows that show no choice, on the panel's terms."""
-    notes, unit, time = budgets.table.notes, budgets.keys.unit, budgets.keys.time
-    budgets = budgets._replace(table=dataclasses.replace(budgets.table, notes=[]))
-    conventions = dataclasses.replace(conventions, fitted=panel.layout)
-    positions = pd.Index(panel.units).get_indexer(unit.names.to_pylist())[unit.codes] if unit else 0 * budgets.position
-    try:
-        found = dataclasses.replace(
-            panel,
-            prices=budgets.prices,
-            shares=budgets.shares,
-            expenditure=budgets.expenditure,
-            keys=_keys(budgets),
-            unit=np.maximum(positions, 0).astype(np.int64),
-            period=time.periods[time.codes] if time else None,
-            features=attributes.features(budgets, conventions)[0],
-            covariates=attributes.covariates(budgets, conventions)[0],
-            instruments=attributes.instruments(budgets, conventions)[0],
-            weight=attributes.weight(budgets, conventions.decimal),
-            cluster=None,
-            market=budgets.markets.market if budgets.markets else None,
-            is_test=budgets.keys.is_test,
-            expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),
-            deflator=attributes.deflator(budgets, conventions),
-            is_planned=None,
-            costs=None,
-        )
-    except InputError as error:
-        notes.append(f"The dropped rows do not count for units either, since {error}")
-        return None
-    if has_repeats(panel):  # a unit that never bought has no level to follow
-        found = found.take(positions >= 0)
-    if len(found):
-        notes.append(f"Of the dropped rows, {len(found):,} still count for units.")
-    return found or None
-
-
 def _optional(parts: Columns, fitted: Schema | None) -> list[str]:
     """The columns that the table may lack."""
     optional = [name for name in parts.instruments if name.lower() == HAUSMAN and len(parts.instruments) == 1]
@@ -320,12 +282,3 @@ def _optional(parts: Columns, fitted: Schema | None) -> list[str]:
         optional += [name for name in (parts.weight, parts.frequency, parts.cluster) if name and name not in needed]
         optional += plans.outcome_columns(parts)
     return optional
-
-
-def _keys(budgets: Budgets) -> pd.DataFrame:
-    parts, unit, time, keys = budgets.table.parts, budgets.keys.unit, budgets.keys.time, {}
-    if unit:
-        keys[parts.unit] = as_key(unit.names).take(unit.codes).to_pandas()
-    if time:
-        keys[parts.time] = time.labels.take(time.codes).to_pandas()
-    return pd.DataFrame(keys or {"row": budgets.position.astype(np.int64)})

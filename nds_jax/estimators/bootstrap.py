@@ -27,7 +27,7 @@ def refits(
         return sample.by_row(grouping[position], draws[position], 1)
 
     trial = trial._replace(purpose=Purpose.REPLICATION, start=trial.start if method.resumes else None)
-    batch = [trial._replace(weight=trial.weight * factors(at)) for at in range(count)]
+    batch = [trial._replace(weight=trial.weight * factors(at)[sample.own]) for at in range(count)]
     if with_delta:
         batch = [each.trial for each in settle(batch, trials, free=(), with_delta=True)]
     outcomes = trials.run(batch, "bootstrap")

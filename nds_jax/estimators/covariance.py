@@ -132,7 +132,8 @@ def directions(
     with_delta: bool,
 ) -> Replications | None:
     """At most `count`, for the estimate that pools the starts of these trials. None if the Hessian has no inverse."""
-    changes, grouping = _changes(sample, count - count // _FOR_PRIORS)
+    every, grouping = _changes(sample, count - count // _FOR_PRIORS)
+    changes = every[:, sample.own]
     model = members[0].settings.model
     try:
         if isinstance(model, TrainedModel):
@@ -154,5 +155,5 @@ def directions(
         are_directions=True,
         deltas=found[0].deltas,
         digest=sample.digest(count),
-        **{name: _redrawn(redraw, changes, len(params)) for name, redraw in redraws.items()},
+        **{name: _redrawn(redraw, every, len(params)) for name, redraw in redraws.items()},
     )

@@ -125,7 +125,7 @@ def as_estimated(system: FittedSystem, question: Callable[..., Answer], *argumen
     return ask()
 
 
-def _check_columns(system: FittedSystem, data: Panel) -> None:
+def check_columns(system: FittedSystem, data: Panel) -> None:
     mine, spending = system.labels, system.calibration.spending_stage is not None
     used = spending or system.calibration.first_stage is not None
     if spending and data.expenditure_instrument is None:
@@ -164,7 +164,7 @@ def gaps_of(system: FittedSystem, data: Panel) -> Gaps | None:
 
 
 def _assembled(system: FittedSystem, data: Panel) -> Rows:
-    _check_columns(system, data)
+    check_columns(system, data)
     data = as_fitted(data, system.layout, needs_time=bool(system.calendar.names))
     doubts = system.calendar.doubts(data)
     arrays = to_arrays(data, system.labels.units, system.compute.dtype, system.calendar)

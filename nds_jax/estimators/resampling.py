@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nds_jax.data.clusters import NOUNS, groupings
+from nds_jax.data.idle import with_idle_rows
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, check_limit, option
 from nds_jax.estimators.settings import Settings
@@ -14,7 +15,7 @@ from nds_jax.models.base import SolvedModel
 from nds_jax.stats.standard_errors import FEWEST_CLUSTERS, Clusters
 
 Redraw = Callable[[np.ndarray], list[Any]]
-"""From R lines (R, N) of relative changes in the rows' weights, to something more that is estimated, under each."""
+"""From R lines (R, N) of relative changes in the weights of a `Sample`'s rows, to something more that is estimated."""
 
 NO_INTERVALS = "There are no intervals"  # how a caveat that gives the reason starts
 
@@ -29,22 +30,23 @@ def check_request(data: Panel, scheme: str | None, count: int) -> None:
 
 
 class Sample(NamedTuple):
-    data: Panel
+    data: Panel  # with the idle rows, which share the others' clusters
+    own: np.ndarray  # where those others are in it
     counted: np.ndarray  # (N,) the rows that carry information
     clusters: Clusters  # of those
 
     @classmethod
     def of(cls, data: Panel, settings: Settings, scheme: str | None) -> "Sample":
+        data, own = with_idle_rows(data)
         counted = data.weight > 0
         if settings.fixed_effects and isinstance(settings.model, SolvedModel):
-            counted &= (
-                np.bincount(data.unit, counted)[data.unit] > 1
-            )  # an effect that is not shrunk fits one row exactly
+            # An effect that is not shrunk fits one row exactly.
+            counted &= np.bincount(data.unit, counted)[data.unit] > 1
         clusters = groupings(data if counted.all() else data.take(counted), scheme)
         enough = [name for name, ids in clusters.items() if ids.max() + 1 >= FEWEST_CLUSTERS and name != "cell"]
         if scheme is None and len(enough) == 1:  # such as a few stores over many weeks
             clusters = {enough[0]: clusters[enough[0]]}
-        return cls(data, counted, clusters)
+        return cls(data, own, counted, clusters)
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -60,7 +60,7 @@ def _conflict(data: Panel, terms: Terms, line: np.ndarray, least: np.ndarray, mo
 
 
 def within_seen(asked: Range, seen: np.ndarray, terms: Terms, today: np.ndarray, is_free: np.ndarray) -> Range:
-    """`seen` (2, G) are the lowest and the highest. Today's price counts as seen, and a rule may force one beyond."""
+    """`seen` (2, M, G) are the lowest and highest. Today's price counts as seen, and a rule may force one beyond."""
     ends = Range(np.fmin(seen[0], today), np.fmax(seen[1], today)).shared(terms, is_free).on_endings(terms)
     # Where no price seen suits a line or its ending, the two ends cross, and the nearest on either side are allowed.
     return Range(*np.clip(np.sort(ends, axis=0), *asked))

@@ -44,7 +44,7 @@ def _of_bounds(problem: Problem, decision: Decision) -> Iterator[str]:
         )
     if has_no_maximum(problem):
         yield f"{no_maximum(problem)} Only the bounds stop these prices."
-    prices, (lowest, highest) = problem.at(decision.factors), problem.system.price_range
+    prices, (lowest, highest) = problem.at(decision.factors), problem.seen[:, :, None]
     if (beyond := free & ((prices < lowest * 0.999) | (prices > highest * 1.001))).any():
         yield (
             f"{beyond.sum():,} of {count(free.sum(), 'new price')} lie outside the prices seen, for "

@@ -62,6 +62,14 @@ class Problem:
         return np.asarray(self.markets.outlets.row.prices, float)
 
     @property
+    def seen(self) -> np.ndarray:
+        """(2, M, G) the lowest and the highest price in training, in each market's money."""
+        model, deflator = self.system.quantities, self.data.deflator
+        if model is None or deflator is None or not self.system.layout.columns.deflator:
+            return np.repeat(self.system.price_range[:, None], len(self.positions), axis=1)
+        return model.price_range[:, None] * deflator[self.positions].mean(axis=1, keepdims=True)
+
+    @property
     def is_on_sale(self) -> np.ndarray:
         """(M, n, G), and false for any rest of the budget."""
         return self.data.available[self.positions] & self.is_real[..., None] & self.terms.is_listed
@@ -230,7 +238,7 @@ def _with_bounds(problem: Problem) -> Problem:
 
     allowed = asked = asked_range(problem.data, terms, today, is_free, problem.describe)
     if terms.bounds is not None or not terms.owners:
-        allowed = within_seen(asked, problem.system.price_range, terms, today, is_free)
+        allowed = within_seen(asked, problem.seen, terms, today, is_free)
     lower, upper = np.where(is_free, np.divide(allowed, shared), 1)
     markets = markets._replace(base=base, lower=lower, upper=upper)
     return dataclasses.replace(problem, markets=markets, is_asked=np.equal(allowed, asked).swapaxes(0, 1))
@@ -265,6 +273,7 @@ def _at_means(data: Panel, rows: Rows, costs: np.ndarray) -> tuple[Panel, Rows, 
         keys[keys.columns[-1]] = "mean"
     weight = np.bincount(member, data.weight) / (1 if data.period is None else np.bincount(member))
     parts: dict[str, Any] = {"prices": np.where(is_offered, rows.prices, np.nan), "keys": keys, "period": None}
+    parts["deflator"] = None if data.deflator is None else units.mean(data.deflator)
     means = dataclasses.replace(data.take(last), weight=weight, is_planned=None, **parts)
     costs = np.where(units.mean(is_known) > 0, units.mean(np.nan_to_num(costs), is_known), np.nan)
     return means, rows, costs, tastes_in
@@ -320,7 +329,7 @@ def check_costs(problem: Problem) -> None:
     limit = f"the highest{net}, given the bounds and the prices seen,"
     if terms.owners and terms.bounds is None:  # a change may take these prices anywhere, but today's cost is suspect
         costs, limit = stated, "the highest seen"
-        highest = np.fmax(problem.system.price_range[1], problem.prices) / (1 + terms.vat)
+        highest = np.fmax(problem.seen[1, :, None], problem.prices) / (1 + terms.vat)
     if (hopeless := problem.is_free & (costs >= highest)).any():
         cell, where = _first(problem, hopeless)
         raise InputError(

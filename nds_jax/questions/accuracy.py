@@ -135,6 +135,7 @@ def compare_units(system: FittedSystem, data: Panel) -> pd.DataFrame:
     if data.prices.size > _MOST_CELLS:
         raise InputError("It would take minutes at this size.")
     calendar = (system.quantities or system.category or system).calendar
+    data = sales.all_rows(system, data)
     predictions = {system.model.name: sales.quantities(system, data)}
     predictions["log-log"] = unit_baseline(data, calendar, with_history=False)
     if has_repeats(data):

@@ -16,7 +16,7 @@ from nds_jax.data.panel import Panel
 from nds_jax.data.to_batch import placeholder_prices
 from nds_jax.errors import DemandWarning, InputError, listing, option
 from nds_jax.estimators.endings import span_of, starting_inside
-from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, fitted_shares, rows_of
+from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, check_columns, fitted_shares, rows_of
 from nds_jax.estimators.quantities import model as quantity_model
 from nds_jax.estimators.quantities.model import Outlook, QuantityModel
 from nds_jax.io.table import count
@@ -29,6 +29,7 @@ from nds_jax.runtime.cache import caching
 from nds_jax.trees import as_type, entry
 
 _CELLS_AT_ONCE = 2**18
+_OTHER_BASE = 1.25
 _NODES = 24  # of the area under demand
 
 
@@ -91,12 +92,23 @@ def warn_of_doubts(model: Any, data: Panel) -> None:
         warnings.warn(doubt, DemandWarning, stacklevel=5)
 
 
+def _check_base(model: QuantityModel, real_prices: np.ndarray) -> None:
+    beyond = real_prices / np.clip(real_prices, *model.price_range)
+    if not 1 / _OTHER_BASE < np.nanmedian(beyond) < _OTHER_BASE:
+        raise InputError(
+            f"Over the {option('deflator')}, most of these prices are far from all that were fitted, by a factor of "
+            f"{np.nanmedian(beyond):.3g}. Give the index on the base that it had in training."
+        )
+
+
 def _outlook(system: FittedSystem, data: Panel) -> Outlook:
     model = system.quantities
     assert model is not None
-    rows_of(system, data)  # it refuses a panel with other columns
+    check_columns(system, data)
     if system.layout.columns.deflator and data.deflator is None:
         raise InputError(f"The model was fitted with a {option('deflator')}. Read these data with `fit.read`.")
+    if data.deflator is not None:
+        _check_base(model, data.prices / data.deflator[:, None])
     whole, own = with_idle_rows(data)
     whole = as_fitted(whole, system.layout, needs_time=bool(model.calendar.names or model.peaks.blocks))
     warn_of_doubts(model, whole)
@@ -197,7 +209,7 @@ def category_elasticities(system: FittedSystem, data: Panel) -> tuple[float, flo
     """At once and in the long run, and NaN where withheld. The long run stands only where that of the shares does."""
     if system.quantities is None or withheld.category(system):
         return np.nan, np.nan
-    at_once, long_run = _over_training_rows(system, data)
+    at_once, long_run = _over_training_rows(system, as_estimated(system, all_rows, data))
     return at_once, long_run if system.carryover is not None and not system.carryover.why_withheld else np.nan
 
 
@@ -208,6 +220,11 @@ def _over_training_rows(system: FittedSystem, data: Panel) -> tuple[float, float
     spending = data.weight[rows] * parts.spending.sum(axis=1)
     at_once, long_run = (np.average(model.volume_elasticity(parts, each), weights=spending) for each in (False, True))
     return float(at_once), float(long_run)
+
+
+def all_rows(system: FittedSystem, data: Panel) -> Panel:
+    """That the fit's units are for: with the idle ones, if it has a model of quantities."""
+    return data if system.quantities is None else with_idle_rows(data)[0]
 
 
 def sold(data: Panel) -> np.ndarray:
@@ -228,14 +245,13 @@ def unit_errors(data: Panel, predicted: np.ndarray) -> dict[str, float]:
 @caching()
 def with_quantities(found: FittedSystem, model: QuantityModel, data: Panel) -> FittedSystem:
     """With this model, its figures on the panel that it was fitted to, and where each unit stands after that."""
-    system = dataclasses.replace(found, quantities=model)
+    system, whole = dataclasses.replace(found, quantities=model), with_idle_rows(data)[0]
     with warnings.catch_warnings(action="ignore", category=DemandWarning):  # they come with a question about the rows
         estimate = dataclasses.replace(system, point_estimate=system)  # so that the outlook is found once
-        *_, error = unit_errors(data, quantities(estimate, data)).values()
-        elasticity, long_run = _over_training_rows(estimate, data)
+        *_, error = unit_errors(whole, quantities(estimate, whole)).values()
+        elasticity, long_run = _over_training_rows(estimate, whole)
     model = model._replace(error=error, elasticity=elasticity, long_run=long_run)
     if model.follows_time:
-        whole = with_idle_rows(data)[0]
         for rows in (whole.train, whole) if whole.is_test.any() else (whole,):
             model = quantity_model.ended(model, rows)
         model = model._replace(

@@ -250,7 +250,8 @@ def render(pricing: Pricing, *, command: str | None = None, caveats: Sequence[st
         "Other category elasticities": _sensitivity(pricing),
         "Price list": _price_list(pricing),
     }
-    return page.document(title(pricing), f"From the {system.model.name} model. {assumed}", parts, command)
+    source = "model of quantities" if system.quantities else f"{system.model.name} model"
+    return page.document(title(pricing), f"From the {source}. {assumed}", parts, command)
 
 
 def write_price_page(pricing: Pricing, path: str | os.PathLike[str]) -> None:

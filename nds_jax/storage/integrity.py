@@ -130,6 +130,7 @@ def _check_quantities(model: QuantityModel, fit: Fit) -> None:
     arrays = [model.log_prices, model.unit_prices, levels, weights.own, weights.nests, weights.decay]
     chex.assert_shape(arrays, [(goods,), (lines, past), (lines, goods), (goods, weights.shared.size), (2, NESTS), (1,)])
     chex.assert_shape([model.centre, model.scale], (size,))
+    chex.assert_shape(model.price_range, (2, goods))
     chex.assert_shape(list(model.wandering), (2,))
     inputs = size + len(fit.labels.features) + 2 * model.has_past + len(model.calendar.names)
     _require(

@@ -92,7 +92,8 @@ _OF_QUANTITIES = Record(
 )
 _QUANTITIES = Record(
     QuantityModel,
-    _same("log_prices units unit_prices centre scale covariates logs_instrument follows_time elasticity long_run error")
+    _same("log_prices price_range units unit_prices centre scale covariates logs_instrument follows_time")
+    | _same("elasticity long_run error")
     | _same("endings spans", Many(_ENDING))
     | {
         "calendar": ("calendar", _CALENDAR),

@@ -154,7 +154,10 @@ def test_instruments_that_are_the_price_are_refused_and_weak_ones_give_no_estima
 
 def test_a_doubtful_category_withholds_what_rests_on_it(clean):
     fit, data = clean
-    assert np.isnan(sales.category_elasticities(fit, data)).tolist() == [False, True]  # the shares have no long run either
+    assert np.isnan(sales.category_elasticities(fit, data)).tolist() == [
+        False,
+        True,
+    ]  # the shares have no long run either
     fit = dataclasses.replace(fit, quantities=fit.quantities._replace(why_withheld="It is unknown."))
     with pytest.warns(nds.DemandWarning, match="It is unknown"):
         assert fit.elasticities(data, spending="free").marshallian.isna().all(axis=None)

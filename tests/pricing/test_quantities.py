@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.data.idle import closures
+from nds_jax.data.budgets import closures
 from nds_jax.estimators.quantities import equations, estimation
 from nds_jax.estimators.quantities.weights import prior_for
 from nds_jax.estimators.requests import to_settings
@@ -152,6 +152,10 @@ def test_inflation_is_taken_out_by_a_deflator_and_a_steady_one_by_the_trend():
     table = table_of(logs + bursts, -1.5 * logs, cpi=100 * np.exp(bursts))
     (fit, data), (real, real_data) = fitted(table, deflator="cpi"), fitted(table_of(logs, -1.5 * logs))
     assert_allclose(fit.sales(data), real.sales(real_data), rtol=1e-3)
+    with pytest.raises(nds.InputError, match="on the base that it had in training"):
+        fit.sales(fit.read(table.assign(cpi=table["cpi"] / 100)))
+    plan = table_of(np.full((4, 1, 4), 0.6), 0, start=61, cpi=100 * np.exp(0.6)).drop(columns="units")
+    assert (fit.price(plan, margin="20%").prices["new_price"] > 2.1 * np.exp(0.6)).all()  # above all nominal ones seen
     with pytest.raises(nds.InputError, match="deflator"):
         fit.sales(nds.read(table, **L))
 
@@ -176,6 +180,41 @@ def test_periods_with_no_purchase_are_data():
     assert found.lower < -1.5 < found.upper < -0.8
     plan = fit.read(table_of(np.zeros((150, 1, 4)), 0, start=25).drop(columns="units"))
     assert fit.sales(plan).mean(axis=None) == pytest.approx(40, rel=0.1)
+
+
+@pytest.mark.parametrize("columns", [{}, {"unit": "id"}, {"frequency": "n"}, {"cluster": "village"}])
+def test_a_surveys_non_buyers_count_in_their_own_clusters(columns):
+    rng, village = np.random.default_rng(5), np.arange(900) % 30
+    prices, buys = rng.lognormal(0, 0.2, (900, 2)), rng.uniform(size=900) < np.linspace(0, 0.9, 30)[village]
+    table = pd.DataFrame(np.hstack([prices, 10 * buys[:, None] / prices]), columns=["p_a", "p_b", "a", "b"])
+    data = nds.read(table.assign(id=range(900), n=2, village=village), prices="p_a,p_b", quantities="a,b", **columns)
+    fit = nds.fit("laaids", data, bootstrap=40)
+    found = fit.interval(lambda fit: (fit.sales(data) * data.prices).sum(axis=1).mean())
+    assert found.estimate == pytest.approx(20 * buys.mean(), rel=0.05)
+    error = 20 * (pd.Series(buys).groupby(village).mean().sem() if "cluster" in columns else buys.std() / 30)
+    assert found.upper - found.estimate == pytest.approx(2 * error, rel=0.4)
+
+
+def test_a_table_of_purchases_alone_withholds_the_response_to_prices():
+    logs = log_prices(20, 40)
+    table = table_of(logs, -logs, buys=np.random.default_rng(6).uniform(size=(20, 40, 1)) < 0.5).query("buys")
+    assert "no line in" in fitted(table, unbought="zero")[0].quantities.why_withheld
+
+
+def test_a_planned_week_with_one_good_is_not_remembered_as_selling_nothing():
+    logs = log_prices()
+    fit, _ = fitted(table_of(logs, OWN * logs))
+    plan = table_of(np.zeros((8, 5, 4)), 0, start=105).drop(columns="units")
+    alone, skipped = (fit.sales(fit.read(plan.query(f"week in (105, 109) {more}"))) for more in ("or item == 'a'", ""))
+    assert_allclose(alone, skipped, rtol=0.005)
+
+
+def test_held_out_zeros_do_not_decide_which_training_rows_count():
+    logs = log_prices(2, 60)
+    table = table_of(logs, -logs)
+    shut = table.assign(units=table["units"].mask(table.eval("store == 0 and week == 20"), 0))
+    later = shut.assign(units=shut["units"].mask(shut.eval("week > 50 and week % 2 == 0"), 0))
+    assert [nds.read(each, **L, test_from=51).train.idle for each in (shut, later)] == [None, None]
 
 
 def test_a_shop_that_was_shut_is_no_run_of_customers_who_bought_nothing():

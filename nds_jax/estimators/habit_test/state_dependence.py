@@ -37,8 +37,9 @@ class Measured(NamedTuple):
     carryover: Carryover
     redraw: Callable[[np.ndarray], np.ndarray]  # from a factor on each row's weight, to what `redrawn` takes
 
-    def redraws(self, changes: np.ndarray) -> list[np.ndarray]:
-        return [self.redraw(1 + change.astype(float)) for change in changes]
+    def redraws(self, rows: np.ndarray, changes: np.ndarray) -> list[np.ndarray]:
+        """For each line of relative changes in the weights, of which these `rows` were measured."""
+        return [self.redraw(1 + change[rows].astype(float)) for change in changes]
 
 
 def _too_short(data: Panel) -> str:

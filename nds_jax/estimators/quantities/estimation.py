@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nds_jax.data.calendar import Calendar, calendar_for, is_coded, on_offer
-from nds_jax.data.idle import donors, with_idle_rows
+from nds_jax.data.idle import with_idle_rows
 from nds_jax.data.instruments import instrument_names, instrument_values, logs_if_positive
 from nds_jax.data.panel import Panel
 from nds_jax.data.peaks import peaks_for
@@ -38,6 +38,7 @@ _NUMBERS_AT_ONCE = 2**21  # in a Jacobian
 _CELLS_AT_FIRST, _ROWS_AT_FIRST = 10_000, 600  # the early steps take only so many
 _STEPS, _LAST_STEPS, _REFIT_STEPS = 30, 6, 5
 _MANY_CELLS = 2**21
+_MANY_GAPS = 0.2
 
 
 def _calendar(data: Panel, given: Settings) -> Calendar:
@@ -79,6 +80,7 @@ def _outline(data: Panel, given: Settings) -> QuantityModel:
     blank: Any = None
     return QuantityModel(
         log_prices=log_prices,
+        price_range=np.array([each.reduce(data.prices / deflator) for each in (np.fmin, np.fmax)]),
         units=units,
         unit_prices=unit_prices if _follows_time(data) and given.state != "none" else unit_prices[:, :0],
         centre=centre,
@@ -175,12 +177,12 @@ def _pushes(problem: Problem, model: QuantityModel, data: Panel, changes: np.nda
     return Information(np.asarray(common), np.asarray(own)), pushes
 
 
-def _redrawn(problem: Problem, state: State, train: Panel, refit: bool, changes: np.ndarray) -> list[Coefficients]:
+def _redrawn(problem: Problem, state: State, data: Panel, refit: bool, changes: np.ndarray) -> list[Coefficients]:
     """For each line of `changes` (R, N) in the rows' weights: one Gauss–Newton step, or else a refit.
 
     The priors' means move at random too, and as far as the weights do. That adds the priors' term of the sandwich.
     """
-    (data, _), changes, model = with_idle_rows(train), changes[:, donors(train)], state.model
+    model = state.model
     weights, mean = model.coefficients.weights, problem.prior.mean
     signs = np.random.default_rng(0).choice([-1, 1], (len(changes), len(state.precision)))
     of_priors = signs * np.sqrt(np.mean(changes**2, axis=1, keepdims=True) / state.precision)
@@ -202,6 +204,20 @@ def _redrawn(problem: Problem, state: State, train: Panel, refit: bool, changes:
     return found
 
 
+def _only_purchases(data: Panel) -> str:
+    """Why the response to prices is unknown, if the table seems to lack the periods in which a unit bought nothing."""
+    if data.layout.unbought != "zero" or data.period is None or not _follows_time(data):
+        return ""
+    steps = np.diff(np.unique(data.period, return_inverse=True)[1])[np.diff(data.unit) == 0]
+    if (missing := 1 - len(steps) / steps.sum()) < _MANY_GAPS:
+        return ""
+    return (
+        f"Units have no line in {missing:.0%} of their periods, so forecasts are for periods with a purchase, "
+        "and miss the shoppers whom a price keeps away. The figures in which spending is free to follow prices are "
+        "withheld. Add a line with 0 sold for each such period."
+    )
+
+
 def estimate(train: Panel, given: Settings, refit: bool = False) -> tuple[QuantityModel, Redraw]:
     """Also how a replication estimates it again."""
     data, _ = with_idle_rows(train)
@@ -220,4 +236,6 @@ def estimate(train: Panel, given: Settings, refit: bool = False) -> tuple[Quanti
     rows = np.arange(len(data)) if data.prices.size <= _MANY_CELLS else some
     residuals = np.concatenate([chunk.inputs.residuals for chunk in problem.chunks])[rows]
     model = checked(solver.for_forecasts(problem, state.model), data.take(rows), residuals)
-    return model, partial(_redrawn, problem, state, train, refit)
+    return model._replace(why_withheld=_only_purchases(data) or model.why_withheld), partial(
+        _redrawn, problem, state, data, refit
+    )

@@ -39,6 +39,7 @@ class Wandering(NamedTuple):
 
 class QuantityModel(NamedTuple):
     log_prices: np.ndarray  # (G,) the usual real ones
+    price_range: np.ndarray  # (2, G) real, over the training rows
     units: tuple[str, ...]  # those with levels of their own
     unit_prices: np.ndarray  # (U + 1, G) their usual ones, less `log_prices`; (U + 1, 0) if past prices do not count
     centre: np.ndarray  # (F + C,) of the features and covariates

@@ -1,4 +1,4 @@
-"""Plain Poisson regressions beside the model of quantities, whose form and priors would hide data that say otherwise."""
+"""Plain Poisson regressions beside the model of quantities, whose form would hide data that contradict it."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,9 @@ class _Slope(NamedTuple):
     fitted: np.ndarray  # (N,)
 
 
-def _regressed(data: Panel, line: np.ndarray, spent: np.ndarray, start: np.ndarray, weight: np.ndarray, columns: np.ndarray) -> _Slope:
+def _regressed(
+    data: Panel, line: np.ndarray, spent: np.ndarray, start: np.ndarray, weight: np.ndarray, columns: np.ndarray
+) -> _Slope:
     """Of spending on a log price, the first of the `columns`, by reweighted least squares with unit effects."""
     fitted, effects = start, [np.unique(line, return_inverse=True)[1]]
     for _ in range(_ROUNDS):
@@ -47,7 +49,7 @@ def _why_withheld(whole: _Slope) -> str:
     if whole.error > _WIDEST_ERROR:
         size = f"{whole.error:.2f}"
         return f"The category elasticity has a standard error of {size}, so these data say little of it. {withheld}"
-    if whole.elasticity > 0:
+    if whole.elasticity > 2 * whole.error:
         return f"The category elasticity comes out positive, so prices probably follow demand, or inflation. {withheld}"
     return ""
 
@@ -84,9 +86,15 @@ def checked(model: QuantityModel, data: Panel, residuals: np.ndarray) -> Quantit
     expected, spent = parts.spending / inputs.deflator[:, None] + 1e-300, spent_on(data) / inputs.deflator[:, None]
     weight, logs = data.weight / expected.sum(axis=1), (np.log(inputs.prices) - inputs.origin) * inputs.available
     mix = levels[-1] * inputs.available / (inputs.available @ levels[-1])[:, None]
-    index, by_good, controls = np.sum(mix * logs, axis=1), np.dstack([inputs.features, residuals]), _controls(model, inputs)
+    index, by_good, controls = (
+        np.sum(mix * logs, axis=1),
+        np.dstack([inputs.features, residuals]),
+        _controls(model, inputs),
+    )
     means = np.einsum("ng,ngf->nf", mix, by_good)
-    whole = _regressed(data, line, spent.sum(axis=1), expected.sum(axis=1), weight, np.column_stack([index, means, controls]))
+    whole = _regressed(
+        data, line, spent.sum(axis=1), expected.sum(axis=1), weight, np.column_stack([index, means, controls])
+    )
 
     slopes = frisch.slopes(shared, parts)
     own = slopes.own + np.sum(slopes.part * slopes.across, axis=1) - 1
@@ -98,5 +106,7 @@ def checked(model: QuantityModel, data: Panel, residuals: np.ndarray) -> Quantit
         slope = _regressed(data, line, spent[:, good], expected[:, good], counted, columns)
         if slope.variation >= _LEAST_VARIATION:
             theirs[int(good)] = slope
-            is_worse[good] = counted @ (np.abs(expected[:, good] - spent[:, good]) - np.abs(slope.fitted - spent[:, good])) >= 0
+            is_worse[good] = (
+                counted @ (np.abs(expected[:, good] - spent[:, good]) - np.abs(slope.fitted - spent[:, good])) >= 0
+            )
     return model._replace(why_withheld=_why_withheld(whole), agreement=_agreement(data.goods, ours, theirs, is_worse))

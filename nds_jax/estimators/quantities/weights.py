@@ -119,7 +119,7 @@ def prior_for(inputs: list[str], peaks: list[str], sizes: np.ndarray) -> Prior:
     mean = Weights(
         shared=np.where(np.array(kinds) == "elasticity", 0.4, 0),
         peaks=np.zeros(len(peaks)),
-        nests=np.log([[*np.geomspace(1, 4, NESTS - 1), 1], np.full(NESTS, 1.5)]),
+        nests=np.log([np.append(np.geomspace(1, 4, NESTS - 1), 1), np.full(NESTS, 1.5)]),
         decay=np.array([-0.5]),
         own=np.zeros((goods, len(kinds))),
     )
