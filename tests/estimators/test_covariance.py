@@ -66,6 +66,7 @@ def test_an_interval_allows_for_the_bias_of_a_strong_prior():
     ],
     ids=["nonlinear", "first stage", "network"],
 )
+@pytest.mark.filterwarnings("ignore:With spending free")  # these consumers' budgets are fixed
 def test_the_formula_gives_the_intervals_of_full_refits(model, dgp, given, optimised):
     data = nds.sample(dgp, rows=400, units=40, noise=0.1, seed=1).data
     formula, refits = (nds.fit(model, data, bootstrap=60, resample="unit", refit=how, **given) for how in (False, True))
@@ -121,6 +122,7 @@ def test_a_hessian_that_cannot_be_inverted_gives_no_interval_and_says_so(monkeyp
         raise np.linalg.LinAlgError
 
     data = nds.sample("ces", rows=100, noise=0.1).data
+    monkeypatch.setattr("nds_jax.fitting._quantities", lambda *_: None)
     monkeypatch.setattr("nds_jax.training.normal_equations.scaled_inverse", singular)
     with pytest.warns(nds.DemandWarning, match="the Hessian cannot be inverted"):
         fit = nds.fit(nds.FlaxModel(nn.Dense(3)), data, state="none", smoothing=0, shrinkage=1, bootstrap=20)

@@ -27,7 +27,7 @@ def panel():
 
 def fitted(data):
     with pytest.warns(nds.DemandWarning, match="pooled prediction: 10"):
-        return nds.fit(nds.Rational(4, 4), data, bootstrap=12, **GIVEN)
+        return nds.fit(nds.Rational(4, 4), data, bootstrap=12, seed=1, **GIVEN)
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from nds_jax.stats.standard_errors import clustered_mean
 
 _ROUNDS = 3
 _CLEAR, _LEAST_GAP = 3.0, 0.25  # in standard errors; and as a fraction of the elasticity, or of 1 if that is smaller
-_WIDEST_ERROR = 0.5  # the standard error of a category elasticity past which it says little
+_WIDEST_ERROR = 1.0  # the standard error of a category elasticity past which it says little
 _LEAST_VARIATION = 0.002  # of the log index
 
 

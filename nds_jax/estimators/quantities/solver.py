@@ -15,6 +15,7 @@ from nds_jax.training.normal_equations import Inverse, NormalEquations, Split
 
 _DECAYS = (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
 _LEAST_SPREAD = 1e-3  # with less, data without noise would leave the priors no say at all
+_LEAST_PART = 0.25  # of the total's spread, or the form would bend to the shares at the total's cost
 _SURPRISES = 3.0  # standard deviations
 _SETTLED = 0.5  # a step's gain in twice the log posterior
 _LONGEST_MOVE, _TRIES = 1.5, 8
@@ -138,7 +139,9 @@ def step(problem: Problem, state: State, *, adapts: bool) -> tuple[State, float]
     """And its gain. Unless it `adapts`, the residuals' variances and the priors stay as they are."""
     model, chunks = with_levels(state.model, problem.chunks), problem.chunks
     if adapts:
-        model = model._replace(wandering=_wandering(problem, [position_of(model, each).residuals for each in chunks]))
+        wandering = _wandering(problem, [position_of(model, each).residuals for each in chunks])
+        spread = np.maximum(wandering.spread, _LEAST_PART * wandering.spread[0])
+        model = model._replace(wandering=wandering._replace(spread=spread))
     weights, mean = model.coefficients.weights, problem.prior.mean.flat()
     variances, whitened, sums = [], [], [0.0, 0.0, 0.0]
     for chunk in chunks:
