@@ -56,6 +56,10 @@ class Fit(FittedSystem):
     Examples:
         >>> data = nds.sample("habit", rows=200, noise=0.05).data
         >>> fit = nds.fit("laaids", data, stock="quantity", delta=0.7, bootstrap=10)
+        >>> from importlib.resources import files
+        >>> sales = pd.read_csv(files("nds_jax") / "shop.csv")
+        >>> columns = dict(good="coffee", price="price", quantity="units", unit="store", time="week")
+        >>> shop = nds.fit("laaids", nds.read(sales, **columns, features="display"), bootstrap=20)
     """
 
     def __repr__(self) -> str:
@@ -391,9 +395,9 @@ class Fit(FittedSystem):
             A `Pricing`, with `.prices`, `.changes`, `.sensitivity`, `.curves` and `.caveats`.
 
         Examples:
-            >>> rules = pd.DataFrame({"good": ["food"], "step": [0.05]})
-            >>> advice = fit.best_prices(data, margin="47%", rules=rules, category_elasticity=-2)
-            >>> float(20 * advice.prices["new_price"][0]).is_integer()
+            >>> rules = pd.DataFrame({"good": ["beans"], "step": [0.05]})
+            >>> advice = shop.best_prices(sales, cost="cost", rules=rules, at="means", bounds="20%", hold="pods")
+            >>> float(round(20 * advice.prices["new_price"][0], 9)).is_integer()
             True
         """
         costs, limits = {"cost": cost, "margin": margin}, {"bounds": bounds, "rules": rules}
@@ -424,10 +428,9 @@ class Fit(FittedSystem):
             A `Pricing`.
 
         Examples:
-            >>> owner = {"food": "A", "fuel": "B", "other": "C"}
-            >>> deal = fit.equilibrium(data, owner=owner, new_owner={"fuel": "A"}, category_elasticity=-2)
-            >>> deal.prices["new_owner"].tolist()
-            ['A', 'A', 'C']
+            >>> deal = shop.equilibrium(sales, owner="maker", new_owner={"decaf": "Acme"})
+            >>> deal.prices["new_owner"][:4].tolist()
+            ['Acme', 'Acme', 'Acme', 'Cove']
         """
         asked = {"owner": owner, "merge": merge, "new_owner": new_owner, "savings": savings} | situation
         return advice.price(self, data, asked, has_rivals=True)
@@ -456,9 +459,9 @@ class Fit(FittedSystem):
             A `Pricing`.
 
         Examples:
-            >>> advice = fit.price(data, margin="47%", category_elasticity=-2)
-            >>> advice.prices["good"].tolist()
-            ['food', 'fuel', 'other']
+            >>> advice = shop.price(sales, cost="cost", at="means", bounds="20%", hold="pods")
+            >>> advice.prices["good"][:4].tolist()
+            ['beans', 'blend', 'decaf', 'pods']
         """
         return advice.price(self, data, options)
 

@@ -100,6 +100,16 @@ def test_each_good_has_its_own_elasticity_and_its_price_moves_the_right_way(most
     assert fit.diagnostics(data).set_index("check").loc["regression_agrees", "passed"]
 
 
+def test_a_large_panel_takes_its_weights_from_some_units_and_its_levels_from_all(monkeypatch):
+    monkeypatch.setattr(estimation, "_MANY_CELLS", 1000)
+    logs = log_prices()
+    truth = OWN * logs + np.arange(8)[:, None, None] / 4
+    fit, data = fitted(table_of(logs, truth), bootstrap=20)
+    assert_allclose(fit.sales(data), 100 * np.exp(truth).reshape(-1, 4), rtol=0.1)
+    found = fit.interval(lambda fit: own(fit, data))
+    assert ((found.lower < OWN) & (found.upper > OWN)).all()
+
+
 def test_refits_give_about_the_formulas_interval():
     logs = log_prices(12, 30)
     data = nds.read(table_of(logs, OWN * logs), **L)

@@ -27,7 +27,7 @@ def panel():
 
 def fitted(data):
     with pytest.warns(nds.DemandWarning, match="pooled prediction: 10"):
-        return nds.fit(nds.Rational(4, 4), data, bootstrap=12, seed=1, **GIVEN)
+        return nds.fit(nds.Rational(4, 4), data, bootstrap=12, **GIVEN)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,9 @@ def test_absent_and_withdrawn_goods_get_nothing(fit, known):
 
 
 def test_pooled_seeds_stay_rational_and_beat_the_rivals(fit, known):
-    assert "members" in fit.params
+    data = nds.sample("ces", rows=200, noise=0.1).data
+    pooled = nds.fit(nds.Rational(2, 2), data, seeds=2, state="none", shrinkage=30, smoothing=0)
+    assert "members" in pooled.params and pooled.regularity(data).max() < 1e-10
     assert fit.regularity(known).max() < 1e-10
     errors = fit.compare(known).xs("test", level="split")["rmse"]
     assert errors["rational"] < errors["LA-AIDS"] < errors["unit mean"]

@@ -32,12 +32,12 @@ from nds_jax.stats.groups import group_means
 from nds_jax.stats.least_squares import least_squares
 
 _FEWEST_PERIODS = 10  # of a unit, for its past to count and for a trend to be fitted
-_MOST_SHOCKS = 400  # periods
+_MOST_SHOCKS, _MOST_SHOCK_CELLS = 400, 3e7  # periods; and those times rows times goods
 _MOST_EXACT = 600  # of the goods' own weights
 _NUMBERS_AT_ONCE = 2**21  # in a Jacobian
 _CELLS_AT_FIRST, _ROWS_AT_FIRST = 10_000, 600  # the early steps take only so many
 _STEPS, _LAST_STEPS, _REFIT_STEPS = 30, 6, 5
-_MANY_CELLS = 2**21
+_MANY_CELLS = 2**20
 _MANY_GAPS = 0.2
 
 
@@ -115,7 +115,8 @@ def _first_stage(model: QuantityModel, data: Panel, weight: np.ndarray) -> np.nd
 def _shocks(data: Panel) -> np.ndarray:
     """The periods that get an effect on all their rows. It is random, so prices that all units share still count."""
     periods = np.zeros(0, int) if data.period is None else np.unique(data.period)
-    return periods if 1 < len(periods) <= min(_MOST_SHOCKS, len(data) / 2) else periods[:0]
+    most = min(_MOST_SHOCKS, len(data) / 2, _MOST_SHOCK_CELLS / data.prices.size)
+    return periods if 1 < len(periods) <= most else periods[:0]
 
 
 def _prior(model: QuantityModel, data: Panel) -> Prior:
@@ -141,9 +142,9 @@ def _problem(model: QuantityModel, data: Panel, prior: Prior, rows: np.ndarray) 
     return Problem(chunks, prior, is_exact, model.follows_time)
 
 
-def _some_units(model: QuantityModel, data: Panel) -> np.ndarray:
-    """The rows of evenly spaced units."""
-    every = len(data) // max(_CELLS_AT_FIRST // len(data.goods), _ROWS_AT_FIRST)
+def _some_units(model: QuantityModel, data: Panel, cells: int) -> np.ndarray:
+    """The rows of evenly spaced units, with up to twice so many cells."""
+    every = data.prices.size // cells
     if every < 2 or (not model.units and data.period is not None):
         return np.arange(len(data))
     return np.flatnonzero((model.lines(data) if model.units else np.arange(len(data))) % every == 0)
@@ -198,7 +199,7 @@ def _redrawn(problem: Problem, state: State, data: Panel, refit: bool, changes: 
             continue
         move = information.solve(inverse, pushes[at] + state.precision * of_priors[at])
         moved = model._replace(coefficients=model.coefficients._replace(weights=weights.like(weights.flat() + move)))
-        if data.prices.size <= _MANY_CELLS:
+        if data.prices.size <= _MANY_CELLS // 4:
             moved = solver.with_levels(moved, _reweighted(problem, model, data, 1 + change).chunks)
         found.append(moved.coefficients)
     return found
@@ -218,24 +219,37 @@ def _only_purchases(data: Panel) -> str:
     )
 
 
+def _with_levels(model: QuantityModel, levels: np.ndarray) -> QuantityModel:
+    return model._replace(coefficients=model.coefficients._replace(levels=levels))
+
+
 def estimate(train: Panel, given: Settings, refit: bool = False) -> tuple[QuantityModel, Redraw]:
-    """Also how a replication estimates it again."""
-    data, _ = with_idle_rows(train)
-    model = _outline(data, given)
-    prior = _prior(model, data)
-    state = State(model._replace(coefficients=model.coefficients._replace(weights=prior.mean)), prior.precision)
-    some, steps = _some_units(model, data), _STEPS
+    """Also how a replication estimates it again. The weights of a large panel come from a part of it."""
+    whole, _ = with_idle_rows(train)
+    outline = _outline(whole, given)
+    rows, first_levels = _some_units(outline, whole, _MANY_CELLS), outline.coefficients.levels
+    data = whole if len(rows) == len(whole) else whole.take(rows)
+    prior = _prior(outline, data)
+    state = State(outline._replace(coefficients=Coefficients(prior.mean, first_levels)), prior.precision)
+    some, steps = _some_units(outline, data, max(_CELLS_AT_FIRST, _ROWS_AT_FIRST * len(data.goods))), _STEPS
     if len(some) < len(data):
         state = solver.solve(_problem(state.model, data, prior, some), state, steps, adapts=True)
-        levels, steps = model.coefficients.levels, _LAST_STEPS if data.prices.size <= _MANY_CELLS else 1
-        state = state._replace(
-            model=state.model._replace(coefficients=state.model.coefficients._replace(levels=levels))
-        )
+        state, steps = state._replace(model=_with_levels(state.model, first_levels)), _LAST_STEPS
     problem = _problem(state.model, data, prior, np.arange(len(data)))
     state = solver.solve(problem, state, steps, adapts=True)
-    rows = np.arange(len(data)) if data.prices.size <= _MANY_CELLS else some
-    residuals = np.concatenate([chunk.inputs.residuals for chunk in problem.chunks])[rows]
-    model = checked(solver.for_forecasts(problem, state.model), data.take(rows), residuals)
-    return model._replace(why_withheld=_only_purchases(data) or model.why_withheld), partial(
-        _redrawn, problem, state, data, refit
-    )
+    residuals = np.concatenate([chunk.inputs.residuals for chunk in problem.chunks])
+    model = checked(solver.for_forecasts(problem, state.model), data, residuals)
+    model = model._replace(why_withheld=_only_purchases(whole) or model.why_withheld)
+    if data is whole:
+        return model, partial(_redrawn, problem, state, data, refit)
+
+    model = _with_levels(model, first_levels)
+    parts = map(whole.take, whole_units(whole))
+    chunks = (Chunk.of(model, part, np.zeros((*part.prices.shape, 0)), part.weight) for part in parts)
+    model = solver.with_levels(model, chunks)
+
+    def redrawn(changes: np.ndarray) -> list[Coefficients]:
+        found = _redrawn(problem, state, data, refit, changes[:, rows])
+        return [each._replace(levels=model.coefficients.levels) for each in found]
+
+    return model, redrawn

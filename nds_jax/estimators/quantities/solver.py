@@ -1,6 +1,6 @@
 """Levenberg–Marquardt on the estimating equations, in turn with the variances and the priors' strengths."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,7 @@ def jacobian_at(model: QuantityModel, chunk: Chunk, here: Position, is_exact: bo
     return equations.jacobian(chunk, slopes, here.variances.shares, model.wandering)
 
 
-def with_levels(model: QuantityModel, chunks: Sequence[Chunk]) -> QuantityModel:
+def with_levels(model: QuantityModel, chunks: Iterable[Chunk]) -> QuantityModel:
     """Each unit's sales over what the model expects. Few sales of a good are pulled to the average unit's mix."""
     weights, levels = model.coefficients
     spent, expected, rows = np.zeros((3, *levels.shape))
