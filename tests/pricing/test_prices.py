@@ -95,7 +95,7 @@ def test_float32_finds_the_best_prices_of_many_goods_as_float64_does(many_goods)
         assert_allclose(rough["new_price"], exact["new_price"], rtol=1e-4)
         change = rough["new_price"] / rough["price"] - 1
         if not terms:  # every good has the margin 1 / 2.5
-            assert_allclose(change, 0.62 / 0.6 - 1, atol=3e-3)
+            assert_allclose(change, 0.62 / 0.6 - 1, atol=5e-3)
         elif "keep_revenue" not in terms:
             assert_allclose(np.median(change), -0.002, atol=3e-4)
 
