@@ -22,6 +22,7 @@ from nds_jax.data.panel import Panel
 from nds_jax.data.peaks import check_holidays
 from nds_jax.data.schema import Schema
 from nds_jax.data.splits import has_repeats
+from nds_jax.data.usable import with_a_choice
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.io.columns import HAUSMAN, Columns
 from nds_jax.io.files import read_table
@@ -206,7 +207,7 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     offers = long_offers(table, conventions) if parts.good else wide_offers(table, conventions)
     misfits.check_budgets(offers, conventions)
     conventions = with_prices_that_tell_nothing(offers, conventions)
-    budgets, basket = budgets_of(offers, conventions), offers.basket
+    budgets, basket = with_a_choice(budgets_of(offers, conventions), conventions), offers.basket
     del offers  # its grids are as large as the panel
     counts = attributes.frequency(budgets, conventions.decimal)
     budgets = without_a_telling_budget(budgets, counts, conventions)

@@ -54,10 +54,7 @@ def _predicted(system: FittedSystem, data: Panel) -> Panel:
 
 def _from_quantities(system: FittedSystem, data: Panel) -> Panel:
     """A planned row brings that model no news, so all periods are forecast at once."""
-    blank = dataclasses.replace(
-        data, expenditure=np.nan_to_num(data.expenditure, nan=1), shares=np.nan_to_num(data.shares)
-    )
-    spent = sales.quantities(system, blank) * placeholder_prices(data) + 1e-300 * data.available
+    spent = sales.quantities(system, data) * placeholder_prices(data) + 1e-300 * data.available
     total = spent.sum(axis=1)
     shares = np.where(data.planned[:, None], spent / total[:, None], data.shares)
     return dataclasses.replace(

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
-from nds_jax.data.budgets import closures
+from nds_jax.data.usable import closures
 from nds_jax.estimators.quantities import equations, estimation
 from nds_jax.estimators.quantities.weights import prior_for
 from nds_jax.estimators.requests import to_settings

@@ -9,16 +9,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nds_jax.data.instruments import instrument_names, instrument_values, logs_if_positive
 from nds_jax.data.panel import Panel
-from nds_jax.estimators.quantities.model import QuantityModel, Wandering, inputs_of, past_prices, spent_on
+from nds_jax.estimators.quantities.model import QuantityModel, Wandering, deflator_of, inputs_of, past_prices, spent_on
 from nds_jax.estimators.quantities.weights import NESTS, Inputs, Weights
 from nds_jax.models import frisch
 from nds_jax.stats.groups import group_totals
+from nds_jax.stats.least_squares import least_squares
 from nds_jax.stats.moving_average import moving_average
 
 _TINY = 1e-30
 _DECAY_STEP = 1e-5
 _NOISY = 0.02  # with a smaller spread of the residuals, rounding in float32 would outweigh the priors
+
+
+def first_stage(model: QuantityModel, data: Panel, weight: np.ndarray) -> np.ndarray:
+    """(N, G, 2) each log price's residual on the instruments, and the row's mean one; (N, G, 0) without any."""
+    if not instrument_names(data):
+        return np.zeros((*data.prices.shape, 0))
+    given = [logs_if_positive(instrument_values(data)), data.covariates, model.calendar.columns(data)]
+    logs, found = np.nan_to_num(np.log(data.prices / deflator_of(data)[:, None])), np.zeros(data.prices.shape)
+    effects = [np.unique(model.lines(data), return_inverse=True)[1]]
+    for good, on_sale in enumerate(data.available.T):
+        if weight @ on_sale:
+            regressors = np.hstack([*given, data.features[:, good]])
+            found[:, good] = (
+                on_sale * least_squares(logs[:, good], regressors, weight * on_sale, effects=effects).residuals
+            )
+    mean = found.sum(axis=1, keepdims=True) / data.available.sum(axis=1, keepdims=True)
+    return 10 * np.stack([found, mean * data.available], axis=2)  # so that they are about 1 in size
 
 
 class Chunk(NamedTuple):

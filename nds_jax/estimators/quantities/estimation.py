@@ -1,4 +1,4 @@
-"""From training rows to the model of quantities, and to its replications."""
+"""From training rows to the model of quantities."""
 
 import contextlib
 from functools import partial
@@ -8,12 +8,12 @@ import numpy as np
 
 from nds_jax.data.calendar import Calendar, calendar_for, is_coded, on_offer
 from nds_jax.data.idle import with_idle_rows
-from nds_jax.data.instruments import instrument_names, instrument_values, logs_if_positive
+from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
 from nds_jax.data.peaks import peaks_for
 from nds_jax.errors import InputError
-from nds_jax.estimators.quantities import equations, solver
-from nds_jax.estimators.quantities.equations import Chunk
+from nds_jax.estimators.quantities import solver
+from nds_jax.estimators.quantities.equations import Chunk, first_stage
 from nds_jax.estimators.quantities.model import (
     Coefficients,
     QuantityModel,
@@ -23,20 +23,20 @@ from nds_jax.estimators.quantities.model import (
     spent_on,
     whole_units,
 )
+from nds_jax.estimators.quantities.redraws import redrawn
 from nds_jax.estimators.quantities.regressions import checked
-from nds_jax.estimators.quantities.solver import Information, Problem, State
+from nds_jax.estimators.quantities.solver import Problem, State
 from nds_jax.estimators.quantities.weights import Prior, prior_for
 from nds_jax.estimators.resampling import Redraw
 from nds_jax.estimators.settings import Settings
 from nds_jax.stats.groups import group_means
-from nds_jax.stats.least_squares import least_squares
 
 _FEWEST_PERIODS = 10  # of a unit, for its past to count and for a trend to be fitted
 _MOST_SHOCKS, _MOST_SHOCK_CELLS = 400, 3e7  # periods; and those times rows times goods
 _MOST_EXACT = 600  # of the goods' own weights
 _NUMBERS_AT_ONCE = 2**21  # in a Jacobian
 _CELLS_AT_FIRST, _ROWS_AT_FIRST = 10_000, 600  # the early steps take only so many
-_STEPS, _LAST_STEPS, _REFIT_STEPS = 30, 6, 5
+_STEPS, _LAST_STEPS = 30, 6
 _MANY_CELLS = 2**20
 _MANY_GAPS = 0.2
 
@@ -95,23 +95,6 @@ def _outline(data: Panel, given: Settings) -> QuantityModel:
     )
 
 
-def _first_stage(model: QuantityModel, data: Panel, weight: np.ndarray) -> np.ndarray:
-    """(N, G, 2) each log price's residual on the instruments, and the row's mean one; (N, G, 0) without any."""
-    if not instrument_names(data):
-        return np.zeros((*data.prices.shape, 0))
-    given = [logs_if_positive(instrument_values(data)), data.covariates, model.calendar.columns(data)]
-    logs, found = np.nan_to_num(np.log(data.prices / deflator_of(data)[:, None])), np.zeros(data.prices.shape)
-    effects = [np.unique(model.lines(data), return_inverse=True)[1]]
-    for good, on_sale in enumerate(data.available.T):
-        if weight @ on_sale:
-            regressors = np.hstack([*given, data.features[:, good]])
-            found[:, good] = (
-                on_sale * least_squares(logs[:, good], regressors, weight * on_sale, effects=effects).residuals
-            )
-    mean = found.sum(axis=1, keepdims=True) / data.available.sum(axis=1, keepdims=True)
-    return 10 * np.stack([found, mean * data.available], axis=2)  # so that they are about 1 in size
-
-
 def _shocks(data: Panel) -> np.ndarray:
     """The periods that get an effect on all their rows. It is random, so prices that all units share still count."""
     periods = np.zeros(0, int) if data.period is None else np.unique(data.period)
@@ -129,7 +112,7 @@ def _prior(model: QuantityModel, data: Panel) -> Prior:
 def _problem(model: QuantityModel, data: Panel, prior: Prior, rows: np.ndarray) -> Problem:
     """Of these rows, which hold whole units."""
     weight, shocks, size = data.weight / data.weight[data.weight > 0].mean(), _shocks(data), prior.mean.own.size
-    residuals, is_exact = _first_stage(model, data, weight), size <= _MOST_EXACT
+    residuals, is_exact = first_stage(model, data, weight), size <= _MOST_EXACT
     width = prior.mean.flat().size - (0 if is_exact else size)
     some, chunks = data if len(rows) == len(data) else data.take(rows), []
     # Rows that share a level stay together.
@@ -139,7 +122,7 @@ def _problem(model: QuantityModel, data: Panel, prior: Prior, rows: np.ndarray) 
             peaks = np.hstack([chunk.inputs.peaks, np.equal.outer(np.asarray(chunk.data.period), shocks)])
             chunk = chunk._replace(inputs=chunk.inputs._replace(peaks=peaks))
         chunks.append(chunk)
-    return Problem(chunks, prior, is_exact, model.follows_time)
+    return Problem(chunks, prior, is_exact)
 
 
 def _some_units(model: QuantityModel, data: Panel, cells: int) -> np.ndarray:
@@ -148,61 +131,6 @@ def _some_units(model: QuantityModel, data: Panel, cells: int) -> np.ndarray:
     if every < 2 or (not model.units and data.period is not None):
         return np.arange(len(data))
     return np.flatnonzero((model.lines(data) if model.units else np.arange(len(data))) % every == 0)
-
-
-def _reweighted(problem: Problem, model: QuantityModel, data: Panel, factors: np.ndarray) -> Problem:
-    weight = np.concatenate([chunk.weight for chunk in problem.chunks]) * factors
-    cuts = np.cumsum([len(chunk.weight) for chunk in problem.chunks])[:-1]
-    parts = zip(problem.chunks, np.split(weight, cuts), np.split(_first_stage(model, data, weight), cuts), strict=True)
-    chunks = [
-        chunk._replace(weight=weight, inputs=chunk.inputs._replace(residuals=left)) for chunk, weight, left in parts
-    ]
-    return problem._replace(chunks=chunks)
-
-
-def _pushes(problem: Problem, model: QuantityModel, data: Panel, changes: np.ndarray) -> tuple[Information, np.ndarray]:
-    """How the equations move (R, W) with each line of `changes` (R, N) in the weights, through the first stage too."""
-    others = [_reweighted(problem, model, data, 1 + each) for each in changes] if instrument_names(data) else []
-    common, own, start, pushes = 0, 0, 0, np.zeros((len(changes), len(problem.prior.precision)))
-    for at, chunk in enumerate(problem.chunks):
-        here = solver.position_of(model, chunk)
-        slopes = solver.jacobian_at(model, chunk, here, problem.is_exact)
-        scores = slopes.scores(equations.whitened(chunk, here.residuals, model.wandering))
-        pushes += changes[:, start : start + len(scores)] @ scores
-        for push, other in zip(pushes, others, strict=False):
-            spending = equations.point_at(model, model.coefficients.weights, other.chunks[at]).spending
-            moved = equations.pearson_residuals(chunk, spending, here.variances) - here.residuals
-            push += slopes.scores(equations.whitened(chunk, moved, model.wandering)).sum(axis=0)
-        more = slopes.information()
-        common, own, start = common + more[0], own + more[1], start + len(scores)
-    return Information(np.asarray(common), np.asarray(own)), pushes
-
-
-def _redrawn(problem: Problem, state: State, data: Panel, refit: bool, changes: np.ndarray) -> list[Coefficients]:
-    """For each line of `changes` (R, N) in the rows' weights: one Gauss–Newton step, or else a refit.
-
-    The priors' means move at random too, and as far as the weights do. That adds the priors' term of the sandwich.
-    """
-    model = state.model
-    weights, mean = model.coefficients.weights, problem.prior.mean
-    signs = np.random.default_rng(0).choice([-1, 1], (len(changes), len(state.precision)))
-    of_priors = signs * np.sqrt(np.mean(changes**2, axis=1, keepdims=True) / state.precision)
-    if not refit:
-        information, pushes = _pushes(problem, model, data, changes)
-        inverse = information.inverse(state.precision)
-    found = []
-    for at, change in enumerate(changes):
-        if refit:
-            prior = problem.prior._replace(mean=mean.like(mean.flat() + of_priors[at]))
-            other = _reweighted(problem._replace(prior=prior), model, data, 1 + change)
-            found.append(solver.solve(other, state, _REFIT_STEPS, adapts=False).model.coefficients)
-            continue
-        move = information.solve(inverse, pushes[at] + state.precision * of_priors[at])
-        moved = model._replace(coefficients=model.coefficients._replace(weights=weights.like(weights.flat() + move)))
-        if data.prices.size <= _MANY_CELLS // 4:
-            moved = solver.with_levels(moved, _reweighted(problem, model, data, 1 + change).chunks)
-        found.append(moved.coefficients)
-    return found
 
 
 def _only_purchases(data: Panel) -> str:
@@ -219,10 +147,6 @@ def _only_purchases(data: Panel) -> str:
     )
 
 
-def _with_levels(model: QuantityModel, levels: np.ndarray) -> QuantityModel:
-    return model._replace(coefficients=model.coefficients._replace(levels=levels))
-
-
 def estimate(train: Panel, given: Settings, refit: bool = False) -> tuple[QuantityModel, Redraw]:
     """Also how a replication estimates it again. The weights of a large panel come from a part of it."""
     whole, _ = with_idle_rows(train)
@@ -230,26 +154,26 @@ def estimate(train: Panel, given: Settings, refit: bool = False) -> tuple[Quanti
     rows, first_levels = _some_units(outline, whole, _MANY_CELLS), outline.coefficients.levels
     data = whole if len(rows) == len(whole) else whole.take(rows)
     prior = _prior(outline, data)
-    state = State(outline._replace(coefficients=Coefficients(prior.mean, first_levels)), prior.precision)
+    state = State(outline.with_coefficients(weights=prior.mean), prior.precision)
     some, steps = _some_units(outline, data, max(_CELLS_AT_FIRST, _ROWS_AT_FIRST * len(data.goods))), _STEPS
     if len(some) < len(data):
         state = solver.solve(_problem(state.model, data, prior, some), state, steps, adapts=True)
-        state, steps = state._replace(model=_with_levels(state.model, first_levels)), _LAST_STEPS
+        state, steps = state._replace(model=state.model.with_coefficients(levels=first_levels)), _LAST_STEPS
     problem = _problem(state.model, data, prior, np.arange(len(data)))
     state = solver.solve(problem, state, steps, adapts=True)
     residuals = np.concatenate([chunk.inputs.residuals for chunk in problem.chunks])
     model = checked(solver.for_forecasts(problem, state.model), data, residuals)
     model = model._replace(why_withheld=_only_purchases(whole) or model.why_withheld)
     if data is whole:
-        return model, partial(_redrawn, problem, state, data, refit)
+        return model, partial(redrawn, problem, state, data, refit)
 
-    model = _with_levels(model, first_levels)
+    model = model.with_coefficients(levels=first_levels)
     parts = map(whole.take, whole_units(whole))
     chunks = (Chunk.of(model, part, np.zeros((*part.prices.shape, 0)), part.weight) for part in parts)
     model = solver.with_levels(model, chunks)
 
-    def redrawn(changes: np.ndarray) -> list[Coefficients]:
-        found = _redrawn(problem, state, data, refit, changes[:, rows])
+    def with_all_levels(changes: np.ndarray) -> list[Coefficients]:
+        found = redrawn(problem, state, data, refit, changes[:, rows])
         return [each._replace(levels=model.coefficients.levels) for each in found]
 
-    return model, redrawn
+    return model, with_all_levels

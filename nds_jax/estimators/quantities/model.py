@@ -1,7 +1,7 @@
 """The fitted model of quantities as a record, and what it expects in any rows."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,6 +66,9 @@ class QuantityModel(NamedTuple):
     @property
     def substitution(self) -> Substitution:
         return self.coefficients.weights.substitution()
+
+    def with_coefficients(self, **changes: Any) -> "QuantityModel":
+        return self._replace(coefficients=self.coefficients._replace(**changes))
 
     def lasting(self, long_run: bool) -> np.ndarray:
         """(2, G) what a change in a log price adds, in that run, to the good's log taste and felt price."""

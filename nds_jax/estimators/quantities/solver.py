@@ -19,14 +19,13 @@ _LEAST_PART = 0.25  # of the total's spread, or the form would bend to the share
 _SURPRISES = 3.0  # standard deviations
 _SETTLED = 0.5  # a step's gain in twice the log posterior
 _LONGEST_MOVE, _TRIES = 1.5, 8
-_IMAGINED = 2.0  # a gamma prior on a block's strength, as so many weights of the size that it starts with
+_IMAGINED = 2.0  # a gamma prior on a block's strength, as so many weights with a tenth of the starting variance
 
 
 class Problem(NamedTuple):
     chunks: Sequence[Chunk]
     prior: Prior
     is_exact: bool  # see `equations.log_slopes`
-    follows_time: bool
 
 
 class State(NamedTuple):
@@ -73,7 +72,7 @@ def with_levels(model: QuantityModel, chunks: Iterable[Chunk]) -> QuantityModel:
     return model._replace(coefficients=Coefficients(weights, trust * own + (1 - trust) * size[:, None] * average))
 
 
-def _wandering(problem: Problem, residuals: Sequence[np.ndarray]) -> Wandering:
+def _wandering(problem: Problem, follows_time: bool, residuals: Sequence[np.ndarray]) -> Wandering:
     """The decay that predicts best, with its gain by least squares."""
     age, weight = (np.concatenate(each) for each in zip(*((c.age, c.weight) for c in problem.chunks), strict=True))
     goods = np.concatenate([chunk.inputs.available.sum(axis=1) for chunk in problem.chunks])
@@ -84,7 +83,7 @@ def _wandering(problem: Problem, residuals: Sequence[np.ndarray]) -> Wandering:
             return float(weight @ np.einsum("ng,ng->n", one, other))
 
         squares, tried = product(errors, errors), [(0.0, 0.0, 0.0)]
-        for decay in _DECAYS if problem.follows_time else ():
+        for decay in _DECAYS if follows_time else ():
             past = moving_average(errors, age, decay)
             shared, own = product(past, errors), product(past, past) + 1e-300
             gain = float(np.clip(shared / own, 0, 1))
@@ -97,8 +96,6 @@ def _wandering(problem: Problem, residuals: Sequence[np.ndarray]) -> Wandering:
 
 def _design_effect(problem: Problem, whitened: Sequence[np.ndarray]) -> float:
     """By how much the shocks that a period's rows share raise the variance of a mean."""
-    if not problem.follows_time:
-        return 1.0
     period = np.unique(
         np.concatenate([np.asarray(chunk.data.period) for chunk in problem.chunks]), return_inverse=True
     )[1]
@@ -139,7 +136,7 @@ def step(problem: Problem, state: State, *, adapts: bool) -> tuple[State, float]
     """And its gain. Unless it `adapts`, the residuals' variances and the priors stay as they are."""
     model, chunks = with_levels(state.model, problem.chunks), problem.chunks
     if adapts:
-        wandering = _wandering(problem, [position_of(model, each).residuals for each in chunks])
+        wandering = _wandering(problem, model.follows_time, [position_of(model, each).residuals for each in chunks])
         spread = np.maximum(wandering.spread, _LEAST_PART * wandering.spread[0])
         model = model._replace(wandering=wandering._replace(spread=spread))
     weights, mean = model.coefficients.weights, problem.prior.mean.flat()
@@ -159,7 +156,8 @@ def step(problem: Problem, state: State, *, adapts: bool) -> tuple[State, float]
     common, own, score = map(np.asarray, sums)
     information, state = Information(common, own), state._replace(model=model)
     if adapts and state.damping < 1:
-        state = state._replace(precision=_strengths(problem, state, information, _design_effect(problem, whitened)))
+        effect = _design_effect(problem, whitened) if model.follows_time else 1.0
+        state = state._replace(precision=_strengths(problem, state, information, effect))
 
     def loss(trial: Weights) -> float:
         total = state.precision @ (trial.flat() - mean) ** 2
@@ -177,8 +175,7 @@ def step(problem: Problem, state: State, *, adapts: bool) -> tuple[State, float]
         with np.errstate(all="ignore"):
             gain = now - loss(trial)
         if gain > 0:
-            model = model._replace(coefficients=model.coefficients._replace(weights=trial))
-            return state._replace(model=model, damping=damping / 4), gain
+            return state._replace(model=model.with_coefficients(weights=trial), damping=damping / 4), gain
         damping = max(6 * damping, 1.0)
     return state, 0.0
 
@@ -202,5 +199,5 @@ def for_forecasts(problem: Problem, model: QuantityModel) -> QuantityModel:
             "peaks": chunk.inputs.peaks[:, : len(model.peaks.blocks)],
         }
         errors = position_of(model, chunk._replace(inputs=chunk.inputs._replace(**known))).residuals
-        residuals.append(errors - problem.follows_time * moving_average(errors, chunk.age, LEVEL_DECAY))
-    return model._replace(wandering=_wandering(problem, residuals))
+        residuals.append(errors - model.follows_time * moving_average(errors, chunk.age, LEVEL_DECAY))
+    return model._replace(wandering=_wandering(problem, model.follows_time, residuals))
