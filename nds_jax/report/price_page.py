@@ -184,7 +184,7 @@ def _changes(pricing: Pricing) -> list[Html]:
     about = "The intervals are for what these very prices would bring."
     if pricing.problem.terms.owners:
         about = "In each replication the costs are inferred again, and the owners set their prices again."
-    about += " They take the model's form as right, and hold the spending at today's prices as it is."
+    about += " They take the model's form as right, and hold each row's past as it is."
     if total["change_lower"].notna().any():
         parts.append(tag("p", about))
     return parts
