@@ -13,7 +13,7 @@ import numpy as np
 from nds_jax.batch.batch import assemble
 from nds_jax.estimators.endings import Ending
 from nds_jax.estimators.quantities.model import QuantityModel
-from nds_jax.estimators.quantities.weights import NESTS
+from nds_jax.estimators.quantities.weights import NESTS, OF_FORM
 from nds_jax.estimators.replications import OF_PRIORS
 from nds_jax.fitted import Fit
 from nds_jax.habit.memory import Memory
@@ -134,7 +134,7 @@ def _check_quantities(model: QuantityModel, fit: Fit) -> None:
     chex.assert_shape(list(model.wandering), (2,))
     inputs = size + len(fit.labels.features) + 2 * model.has_past + len(model.calendar.names)
     _require(
-        weights.shared.size - inputs - NESTS - 2 in (0, 2) and weights.peaks.size >= len(model.peaks.blocks), "weights"
+        weights.shared.size - inputs - OF_FORM in (0, 2) and weights.peaks.size >= len(model.peaks.blocks), "weights"
     )
     _require((levels > 0).all() and (model.scale > 0).all(), "levels")
     stacked = fit.replications and fit.replications.quantities

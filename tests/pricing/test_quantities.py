@@ -67,7 +67,7 @@ def test_demand_is_symmetric_and_negative_whatever_the_weights(seed):
     assert_allclose(frisch.parts(shared, tastes, np.exp(tastes.origin)).spending, tastes.level)
     shared = shared._replace(rho=-np.abs(shared.rho))
     without = frisch.quantities(shared, tastes._replace(available=np.arange(5) > 0), prices)
-    assert_allclose(without[1:], frisch.quantities(shared, tastes, prices * [1e30, 1, 1, 1, 1])[1:], rtol=1e-5)
+    assert_allclose(without[1:], frisch.quantities(shared, tastes, prices * [1e200, 1, 1, 1, 1])[1:], rtol=1e-5)
 
 
 def test_the_slopes_in_the_weights_are_those_of_finite_differences():

@@ -137,17 +137,25 @@ def log_slopes(
     growth = np.expm1(shared.curvature * ratio) / shared.curvature
     bend = (ratio * (1 + shared.curvature * growth) - growth) / shared.curvature
     for_tastes, features = inputs.for_tastes(), inputs.features
-    of_form = -(alone * shared.elasticity)[..., None] * np.stack([growth, bend], axis=2)
+    felt, room = shared.sensitivity * ratio, 1 - shared.sensitivity
+    in_sensitivity = room * (across * ratio[:, None] - in_taste)
+    of_own_term = -alone * shared.elasticity * np.array([growth, bend])
+    of_form = np.stack([room * felt * (rho @ part), *of_own_term], axis=2)
     direct = np.concatenate(
         [for_tastes, own[..., None] * features, (part - allocation).swapaxes(1, 2), of_form], axis=2
     )
     moves = np.eye(NESTS)[:, None] - allocation.T
-    through = [(in_taste, for_tastes[:, None]), (across, features[:, None]), (in_taste, moves[None])]
+    through = [
+        (in_taste, for_tastes[:, None]),
+        (across, features[:, None]),
+        (in_taste, moves[None]),
+        (in_sensitivity, np.ones((1, 1, goods, 1))),
+    ]
     of_nests = [np.einsum("...g,...gp->...p", slope, column) for slope, column in through]
     of_shared = direct + part.swapaxes(1, 2) @ np.concatenate([*of_nests, np.zeros((rows, NESTS, 2))], axis=2)
 
-    index, mean = parts.log_index[..., None], np.sum(parts.within * ratio[:, None], axis=2, keepdims=True)
-    in_rho = (ratio[:, None] - index + ((lam - rho) / rho)[:, None] * (mean - index)) * weights.rho()[1][:, None]
+    index, mean = parts.log_index[..., None], np.sum(parts.within * felt[:, None], axis=2, keepdims=True)
+    in_rho = (felt[:, None] - index + ((lam - rho) / rho)[:, None] * (mean - index)) * weights.rho()[1][:, None]
     in_lam = index * (lam - 1)[:, None]
     in_decay = np.zeros((rows, goods))
     if model.has_past:

@@ -121,9 +121,12 @@ class Information(NamedTuple):
 
 
 def _strengths(problem: Problem, state: State, information: Information, effect: float) -> np.ndarray:
-    """Fellner and Schall's update, as for the share model."""
-    prior, precision = problem.prior, state.precision.copy()
-    determined = 1 - precision * np.append(*information.inverse(precision).diagonal())
+    """Fellner and Schall's update, as for the share model.
+
+    The equations count each row as news, so the priors outside any block grow with the design `effect` instead.
+    """
+    prior, precision = problem.prior, effect * problem.prior.precision
+    determined = 1 - state.precision * np.append(*information.inverse(state.precision).diagonal())
     squares = prior.precision * (state.model.coefficients.weights.flat() - prior.mean.flat()) ** 2
     for name in set(prior.block) - {""}:
         members = prior.block == name

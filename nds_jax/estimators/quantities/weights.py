@@ -8,6 +8,7 @@ import scipy.special
 from nds_jax.models.frisch import Substitution, Tastes
 
 NESTS = 4  # the last has ρ > 0, as goods have that are used together
+OF_FORM = NESTS + 3  # a good's weights on the nests, and for s, ε and κ
 _LEAST_RHO = 0.25  # in size; nearer to 0, the loss of a good would move a nest without bound
 _LEAST_CURVATURE = 1e-4
 
@@ -31,7 +32,7 @@ class Inputs(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """A good's P weights are the shared ones plus its own: on tastes (T), on prices (F), on nests (K), ln ε and κ."""
+    """A good's P weights are the shared ones plus its own: on tastes (T), on prices (F), and `OF_FORM`."""
 
     shared: np.ndarray  # (P,)
     peaks: np.ndarray  # (D,)
@@ -57,18 +58,19 @@ class Weights(NamedTuple):
         return np.append(-_LEAST_RHO - size, _LEAST_RHO + last), np.append(-size, last * (1 - part))
 
     def substitution(self) -> Substitution:
-        logits, log_elasticity, curvature = np.split((self.shared + self.own).T[-NESTS - 2 :], [NESTS, NESTS + 1])
+        *logits, sensitivity, log_elasticity, curvature = (self.shared + self.own).T[-OF_FORM:]
         return Substitution(
-            allocation=scipy.special.softmax(np.vstack([logits, 0 * curvature]), axis=0),
+            allocation=scipy.special.softmax(np.array([*logits, 0 * curvature]), axis=0),
             rho=self.rho()[0],
             lam=-np.expm1(self.nests[1]),
-            elasticity=np.exp(log_elasticity[0]),
-            curvature=np.where(np.abs(curvature[0]) < _LEAST_CURVATURE, _LEAST_CURVATURE, curvature[0]),
+            sensitivity=scipy.special.expit(sensitivity),
+            elasticity=np.exp(log_elasticity),
+            curvature=np.where(np.abs(curvature) < _LEAST_CURVATURE, _LEAST_CURVATURE, curvature),
         )
 
     def effects(self, features: int) -> tuple[np.ndarray, np.ndarray]:
         """Of each input on a good's log taste (G, T), and of each feature on the log price that is felt (G, F)."""
-        table = (self.shared + self.own)[:, : -NESTS - 2]
+        table = (self.shared + self.own)[:, :-OF_FORM]
         return table[:, : table.shape[1] - features], table[:, table.shape[1] - features :]
 
     def tastes(self, inputs: Inputs, levels: np.ndarray) -> Tastes:
@@ -104,6 +106,7 @@ _KINDS = {
     "feature as price": (0.2, "", 0.05, "features"),
     "past as price": (0.15, "past", 0.05, "own past"),
     "nest": (1.0, "", 1.5, ""),
+    "sensitivity": (0.5, "", 0.7, ""),
     "elasticity": (1.0, "", 0.7, ""),
     "curvature": (1.0, "", 0.5, ""),
 }
@@ -113,19 +116,19 @@ _PEAKS = 0.3
 def prior_for(inputs: list[str], peaks: list[str], sizes: np.ndarray) -> Prior:
     """`inputs` has the kind of each column of `Inputs.for_tastes`, and `sizes` (G,) orders the goods."""
     as_prices = [f"{kind} as price" for kind in inputs if kind in ("feature", "past")]
-    kinds = [*inputs, *as_prices, *["nest"] * NESTS, "elasticity", "curvature"]
+    kinds = [*inputs, *as_prices, *["nest"] * NESTS, "sensitivity", "elasticity", "curvature"]
     shared, shared_block, own, own_block = map(np.array, zip(*(_KINDS[kind] for kind in kinds), strict=True))
     goods = len(sizes)
     mean = Weights(
-        shared=np.where(np.array(kinds) == "elasticity", 0.4, 0),
+        shared=np.zeros(len(kinds)),
         peaks=np.zeros(len(peaks)),
         nests=np.log([np.append(np.geomspace(1, 4, NESTS - 1), 1), np.full(NESTS, 1.5)]),
         decay=np.array([-0.5]),
         own=np.zeros((goods, len(kinds))),
     )
-    mean.shared[-NESTS - 2 : -2] = [-1] * (NESTS - 1) + [-2]
+    mean.shared[-OF_FORM:] = [-1] * (NESTS - 1) + [-2, 1.5, 0.4, 0]
     # Nests that were alike would sit on a saddle.
-    mean.own[np.argsort(sizes), -NESTS - 2 : -2] = 0.3 * np.random.default_rng(0).normal(size=(goods, NESTS))
+    mean.own[np.argsort(sizes), -OF_FORM : NESTS - OF_FORM] = 0.3 * np.random.default_rng(0).normal(size=(goods, NESTS))
     spread = Weights(shared, np.full(len(peaks), _PEAKS), np.ones((2, NESTS)), np.array([1.5]), np.tile(own, goods))
     block = [*shared_block, *peaks, *[""] * (2 * NESTS + 1), *np.tile(own_block, goods)]
     return Prior(mean, spread.flat() ** -2.0, np.array(block))
