@@ -50,6 +50,8 @@ def _of_bounds(problem: Problem, decision: Decision) -> Iterator[str]:
             f"{beyond.sum():,} of {count(free.sum(), 'new price')} lie outside the prices seen, for "
             f"{_goods(problem, beyond)}. The demand there comes from the model's form."
         )
+    if (at_a_loss := free & (problem.net(prices) < problem.stated * problem.terms.cost_factors)).any():
+        yield f"The cost is not covered by {count(at_a_loss.sum(), 'new price')}, for {_goods(problem, at_a_loss)}."
     if (unsold := free & (problem.units(prices) <= 0)).any():
         yield (
             f"The model's share is zero or less at {count(unsold.sum(), 'new price')}, for {_goods(problem, unsold)}. "

@@ -314,7 +314,7 @@ def _first(problem: Problem, bad: np.ndarray) -> tuple[tuple[int, ...], str]:
 
 
 def check_costs(problem: Problem) -> None:
-    """Each price that is to be set needs room above its cost. One seller must state that cost."""
+    """One seller must state each cost. One above all prices seen is taken for a slip; one above a promotion is not."""
     terms, stated, scale = problem.terms, problem.stated, price_scale(problem.data)
     if not terms.owners and (lacking := problem.is_free & np.isnan(stated)).any():
         if problem.data.costs is None and np.isnan(stated).all():
@@ -324,16 +324,16 @@ def check_costs(problem: Problem) -> None:
         where = _first(problem, lacking)[1]
         raise InputError(f"There is no cost for {where}. Give one, or keep its price with {option('hold')}.")
 
-    costs, highest = np.nan_to_num(stated) * terms.cost_factors, problem.net(problem.at(problem.markets.upper))
-    net = " net of tax" if terms.is_taxed or terms.vat.any() else ""
-    limit = f"the highest{net}, given the bounds and the prices seen,"
+    seen = np.fmax(problem.seen[1, :, None], problem.prices)
     if terms.owners and terms.bounds is None:  # a change may take these prices anywhere, but today's cost is suspect
-        costs, limit = stated, "the highest seen"
-        highest = np.fmax(problem.seen[1, :, None], problem.prices) / (1 + terms.vat)
+        costs, highest = stated, seen / (1 + terms.vat)
+    else:
+        costs = np.nan_to_num(stated) * terms.cost_factors
+        highest = problem.net(np.fmax(seen, problem.at(problem.markets.upper)))
     if (hopeless := problem.is_free & (costs >= highest)).any():
         cell, where = _first(problem, hopeless)
+        net = " net of tax" if terms.is_taxed or terms.vat.any() else ""
         raise InputError(
-            f"The cost of {where} is {costs[cell] / scale:.4g}, at or above every allowed price: {limit} is "
-            f"{highest[cell] / scale:.4g}. Check its units, widen {option('bounds')}, or keep its price with "
-            f"{option('hold')}."
+            f"The cost of {where} is {costs[cell] / scale:.4g}, at or above every price seen or allowed: the highest"
+            f"{net} is {highest[cell] / scale:.4g}. Check its units, or keep its price with {option('hold')}."
         )

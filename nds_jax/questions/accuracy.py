@@ -136,7 +136,7 @@ def compare_units(system: FittedSystem, data: Panel) -> pd.DataFrame:
         raise InputError("It would take minutes at this size.")
     calendar = (system.quantities or system.category or system).calendar
     data = sales.all_rows(system, data)
-    predictions = {system.model.name: sales.quantities(system, data)}
+    predictions = {"quantities" if system.quantities else system.model.name: sales.quantities(system, data)}
     predictions["log-log"] = unit_baseline(data, calendar, with_history=False)
     if has_repeats(data):
         predictions["log-log with history"] = unit_baseline(data, calendar, with_history=True)

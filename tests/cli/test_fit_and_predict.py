@@ -68,7 +68,7 @@ def test_the_metrics_are_those_of_the_predictions(out):
     assert list(lines)[:8] == ["store", "week", "good", "split", "share", "predicted", "quantity", "predicted_quantity"]
     errors = pd.read_csv(out / "unit_errors.csv", index_col=["model", "split"])["wape"]
     held = lines.query("split == 'test'")
-    assert errors["rational", "test"] == pytest.approx(
+    assert errors["quantities", "test"] == pytest.approx(
         (held.quantity - held.predicted_quantity).abs().sum() / held.quantity.sum()
     )
     assert len(lines) == 12 * 56 * 4 - 1

@@ -305,14 +305,14 @@ def test_the_margin_for_each_run_follows_its_elasticity():
     [
         ({}, "need `cost` or `margin`"),
         ({"cost": {"beans": 5}}, 'no cost for "blend" at store 1, week 40'),
-        ({"cost": 20}, 'cost of "beans" at store 1, week 40 .* is 20, at or above every allowed price'),
-        ({"cost": "size"}, "at or above every allowed price"),
+        ({"cost": 20}, 'cost of "beans" at store 1, week 40 .* is 20, at or above every price seen'),
+        ({"cost": "size"}, "at or above every price seen"),
         ({"margin": "size"}, "margin size is over 100% in"),
         ({"margin": {"pods": "130%"}}, '"pods" is 130%, which is over 100%'),
         ({"margin": 30}, "write it with %"),
         ({"cost": "cost", "margin": "30%"}, "either"),
         ({"cost": "bean:3,blend:3"}, 'Did you mean "beans"'),
-        ({"cost": "size", "owner": "maker"}, "at or above every allowed price: the highest seen"),
+        ({"cost": "size", "owner": "maker"}, "at or above every price seen"),
         ({"owner": "maker", "unit_tax": "pods:20", "bounds": "10%"}, 'cost of "pods".* net of tax'),
         ({"cost": "cots"}, 'Did you mean "cost"'),
         ({"owner": "maker", "merge": "Acme,Brioo"}, 'Unknown owner "Brioo". Did you mean "Brio"'),
@@ -337,6 +337,14 @@ def test_the_margin_for_each_run_follows_its_elasticity():
 def test_what_cannot_be_priced_is_refused_by_name(plain, table, asked, message):
     with pytest.raises(nds.InputError, match=message):
         plain.price(table, **asked)
+
+
+def test_a_promotion_below_cost_is_raised_as_far_as_it_may_be(plain, table):
+    is_cut = (table["week"] == 40) & (table["store"] == 1) & (table["coffee"] == "beans")
+    with pytest.warns(nds.DemandWarning, match="not covered by 1 new price, for beans"):
+        found = plain.price(table.assign(price=table["price"].mask(is_cut, 0.8 * table["cost"])), cost="cost").prices
+    assert found["new_price"].iloc[0] == pytest.approx(1.1 * found["price"].iloc[0])
+    assert found["new_price"].notna().all()
 
 
 def test_margins_in_percent_or_fractions_give_the_costs(fit, table):

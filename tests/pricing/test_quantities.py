@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nds_jax as nds
+from experiments.designs.shops import TUNING
 from nds_jax.data.usable import closures
 from nds_jax.estimators.quantities import equations, estimation
 from nds_jax.estimators.quantities.weights import prior_for
@@ -98,6 +99,13 @@ def test_each_good_has_its_own_elasticity_and_its_price_moves_the_right_way(most
     prices = fit.price(data, margin="50%", at="means").prices
     assert (np.sign(prices["new_price"] - prices["price"]).to_numpy().reshape(-1, 4) == [1, 1, 1, -1]).all()
     assert fit.diagnostics(data).set_index("check").loc["regression_agrees", "passed"]
+
+
+def test_a_nest_whose_goods_differ_in_how_their_prices_are_minded():
+    shop = TUNING["nested_logit"]
+    draw = dataclasses.replace(shop, noise=0.02).draw(0)
+    found = nds.fit("laaids", draw.data).elasticities(draw.data, at="aggregate", spending="free").marshallian
+    assert_allclose(found, shop.elasticities(shop.table(draw.hidden)), atol=0.035)
 
 
 def test_a_large_panel_takes_its_weights_from_some_units_and_its_levels_from_all(monkeypatch):

@@ -173,7 +173,7 @@ def test_log_log_is_exact_for_a_log_linear_demand(data, habit_fit):
         log_log(quantities, data.prices, data.features, controls, data.weight, data.unit, age), quantities, rtol=1e-8
     )
     errors = compare_units(habit_fit, data)["wape"]
-    assert errors["laaids", "test"] == habit_fit.quantities.error
+    assert errors["quantities", "test"] == habit_fit.quantities.error
     assert 0.07 < errors["log-log", "test"] < 0.11  # the noise alone gives 0.08
 
 
