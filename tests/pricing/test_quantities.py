@@ -163,10 +163,12 @@ def test_a_holiday_that_moves_is_forecast_in_its_week():
     assert lift.iloc[104:].argmax() == 12 and lift.iloc[116] > 1.5
 
 
-def test_inflation_is_taken_out_by_a_deflator_and_a_steady_one_by_the_trend():
+def test_inflation_is_taken_out_by_a_deflator_or_else_by_the_trend():
     logs = log_prices(4, 60, 0.06)
     steady, bursts = (np.cumsum(each)[None, :, None] for each in (np.full(60, 0.01), 0.1 * (np.arange(60) % 12 == 0)))
     assert fitted(table_of(logs + steady, -1.5 * logs))[0].quantities.elasticity == pytest.approx(-1.5, abs=0.1)
+    uneven = 0.4 / (1 + np.exp((30 - np.arange(60)[:, None]) / 6))
+    assert fitted(table_of(logs + uneven, -1.5 * logs))[0].quantities.elasticity == pytest.approx(-1.5, abs=0.05)
     table = table_of(logs + bursts, -1.5 * logs, cpi=100 * np.exp(bursts))
     (fit, data), (real, real_data) = fitted(table, deflator="cpi"), fitted(table_of(logs, -1.5 * logs))
     assert_allclose(fit.sales(data), real.sales(real_data), rtol=1e-3)

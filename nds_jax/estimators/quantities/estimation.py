@@ -33,6 +33,7 @@ from nds_jax.stats.groups import group_means
 
 _FEWEST_PERIODS = 10  # of a unit, for its past to count and for a trend to be fitted
 _MOST_SHOCKS, _MOST_SHOCK_CELLS = 400, 3e7  # periods; and those times rows times goods
+_DRIFT_DEGREE = 4
 _MOST_EXACT = 600  # of the goods' own weights
 _NUMBERS_AT_ONCE = 2**21  # in a Jacobian
 _CELLS_AT_FIRST, _ROWS_AT_FIRST = 10_000, 600  # the early steps take only so many
@@ -102,11 +103,20 @@ def _shocks(data: Panel) -> np.ndarray:
     return periods if 1 < len(periods) <= most else periods[:0]
 
 
+def _drifts(model: QuantityModel, data: Panel) -> np.ndarray:
+    """(N, D) smooth bends in the trend. Uneven inflation, for one, moves all prices slowly and no quantity."""
+    if not model.calendar.span:
+        return np.zeros((len(data), 0))
+    period = np.asarray(data.period)
+    return np.polynomial.legendre.legvander(2 * (period - period.min()) / np.ptp(period) - 1, _DRIFT_DEGREE)[:, 2:]
+
+
 def _prior(model: QuantityModel, data: Panel) -> Prior:
     inputs = ["feature"] * data.features.shape[2] + ["past"] * model.has_past
     inputs += ["residual"] * 2 * bool(instrument_names(data)) + ["covariate"] * model.covariates
     inputs += ["trend"] * bool(model.calendar.span) + ["wave"] * len(model.calendar.waves)
-    return prior_for(inputs, model.peaks.blocks + ["periods"] * len(_shocks(data)), model.coefficients.levels[-1])
+    in_training = ["drifts"] * _drifts(model, data).shape[1] + ["periods"] * len(_shocks(data))
+    return prior_for(inputs, model.peaks.blocks + in_training, model.coefficients.levels[-1])
 
 
 def _problem(model: QuantityModel, data: Panel, prior: Prior, rows: np.ndarray) -> Problem:
@@ -115,13 +125,13 @@ def _problem(model: QuantityModel, data: Panel, prior: Prior, rows: np.ndarray) 
     residuals, is_exact = first_stage(model, data, weight), size <= _MOST_EXACT
     width = prior.mean.flat().size - (0 if is_exact else size)
     some, chunks = data if len(rows) == len(data) else data.take(rows), []
+    drifts = _drifts(model, data)[rows]
     # Rows that share a level stay together.
     for part in whole_units(some, _NUMBERS_AT_ONCE // width) if model.units else [np.arange(len(some))]:
         chunk = Chunk.of(model, some.take(part), residuals[rows[part]], weight[rows[part]])
-        if shocks.size:
-            peaks = np.hstack([chunk.inputs.peaks, np.equal.outer(np.asarray(chunk.data.period), shocks)])
-            chunk = chunk._replace(inputs=chunk.inputs._replace(peaks=peaks))
-        chunks.append(chunk)
+        of_periods = np.equal.outer(chunk.data.period, shocks) if shocks.size else drifts[part, :0]
+        peaks = np.hstack([chunk.inputs.peaks, drifts[part], of_periods])
+        chunks.append(chunk._replace(inputs=chunk.inputs._replace(peaks=peaks)))
     return Problem(chunks, prior, is_exact)
 
 
