@@ -76,7 +76,7 @@ def sweeps_of_main_job(run: Run) -> list[RecordedSweep]:
     first, compute = run.flags.seed, dataclasses.replace(run.compute, precision="float32", checkpoints=None)
     panels = [nds.sample("habit", seed=seed).data for seed in range(first, first + run.flags.seeds)]
     with (
-        mock.patch("nds_jax.estimators.delta_profile.sweep", recorded),
+        mock.patch("nds_jax.estimators.delta_profile.search.sweep", recorded),
         mock.patch("jax.default_backend", lambda: "gpu"),
     ):
         nds.profile_delta("rational", panels, seed=first, compute=compute)

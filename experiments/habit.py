@@ -3,7 +3,6 @@
 The test does not depend on the model, so it is run on many samples, and the model is fitted to the first few.
 """
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,6 @@ from experiments.designs.chains import CHAINS, Chain
 from nds_jax.cli import flags as shared
 from nds_jax.cli.output import table_files
 from nds_jax.cli.run import Run, launch
-from nds_jax.data.calendar import Calendar
-from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest
 from nds_jax.questions.dynamics import has_dynamics
 
 
@@ -36,7 +33,7 @@ def define(flags: shared.Flags) -> None:
 
 
 def _tested(chain: Chain, draw: Draw) -> dict[str, Any]:
-    test = StateDependenceTest(draw.data, Calendar()).test
+    test = nds.habit_test(draw.data)
     has_delta = chain.strength and np.isfinite(test.delta)
 
     def covers(bounds: tuple[float, float], truth: float) -> float:
@@ -82,7 +79,7 @@ def _on_real_data(run: Run, name: str, data: nds.Panel, options: dict[str, Any])
         runs["long_run"] = fit.interval(lambda fit: np.diag(fit.dynamics(data).long_run) @ weights)
     run.say(f"{name}: {test}")
     figures = {f"{run}_{part}": value for run, found in runs.items() for part, value in found._asdict().items()}
-    return {"data": name, **dataclasses.asdict(test), **figures, "rmse": fit.metrics["rmse"].iloc[-1]}
+    return {"data": name, **test.describe(), **figures, "rmse": fit.metrics["rmse"].iloc[-1]}
 
 
 def main(run: Run) -> None:

@@ -5,7 +5,6 @@ It also tests, from past prices, whether what the stock predicts is habit or onl
 Give a simulated consumer (--dgp=habit) or a table (--data, with its columns).
 """
 
-import dataclasses
 import math
 import textwrap
 from typing import TYPE_CHECKING, Any, cast
@@ -29,7 +28,15 @@ def define(flags: shared.Flags) -> None:
 
 
 def results() -> list[str]:
-    return ["profile.csv", "profile.png", "summary.json", DROPPED_ROWS]
+    return ["profile.csv", "seeds.csv", "profile.png", "summary.json", DROPPED_ROWS]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, tuple):
+        return "[{:.3f}, {:.3f}]".format(*value)
+    if isinstance(value, float):
+        return "-" if math.isnan(value) else f"{value:.3f}"
+    return "-" if value is None else str(value)
 
 
 def main(run: Run) -> None:
@@ -54,24 +61,19 @@ def main(run: Run) -> None:
     )
     found = nds.profile_delta(model, data, seed=flags.seed, seeds=flags.seeds, compute=run.compute, **given)
 
-    seeds = found.seeds
-    tests = found.tests * (len(seeds) // len(found.tests))  # a table has one test, whatever the seed
+    seeds, of_each = found.seeds, ["delta_hat", "identified_set", "basis", "price_driven_delta", "delta_interval"]
     run.out.table("profile", found.table)
+    run.out.table("seeds", seeds)
     run.out.json(
         "summary.json",
         {
             "summary": found.summary(),
             "verdict": found.verdict,
-            "verdicts": [test.verdict for test in tests],
-            "price_driven_delta": [test.delta for test in tests],
-            "delta_interval": [None if math.isnan(test.delta) else test.delta_interval for test in tests],
-            "tests": [dataclasses.asdict(test) for test in found.tests],
             "habit_helps": found.habit_helps,
             "seeds": seeds["seed"],
-            "delta_hat": seeds["delta_hat"],
-            "identified_set": [[row.lower, row.upper] if row.habit_helps else None for row in seeds.itertuples()],
-            "kl": seeds["kl"],
-            "static_kl": seeds["static_kl"],
+            "verdicts": seeds["verdict"],
+            **{name: seeds[name] for name in (*of_each, "kl", "static_kl")},
+            "tests": [test.describe() for test in found.tests],
             "validation": found.validation,
             "solver": found.solver,
             "settings": found.settings.describe(),
@@ -79,11 +81,8 @@ def main(run: Run) -> None:
     )
     axes = plots.profile(found, truth=flags.true_delta if flags.dgp in ("habit", "stockpiling") else None)
     run.out.figure("profile", cast("Figure", axes.figure))
-    shown = seeds.rename(columns={"habit_helps": "stock_helps"}).assign(
-        verdict=[test.verdict for test in tests], price_driven_delta=[test.delta for test in tests]
-    )
-    table = shown.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
-    run.say("", table, "", textwrap.fill(found.summary(), 110, break_on_hyphens=False))
+    shown = seeds.drop(columns=["lower", "upper", "kl", "static_kl"]).replace("", "-").map(_cell)
+    run.say(textwrap.fill(found.summary(), 110, break_on_hyphens=False), "", shown.to_string(index=False))
 
 
 if __name__ == "__main__":

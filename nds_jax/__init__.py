@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nds_jax.data.to_batch import to_batch
     from nds_jax.datasets.samples import sample
     from nds_jax.errors import DemandWarning, InputError
+    from nds_jax.estimators.habit_test.state_dependence import habit_test
     from nds_jax.fitted import Fit
     from nds_jax.fitting import fit, fit_many, profile_delta
     from nds_jax.habit.base import HabitKernel
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from nds_jax.runtime.compute import Compute
     from nds_jax.runtime.sweep import sweep
     from nds_jax.storage.archive import load, save
+    from nds_jax.theory.habit import habit_path, habit_welfare, long_run_elasticities
     from nds_jax.theory.pricing import equilibrium_prices, implied_costs, pass_through, upward_pricing_pressure
     from nds_jax.theory.regularity import regularity
     from nds_jax.theory.slutsky import elasticities, slutsky_matrix
@@ -64,6 +66,7 @@ _HOMES = {
     "data.to_batch": ("to_batch",),
     "datasets.samples": ("sample",),
     "errors": ("DemandWarning", "InputError"),
+    "estimators.habit_test.state_dependence": ("habit_test",),
     "fitted": ("Fit",),
     "fitting": ("fit", "fit_many", "profile_delta"),
     "habit.base": ("HabitKernel",),
@@ -84,6 +87,7 @@ _HOMES = {
     "runtime.compute": ("Compute",),
     "runtime.sweep": ("sweep",),
     "storage.archive": ("load", "save"),
+    "theory.habit": ("habit_path", "habit_welfare", "long_run_elasticities"),
     "theory.pricing": ("equilibrium_prices", "implied_costs", "pass_through", "upward_pricing_pressure"),
     "theory.regularity": ("regularity",),
     "theory.slutsky": ("elasticities", "slutsky_matrix"),
@@ -100,8 +104,9 @@ __all__ = [
     "AIDS", "EASI", "LAAIDS", "LES", "QUAIDS", "Batch", "CobbDouglas", "Compute", "DemandWarning", "FisherScoring",
     "Fit", "FlaxModel", "HabitKernel", "InputError", "LinearGood", "LinearOrth", "LinearShared", "LogitIV", "Neural",
     "Panel", "Rational", "Series", "Status", "Trained", "Translog", "compare", "compensating_variation",
-    "elasticities", "equilibrium_prices", "equivalent_variation", "fit", "fit_many", "implied_costs", "interval",
-    "kl_divergence", "load", "monotonicity_penalty", "pass_through", "path_dependence", "profile_delta", "read",
-    "regularity", "sample", "save", "share_fn", "slutsky_matrix", "standard_errors", "surplus_loss", "sweep",
-    "symmetry_penalty", "to_batch", "train", "upward_pricing_pressure", "write_report",
+    "elasticities", "equilibrium_prices", "equivalent_variation", "fit", "fit_many", "habit_path", "habit_test",
+    "habit_welfare", "implied_costs", "interval", "kl_divergence", "load", "long_run_elasticities",
+    "monotonicity_penalty", "pass_through", "path_dependence", "profile_delta", "read", "regularity", "sample", "save",
+    "share_fn", "slutsky_matrix", "standard_errors", "surplus_loss", "sweep", "symmetry_penalty", "to_batch", "train",
+    "upward_pricing_pressure", "write_report",
 ]  # fmt: skip

@@ -26,9 +26,11 @@ from nds_jax.questions import (
     sales,
     summary,
     welfare,
+    welfare_path,
 )
 from nds_jax.questions.checks.checklist import diagnostics
 from nds_jax.questions.confidence_intervals import Interval
+from nds_jax.questions.delta_bounds import DeltaBounds
 from nds_jax.questions.dynamics import Dynamics
 from nds_jax.questions.elasticities import ElasticityTables
 from nds_jax.questions.shocks import Shock
@@ -229,7 +231,7 @@ class Fit(FittedSystem):
         return regularity.regularity(self, data)
 
     def welfare(self, data: Panel, shock: Shock, *, at: str = "total", by: Any = None) -> pd.DataFrame:
-        """The loss from a price change, in the units of expenditure. Any habit stock is held fixed.
+        """The loss from a price change, in the units of expenditure. Any habit stock is fixed; see `welfare_path`.
 
         Args:
             data: A panel with the fit's columns.
@@ -244,6 +246,43 @@ class Fit(FittedSystem):
             >>> loss = fit.welfare(data, {"fuel": 0.2})["cv"]
         """
         return welfare.welfare(self, data, shock, at, by)
+
+    def welfare_path(
+        self,
+        data: Panel,
+        shock: Shock,
+        periods: int = 12,
+        *,
+        discount: float = welfare_path.DISCOUNT,
+        delta: Any = None,
+        strength: Any = None,
+        stock: str | None = None,
+    ) -> pd.DataFrame:
+        """Each period's loss from a lasting price change as habits adapt, on average over the rows.
+
+        The first is that of `welfare(at="average")`. The later ones add what past prices were found to do, as in
+        `dynamics`, and are NaN where the long run is withheld, unless a habit is assumed.
+
+        Args:
+            data: A panel with the fit's columns.
+            shock: A price change; see `Fit`.
+            periods: How many to follow.
+            discount: The factor for each period.
+            delta: To assume a habit: its decay, for all goods or for each.
+            strength: And its strength, likewise: the part of the stock that people feel they must buy.
+            stock: And its kind, by default "quantity". One in logs adds `strength` times itself to each log share.
+
+        Returns:
+            For each period from 1: `cv`, and the `discounted_total` up to it. With replications, each has its 95%
+            bounds, such as `cv_lower`. `assumed_delta` and `assumed_strength` mark an assumed habit.
+
+        Examples:
+            >>> path = fit.welfare_path(data, "fuel:+20%")
+            >>> bool(path["cv"].iloc[-1] < path["cv"].iloc[0])
+            True
+        """
+        given = welfare_path.assumed(data, delta, strength, stock)
+        return welfare_path.welfare_path(self, data, shock, periods, discount, given)
 
     def tax(self, data: Panel, rates: Shock, *, at: str = "total", by: Any = None) -> pd.DataFrame:
         """Revenue and deadweight loss (EV less revenue) of ad valorem taxes that consumers pay in full.
@@ -513,23 +552,27 @@ class Fit(FittedSystem):
         """
         return confidence_intervals.interval(function, self, level=level)
 
-    def delta_bounds(self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0) -> Interval:
+    def delta_bounds(
+        self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0, progress: bool = True
+    ) -> DeltaBounds:
         """The least and greatest value of any function of a fit, over refits across the identified set of δ.
 
         Args:
             function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.
             data: The panel that the fit was made with.
             seed: Of the refits.
+            progress: Show progress bars.
 
         Returns:
-            `.estimate`, `.lower` and `.upper`, each shaped like the function's result.
+            `.estimate`, `.lower` and `.upper`, each shaped like the function's result; and `.by_delta`, a dict of that
+            result under each δ.
 
         Examples:
             >>> bounds = fit.delta_bounds(lambda fit: fit.settings.delta, data)
             >>> bool(bounds.lower <= 0.7 <= bounds.upper)
             True
         """
-        return delta_bounds.delta_bounds(self, function, data, seed)
+        return delta_bounds.delta_bounds(self, function, data, seed, progress)
 
     def habit_test(self, data: Panel) -> HabitTest:
         """A test of state dependence: whether past prices move today's purchases as habit makes them do.
@@ -541,7 +584,7 @@ class Fit(FittedSystem):
             data: A panel with a time column. Held-out rows are not used.
 
         Returns:
-            A `HabitTest`, with `.verdict`, `.reason`, `.delta` and `.delta_interval`.
+            A `HabitTest`, with `.verdict`, `.reason`, `.delta`, `.delta_interval` and `.by_good`.
 
         Examples:
             >>> fit.habit_test(data).verdict

@@ -14,8 +14,10 @@ from nds_jax.data.idle import with_idle_rows
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, check_limit, option
-from nds_jax.estimators import covariance, delta_profile
+from nds_jax.estimators import covariance
 from nds_jax.estimators.bootstrap import refits
+from nds_jax.estimators.delta_profile.results import Profile
+from nds_jax.estimators.delta_profile.search import GRID, profile
 from nds_jax.estimators.first_stage_strength import first_stage_strength
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, going_on_from, rows_of
 from nds_jax.estimators.habit_test.state_dependence import Measured, StateDependenceTest
@@ -130,7 +132,7 @@ def _replications(
     sample = Sample.of(trials.panels[best.dataset], best.settings, asked.resample)
     if sample.obstacle:
         return None, [sample.obstacle]
-    with_delta = given.delta is None and best.settings.has_stock and trials.has_equations(best.settings)
+    with_delta = given.is_delta_open and best.settings.has_stock and trials.has_equations(best.settings)
     if not asked.refit and covariance.applies(best, trials):
         found = covariance.directions(members, trials, sample, asked.bootstrap, redraws, with_delta)
         reason = (
@@ -266,7 +268,8 @@ def fit(
         recipe (str): "fast", or "paper" for the paper's network, penalties and optimiser.
         state (str): What is remembered: "none", "habit", "window" or "placebo".
         stock (str | HabitKernel): The habit stock: "quantity", "log_quantity", "log_share", or your own kernel.
-        delta (float): Its decay δ, from 0 to below 1.
+        delta (float | Sequence | str): Its decay δ, from 0 to below 1; or one for each good; or "by_good" to estimate
+            those with the weights.
         recent (bool): Remember last and usual prices beside the stock.
         fixed_effects (bool): Give each unit an effect.
         first_stage (str): The control function's form, "logs" or "levels".
@@ -307,13 +310,13 @@ def profile_delta(
     model: Model | str,
     data: Panel | Sequence[Panel],
     *,
-    deltas: Sequence[float] = delta_profile.GRID,
+    deltas: Sequence[float] = GRID,
     seed: int = 0,
     seeds: int = 5,
     compute: Compute | None = None,
     **settings: Unpack[Options],
-) -> delta_profile.Profile:
-    """Validation KL for each habit decay δ and each seed, refined around the minimum; and the test of habit.
+) -> Profile:
+    """Validation KL for each habit decay δ and each seed; a 95% confidence set for δ; and the test of habit.
 
     Args:
         model: As in `fit`.
@@ -337,4 +340,4 @@ def profile_delta(
     check_limit("seeds", count)
     check_limit("deltas", len(deltas))
     given = _for_data(to_settings(model, settings), panels[0])
-    return delta_profile.profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))
+    return profile(given, panels, range(seed, seed + count), list(deltas), compute_for(given, compute))

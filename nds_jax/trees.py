@@ -94,6 +94,15 @@ def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def nan_unless(holds: Any, tree: Tree, problem: str | Callable[[], Any]) -> Tree:
+    """The tree, if the condition holds. If not, an error; or NaN, where the condition is traced."""
+    if is_traced(holds):
+        return jax.tree.map(lambda leaf: leaf * jnp.where(holds, 1, jnp.nan).astype(leaf.dtype), tree)
+    if not holds:
+        raise InputError(problem if isinstance(problem, str) else problem())
+    return tree
+
+
 def with_shape(value: Any, shape: tuple[int, ...], what: str, need: str) -> jax.Array:
     """`value` as an array, or an error that says "`what` has shape …, but must be `need`"."""
     try:

@@ -19,7 +19,7 @@ import numpy as np
 
 from experiments.benchmark.commands import COMMANDS, Measures, environment
 from nds_jax.errors import DemandWarning, InputError
-from nds_jax.estimators.delta_profile import GRID
+from nds_jax.estimators.delta_profile.search import GRID
 from nds_jax.estimators.shares.solvers import PAPER_STEPS
 
 _SECONDS = 440  # for all the steps, which leaves this process time to start and end within 8 minutes

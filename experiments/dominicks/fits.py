@@ -8,7 +8,7 @@ from experiments.common.variants import Variant, variant
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
 from nds_jax.data.panel import Panel
-from nds_jax.estimators.delta_profile import Profile
+from nds_jax.estimators.delta_profile.results import Profile
 from nds_jax.estimators.requests import taken_by
 from nds_jax.fitted import Fit
 from nds_jax.models.names import MODELS
@@ -22,16 +22,17 @@ EVERYTHING = (
     *BASELINES,
     *(f"{name}_fe" for name in BASELINES),
     *(f"neural_{context}" for context in _CONTEXTS),
-    *(f"rational_{context}" for context in ("static", "habit", "habit_fe")),
+    *(f"rational_{context}" for context in ("static", "habit", "fe", "habit_fe")),
 )
+_DIRECTIONS = 48
 _PAPER_STEPS = 4000  # for all: the paper gives its static networks fewer, which tilts the comparison
 
 
 class Study:
     """Holds what has been chosen so far, so that specifications differ in their context and in nothing else."""
 
-    def __init__(self, run: Run, data: Panel) -> None:
-        self.run, self.data, self.is_paper = run, data, run.flags.recipe == "paper"
+    def __init__(self, run: Run, data: Panel, twins: Sequence[str]) -> None:
+        self.run, self.data, self.twins, self.is_paper = run, data, twins, run.flags.recipe == "paper"
         self.given = shared.settings(run.flags)
         self.chosen: dict[str, Any] = {"stock": "log_share"} if self.is_paper else {}
 
@@ -70,7 +71,9 @@ class Study:
             settings = taken_by(name, self.given)
         # The paper reports the mean over separate networks, where our recipe pools them into one fit.
         copies, networks = (flags.seeds, 1) if self.is_paper and each.is_network else (1, flags.seeds)
-        options = {"seed": flags.seed, "seeds": networks, "bootstrap": flags.bootstrap, "compute": self.run.compute}
+        usual = _DIRECTIONS if name in self.twins and not self.is_paper else 0
+        bootstrap = usual if flags.bootstrap is None else flags.bootstrap
+        options = {"seed": flags.seed, "seeds": networks, "bootstrap": bootstrap, "compute": self.run.compute}
         return nds.fit_many(model, [data] * copies, **options, **settings)
 
     def fits(self, names: Sequence[str]) -> Iterator[tuple[str, Panel, list[Fit]]]:

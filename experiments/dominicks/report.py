@@ -10,7 +10,7 @@ from experiments.common.variants import variant
 from experiments.dominicks.measures import Measured, contrasted
 from nds_jax.cli.output import Output
 from nds_jax.data.panel import Panel
-from nds_jax.estimators.delta_profile import Profile
+from nds_jax.estimators.delta_profile.results import Profile
 from nds_jax.models.names import MODELS
 from nds_jax.report import plots
 
@@ -58,8 +58,8 @@ def _decomposition(curves: pd.DataFrame, good: str) -> pd.DataFrame:
 
 def write_profile(out: Output, profile: Profile) -> None:
     out.table("profile", profile.table)
-    used = profile.settings
-    out.table("delta", profile.seeds.assign(stock=used.stock, store_effects=used.fixed_effects), latex=True)
+    used, seeds = profile.settings, profile.seeds.drop(columns=["identified_set", "delta_interval"])
+    out.table("delta", seeds.assign(stock=used.stock, store_effects=used.fixed_effects), latex=True)
     out.figure("profile", cast(Figure, plots.profile(profile).figure))
 
 

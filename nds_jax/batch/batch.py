@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from nds_jax.batch import first_stage
 from nds_jax.batch.first_stage import FirstStage
 from nds_jax.batch.rows import Added, Context, PanelArrays, Rows
+from nds_jax.batch.timeline import Timeline
 from nds_jax.errors import InputError, option
 from nds_jax.habit.memory import Gaps, Memory
 from nds_jax.trees import entry, is_traced, with_shape
@@ -20,7 +21,7 @@ from nds_jax.trees import entry, is_traced, with_shape
 class Calibration(NamedTuple):
     """All that the context takes from the training rows."""
 
-    delta: Array  # ()
+    delta: Array  # () or (G,)
     history: Array  # (G, H) where a unit starts
     basket: Array  # (G,) mean shares
     first_stage: FirstStage | None = None  # of the prices
@@ -146,6 +147,7 @@ class Batch:
         weight: (N,) what each row counts for in training; 0 for rows that are only scored.
         calibration: What the context took from the rows with weight: starting values and the first stage.
         spending_instrument: (N, 1) the instrument for expenditure, or (N, 0).
+        timeline: The order in which the rows remember each other.
         units: How many units have an effect of their own. It is static.
         has_absent_goods: Whether some good is not on sale in some row. It is static.
 
@@ -162,6 +164,7 @@ class Batch:
     weight: Array
     calibration: Calibration
     spending_instrument: Array
+    timeline: Timeline
     units: int = field(metadata={"static": True})
     has_absent_goods: bool = field(metadata={"static": True})
 
@@ -184,7 +187,8 @@ def make_batch(
     with jax.default_matmul_precision("highest"):
         calibration = calibrate(memory, arrays, weight, delta, levels, units)
         rows = assemble(memory, arrays, calibration)
-    return Batch(*rows, weight, calibration, arrays.spending_instrument, units, has_absent_goods)
+    timeline = Timeline(arrays.grid, arrays.cell, arrays.shuffle, calibration.history)
+    return Batch(*rows, weight, calibration, arrays.spending_instrument, timeline, units, has_absent_goods)
 
 
 def has_first_stage(batch: Batch) -> bool:

@@ -26,7 +26,7 @@ _AS_LATEX = (
     "coefficients",
 )  # fmt: skip
 _RESULTS = (
-    "model.nds", "report.html", "metrics.json", DROPPED_ROWS, "joint_elasticities.csv",
+    "model.nds", "report.html", "metrics.json", DROPPED_ROWS, "joint_elasticities.csv", "welfare_path.csv",
     *table_files("predictions", "diagnostics", "free_elasticities", "engel_curves", "long_run", "choices"),
     *table_files("aggregate_elasticities", "elasticities", "welfare", *_AS_LATEX, latex=True),
 )  # fmt: skip

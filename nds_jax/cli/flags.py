@@ -1,6 +1,7 @@
 """The flags that commands share, in groups, and what they stand for."""
 
 from collections.abc import Collection
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from absl import flags as absl
@@ -13,6 +14,14 @@ if TYPE_CHECKING:
     from nds_jax.models.base import Model
 
 Flags = absl.FlagValues
+
+
+class _Decay(absl.ArgumentParser[Any]):
+    def parse(self, argument: str) -> Any:
+        if argument == "by_good":
+            return argument
+        return tuple(map(float, argument.split(","))) if "," in argument else float(argument)
+
 
 _COLUMNS = {
     "good": "Long layout: the column that names the good.",
@@ -71,7 +80,10 @@ _SETTINGS: dict[str, tuple[Any, str]] = {
     "recipe": (absl.DEFINE_string, '"fast" (the default), or "paper" for its network, penalties and optimiser.'),
     "state": (absl.DEFINE_string, "none, habit, window or placebo." + _CHOSEN),
     "stock": (absl.DEFINE_string, "The habit stock: quantity, log_quantity or log_share." + _CHOSEN),
-    "delta": (absl.DEFINE_float, "The habit decay, from 0 to below 1." + _ESTIMATED),
+    "delta": (
+        partial(absl.DEFINE, _Decay(), serializer=absl.ArgumentSerializer()),
+        'The habit decay, from 0 to below 1; one for each good, as A,B,...; or "by_good".' + _ESTIMATED,
+    ),
     "recent": (absl.DEFINE_bool, "Remember last and usual prices beside a stock that is left to choose."),
     "fixed_effects": (absl.DEFINE_bool, "An effect for each unit. By default a network has them in a panel."),
     "trend": (absl.DEFINE_bool, "A straight trend in each good's taste. Left out, it is fitted where it is found."),
@@ -164,7 +176,7 @@ def check_limits(flags: Flags) -> None:
     counts = {name: value for name in MOST if name in flags and (value := flags[name].value) is not None}
     for name, value in counts.items():
         check_limit(name, len(items(value)) if isinstance(value, str) else value)
-    if "rows" in counts and "seeds" in counts:
+    if isinstance(counts.get("rows"), int) and "seeds" in counts:
         check_simulation(counts["rows"], counts["seeds"])
 
 

@@ -4,6 +4,8 @@ import atexit
 import gc
 import os
 import platform
+import shutil
+import subprocess
 import sys
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -68,9 +70,19 @@ def _bound(address: str | None) -> str | None:
     return address if address and address.startswith(("127.", "localhost:")) else None
 
 
+def _commit() -> str | None:
+    """Of the checkout that the code runs from, with "-dirty" if its files were changed. None for an installed wheel."""
+    root = Path(__file__).parents[2]
+    if not (root / ".git").exists() or not shutil.which("git"):
+        return None
+    command = ["git", "--no-optional-locks", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+    return subprocess.run(command, cwd=root, capture_output=True, text=True, check=False).stdout.strip() or None
+
+
 def describe(devices: list[Any]) -> dict[str, Any]:
     packages = ("nds_jax", "jax", "jaxlib", "flax", "optax", "numpy", "pandas")
     return {
+        "commit": _commit(),
         "versions": {"python": platform.python_version(), **{name: version(name) for name in packages}},
         "device": devices[0].platform,
         "device_kind": devices[0].device_kind,

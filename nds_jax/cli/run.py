@@ -21,9 +21,9 @@ from typing import TYPE_CHECKING, Any
 from absl import app
 
 from nds_jax.cli import machine
-from nds_jax.cli.flags import Flags, check_limits, define_run
-from nds_jax.cli.output import STOP_SIGNALS, Output
-from nds_jax.cli.parsing import parse
+from nds_jax.cli.flags import Flags, check_limits, define_run, items
+from nds_jax.cli.output import STOP_SIGNALS, Output, sha256
+from nds_jax.cli.parsing import expanded, parse
 from nds_jax.errors import DemandWarning, InputError, is_out_of_memory, listing, naming_flags
 
 if TYPE_CHECKING:
@@ -82,9 +82,9 @@ def _help(flags: Flags, command: str, about: str) -> str:
 
 
 def input_files(flags: Flags) -> list[Path]:
-    """The files that the flags name."""
-    values = (flags[name].value for name in sorted(flags))
-    texts = (value for value in values if isinstance(value, str))
+    """The files that the flags name: alone, or as FILE.py:FUNCTION in a list."""
+    texts = [value for name in sorted(flags) if isinstance(value := flags[name].value, str)]
+    texts += [part.rpartition(":")[0] for text in texts for part in items(text) if ".py:" in part]
     return [Path(text) for text in texts if os.path.isfile(text)]  # noqa: PTH113  (`Path` fails on a long text)
 
 
@@ -97,9 +97,11 @@ def _chunk_folder(run_name: str, flags: Flags, out: Path) -> Path:
     return out / _CHUNKS / identity.hexdigest()[:16]
 
 
-def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str) -> None:
+def _execute(main: Callable[[Run], None], flags: Flags, name: str, argv: Sequence[str]) -> None:
     started, folder = time.perf_counter(), Path(flags.out).expanduser()
     check_limits(flags)
+    command, inputs = f"{name} {shlex.join(argv)}", {str(path): sha256(path) for path in input_files(flags)}
+    repeat = f"{name} {shlex.join(expanded(argv))}"  # so that it needs no flag file
     machine.configure(flags)
     import jax
 
@@ -122,7 +124,8 @@ def _execute(main: Callable[[Run], None], flags: Flags, name: str, command: str)
                 f"{chunks.parent} holds chunks of an unfinished run with other settings or data. They are not used."
             )
         main(run)
-        record = {"command": name, "flags": flags.flag_values_dict(), **machine.describe(devices)}
+        record = {"command": name, "repeat": repeat, "inputs": inputs, "flags": flags.flag_values_dict()}
+        record |= machine.describe(devices)
         names = run.out.publish(record | {"seconds": round(time.perf_counter() - started, 2), "warnings": run.caveats})
         if first:
             shutil.rmtree(chunks, ignore_errors=True)
@@ -167,8 +170,7 @@ def launch(
         return
     try:
         with naming_flags(), _stopping_as_at_ctrl_c():
-            command = f"{name} {shlex.join(argv)}"
-            app.run(lambda _: _execute(main, flags, name, command), [name, *argv], flags_parser=partial(parse, flags))
+            app.run(lambda _: _execute(main, flags, name, argv), [name, *argv], flags_parser=partial(parse, flags))
     except SystemExit as end:
         if end.code:  # `app.run` exits after a success too, and a caller in Python goes on
             raise

@@ -24,6 +24,7 @@ from nds_jax.errors import InputError, option, unknown
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.kernels import check_habit, has_stock, kernel_for
 from nds_jax.habit.memory import Memory
+from nds_jax.theory.habit import as_decay
 from nds_jax.trees import entry
 
 
@@ -124,7 +125,8 @@ def to_batch(
 
     Args:
         data: A panel of N rows, from `read` or `sample`.
-        delta: The habit decay δ, a scalar from 0 to below 1. Without it there is no habit.
+        delta: The habit decay δ, from 0 to below 1: a scalar, or (G,). Without it there is no habit. A traced one
+            outside that range gives NaN.
         stock: What the stock holds: "log_share" (the default), "log_quantity", "quantity", or a `HabitKernel`.
         recent: Beside the stock, remember the last share and price, and the usual price and expenditure.
         state: "placebo" shuffles the stock among the rows. "window" remembers four lags, and takes no `delta`.
@@ -170,7 +172,7 @@ def to_batch(
         arrays,
         Memory((kernel_for(state, stock, recent),)),
         weight=as_weight(data.weight * ~data.is_test if weight is None else weight, arrays.expenditure),
-        delta=jnp.asarray(0 if delta is None else delta, dtype),
+        delta=as_decay(0 if delta is None else delta, len(data.goods)).astype(dtype),
         levels=levels,
         units=len(units),
         has_absent_goods=not data.available.all(),

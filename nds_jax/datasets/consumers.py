@@ -242,7 +242,7 @@ class AlmostIdeal:
         return alpha + tilt + beta * real + _like(prices, self.quadratic) * real**2 / xp.exp(beta @ logs)
 
 
-def purchase(consumer: Any, delta: float, stock: Array, situation: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+def purchase(consumer: Any, delta: Any, stock: Array, situation: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """One period of a consumer with a stock, as a step of a scan: the next stock, and the shares.
 
     `situation` holds the prices, the expenditure and a factor of noise on each good's spending.

@@ -1,7 +1,7 @@
 """Samples from the simulated consumers, in the paper's design."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -50,7 +50,7 @@ class Sample:
 
 
 def _buy(
-    consumer: Callable[..., Any], prices: np.ndarray, budgets: np.ndarray, noise: np.ndarray, periods: int, delta: float
+    consumer: Callable[..., Any], prices: np.ndarray, budgets: np.ndarray, noise: np.ndarray, periods: int, delta: Any
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Each row's shares, and the habit stock if there is one. The stock follows what was bought, noise included."""
     if not hasattr(consumer, "signal"):
@@ -78,7 +78,7 @@ def sample(
     rows: int = 800,
     seed: int = 0,
     noise: float = 0.0,
-    true_delta: float = 0.7,
+    true_delta: float | Sequence[float] = 0.7,
     units: int = 1,
     period_noise: float = 0.0,
     lasting_tastes: float | None = None,
@@ -91,7 +91,7 @@ def sample(
         rows: N, over all units.
         seed: Of the draws.
         noise: Each share is multiplied by a log-normal draw of this size.
-        true_delta: The decay of the stock, for "habit" and "stockpiling".
+        true_delta: The decay of the stock, for "habit" and "stockpiling"; or one for each of the three goods.
         units: Several act as a chain: they face the same costs in each period.
         period_noise: Like `noise`, but all units share the draw in a period.
         lasting_tastes: Like `noise`, but 90% of a unit's draw is left in its next period. By default 0, and 0.2 for
@@ -106,8 +106,10 @@ def sample(
     """
     if dgp not in CONSUMERS:
         raise unknown("consumer", dgp, CONSUMERS)
-    if not 0 <= true_delta < 1:
-        raise InputError(f"{option('true_delta')} is {true_delta}. A habit decay must be at least 0 and below 1.")
+    delta = np.asarray(true_delta)
+    if delta.shape not in ((), (len(GOODS),)) or not np.all((delta >= 0) & (delta < 1)):
+        need = "at least 0 and below 1: one, or one for each of the three goods"
+        raise InputError(f"{option('true_delta')} is {true_delta}. A habit decay must be {need}.")
     if lasting_tastes is None:
         lasting_tastes = _PERSISTENT_TASTES if dgp == "persistent_tastes" else 0
     for name, size in (("noise", noise), ("period_noise", period_noise), ("lasting_tastes", lasting_tastes)):
@@ -129,7 +131,7 @@ def sample(
     if isinstance(consumer, consumers.CES):
         log_noise += taste / (1 - consumer.rho)  # αᵢ·exp(ξᵢ) multiplies spending on i by exp(σξᵢ)
 
-    shares, stocks = _buy(consumer, prices, budgets, np.exp(log_noise), periods, true_delta)
-    after, _ = _buy(consumer, prices * SHOCK, budgets, np.ones(shape), periods, true_delta)
+    shares, stocks = _buy(consumer, prices, budgets, np.exp(log_noise), periods, delta)
+    after, _ = _buy(consumer, prices * SHOCK, budgets, np.ones(shape), periods, delta)
     data = from_arrays(prices, shares, budgets, goods=GOODS, instruments=costs if endogenous else None, units=units)
     return Sample(data, dataclasses.replace(data, prices=prices * SHOCK, shares=after), costs, consumer, stocks)

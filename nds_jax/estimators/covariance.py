@@ -4,6 +4,7 @@ A cluster's direction is how far the estimate would move without it. Where clust
 dealt into random groups with random signs, which leaves the variance of any question unbiased.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -88,7 +89,9 @@ def _of_network(trial: Trial, trials: Trials, changes: np.ndarray, for_priors: i
     moves = [jax.tree.map(lambda part: -part.astype(dtype), inverse.times(each)) for each in pushes]
     still = direction(trial.start, trial.start)
     params = [still | {"weights": move.like(objective.model, weights)} for move in moves]
-    return _Directions(params, np.array([move.common[-1] for move in moves]) if with_delta else None)
+    shape = np.shape(trial.settings.delta)
+    deltas = np.array([move.common[-math.prod(shape) :].reshape(shape) for move in moves])
+    return _Directions(params, deltas if with_delta else None)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -199,14 +199,16 @@ def rows_of(system: FittedSystem, data: Panel) -> Rows:
     return cached(key, partial(_assembled, system, data))
 
 
-def with_delta(system: FittedSystem, delta: float) -> FittedSystem:
+def with_delta(system: FittedSystem, delta: Any) -> FittedSystem:
     """With the same weights."""
     calibration = system.calibration._replace(delta=np.asarray(delta, system.compute.dtype))  # type: ignore[arg-type]
-    return dataclasses.replace(system, settings=system.settings.but(delta=delta), calibration=calibration)
+    return dataclasses.replace(system, settings=system.settings.with_delta(delta), calibration=calibration)
 
 
 def _with_other_delta(system: FittedSystem, estimate: FittedSystem, data: Panel) -> Rows:
     """A replication's rows. Over a short move in δ the history is a straight line, which is found once."""
+    if np.ndim(estimate.calibration.delta):
+        return cached((data, system), partial(_assembled, system, data))
     delta = float(estimate.calibration.delta)
     part = (float(system.calibration.delta) - delta) / _SHORT_DELTA_MOVE
     if abs(part) > 1:

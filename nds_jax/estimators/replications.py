@@ -23,8 +23,8 @@ class Replications(NamedTuple):
     clusters: tuple[int, ...]  # how many each grouping has
     failed: int = 0
     are_directions: bool = False
-    deltas: np.ndarray | None = None  # (R,) where δ was estimated
-    carryovers: np.ndarray | None = None  # (R, G + 1) for `Carryover.redrawn`
+    deltas: np.ndarray | None = None  # (R,) or (R, G), where δ was estimated
+    carryovers: np.ndarray | None = None  # (R, G + 1 or 2G) for `Carryover.redrawn`
     quantities: Coefficients | None = None
     categories: Any = None  # of `FittedSystem.category`
     digest: int | None = None  # equal for fits whose replications weigh the same rows alike

@@ -17,6 +17,7 @@ from nds_jax.habit.kernels import check_habit
 from nds_jax.models.base import Model, SolvedModel
 from nds_jax.models.names import model_named
 from nds_jax.runtime.compute import Compute
+from nds_jax.theory.habit import check_decay
 from nds_jax.training.penalties import check_penalties
 from nds_jax.training.train import as_solver, check_model
 
@@ -65,6 +66,8 @@ def _as_given(model: Model | str, given: Mapping[str, Any]) -> Settings:
     values = {name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()}
     if isinstance(season := values.get("season"), str) and season.isdecimal():
         values["season"] = int(season)
+    if np.ndim(values.get("delta")):
+        values["delta"] = tuple(np.asarray(values["delta"]).tolist())
     if not isinstance(values.get("solver"), str):
         values["solver"] = as_solver(values.get("solver"))
     return Settings(model, **values | {"penalties": _penalties(values.get("penalties", True))})
@@ -93,6 +96,8 @@ def _check_values(settings: Settings) -> None:
         if (value := getattr(settings, name)) is not None and value not in known:
             raise unknown(name.replace("_", " "), value, known)
     check_habit(settings.state, settings.stock, settings.delta, settings.recent)
+    if not settings.is_delta_open:
+        check_decay(settings.delta)
     for name in ("shrinkage", "unit_shrinkage", "learning_rate"):
         _check_number(name, getattr(settings, name), "a number above 0", lambda value: 0 < value < np.inf)
     _check_number("steps", settings.steps, "1 or more", lambda value: 1 <= value < np.inf)

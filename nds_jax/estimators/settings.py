@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
+import numpy as np
 import optax
 
 from nds_jax.habit.base import HabitKernel
-from nds_jax.habit.kernels import has_stock, kernel_for
+from nds_jax.habit.kernels import BY_GOOD, has_stock, kernel_for
 from nds_jax.models.base import Model, SolvedModel, TrainedModel
 from nds_jax.training.iteration import Solver
 from nds_jax.training.losses import Loss
@@ -21,7 +22,7 @@ class Options(TypedDict, total=False):
     recipe: str
     state: str | None
     stock: str | HabitKernel | None
-    delta: float | None
+    delta: float | Sequence[float] | str | None
     recent: bool | None
     fixed_effects: bool | None
     first_stage: str | None
@@ -58,7 +59,7 @@ class Settings:
     recipe: str = "fast"
     state: str | None = None
     stock: str | HabitKernel | None = None
-    delta: float | None = None
+    delta: float | tuple[float, ...] | str | None = None  # text only as it is given: `BY_GOOD`
     recent: bool | None = None
     fixed_effects: bool | None = None
     first_stage: str | None = None
@@ -86,6 +87,15 @@ class Settings:
     @property
     def has_stock(self) -> bool:
         return has_stock(self.state)
+
+    @property
+    def is_delta_open(self) -> bool:
+        return self.delta in (None, BY_GOOD)
+
+    def with_delta(self, delta: Any) -> "Settings":
+        """From one number, or an array with one for each good."""
+        values = np.asarray(delta, float)
+        return self.but(delta=tuple(values.tolist()) if values.ndim else float(values))
 
     @property
     def stock_name(self) -> str | None:

@@ -44,7 +44,7 @@ class HabitKernel(ABC):
         """The history, shape (G, H), of a unit that has always made this purchase."""
 
     def advance(self, delta: Array, history: Array, signal: Array) -> Array:
-        """Next period's history, shape (G, H). At δ = 1 the stock must not move."""
+        """Next period's history, shape (G, H). `delta` is () or (G, 1). At δ = 1 the stock must not move."""
         return updated_average(history, signal, delta)
 
     def start_weight(self, delta: Array, age: Array) -> Array:

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from nds_jax.errors import InputError, option, unknown
 from nds_jax.habit.base import HabitKernel, log_quantities, log_shares
 from nds_jax.stats.moving_average import updated_average
-from nds_jax.trees import is_traced, with_shape
 
 _LAGS = 4
 # Each channel's decay, as a fraction of δ: 0 keeps the last value, and 1 a moving average.
@@ -145,6 +143,7 @@ STOCKS: dict[str, HabitKernel] = {
 }
 DEFAULT_STOCK = "log_share"
 STATIC_DELTA = 1.0  # the stock then never moves, so the static model is one more lane of the same program
+BY_GOOD = "by_good"  # in place of a δ: one is estimated for each good
 STATES = ("none", "habit", "window", "placebo")
 
 _WITHOUT_STOCK: dict[str, HabitKernel] = {"none": NoHabit(), "window": Window()}
@@ -164,17 +163,7 @@ def kernel_for(state: str, stock: str | HabitKernel | None = None, recent: bool 
     return Placebo(kernel) if state == "placebo" else kernel
 
 
-def check_delta(delta: ArrayLike) -> None:
-    """Refuses a decay that is not one number from 0 to below 1. Only the shape of a traced one can be checked."""
-    if is_traced(delta) or not isinstance(delta, int | float):
-        with_shape(delta, (), option("delta"), "one number; use jax.vmap for many")
-    if not is_traced(delta) and not 0 <= delta < 1:  # type: ignore[operator]
-        raise InputError(f"{option('delta')} is {delta}. A habit decay δ must be at least 0 and below 1.")
-
-
-def check_habit(
-    state: str | None, stock: str | HabitKernel | None, delta: ArrayLike | None, recent: bool | None
-) -> None:
+def check_habit(state: str | None, stock: str | HabitKernel | None, delta: object, recent: bool | None) -> None:
     """Refuses options that are unknown or that contradict each other. None means not given."""
     if state is not None and state not in STATES:
         raise unknown("state", state, STATES)
@@ -185,8 +174,6 @@ def check_habit(
         raise InputError(f"{option('stock')} is the class {stock.__name__}. Give an instance: {stock.__name__}().")
     elif stock is not None and not (isinstance(stock, str) and stock in STOCKS):
         raise unknown("stock", stock, STOCKS)
-    if delta is not None:
-        check_delta(delta)
     if state is not None and not has_stock(state) and (stock or delta is not None or recent):
         raise InputError(
             f"{option('stock')}, {option('delta')} and {option('recent')} describe a habit stock, "

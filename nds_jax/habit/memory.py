@@ -53,8 +53,9 @@ class Memory:
         return self._as_history(signal, "signal", prices)
 
     def advance(self, delta: Array, history: Array, signal: Array, available: Array) -> Array:
-        """Next period's history, shape (G, H)."""
-        moved = self._chosen(lambda kernel: kernel.advance(delta, history, signal))
+        """Next period's history, shape (G, H). `delta` is () or (G,)."""
+        decay = delta[:, None] if jnp.ndim(delta) else delta
+        moved = self._chosen(lambda kernel: kernel.advance(decay, history, signal))
         return jnp.where(available[:, None], self._as_history(moved, "advance", history), history)
 
     def _as_history(self, result: Array, method: str, like: Array) -> Array:
@@ -100,6 +101,8 @@ class Memory:
         return self._chosen(lambda kernel: kernel.arrange(history, shuffle))
 
     def start_weight(self, delta: Array, age: Array) -> Array:
+        if jnp.ndim(delta):
+            return jax.vmap(self.start_weight, (0, None))(delta, age).mean(axis=0)
         return self._chosen(lambda kernel: kernel.start_weight(delta, age).astype(delta.dtype))
 
     def bundle(self, stock: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from nds_jax.batch.batch import Batch, without_residuals
 from nds_jax.batch.rows import Context, Rows
+from nds_jax.batch.timeline import trained_decay
 from nds_jax.errors import InputError
 from nds_jax.models.base import Model, Params
 from nds_jax.theory.slutsky import ShareFn, as_budget
@@ -132,4 +133,7 @@ def share_fn(model: Model, params: Params, batch: Batch, row: ArrayLike) -> Shar
     if not isinstance(params, dict):
         raise InputError(f"`params` is a {type(params).__name__}. Give the `.params` of what `train` returned.")
     check_row(row, len(batch.prices))
-    return users_share_fn(model, params, entry(batch.rows, row))
+    rows = batch.rows
+    if (delta := trained_decay(params)) is not None:
+        rows = rows._replace(context=batch.timeline.context_at(delta, rows))
+    return users_share_fn(model, params, entry(rows, row))

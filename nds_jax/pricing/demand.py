@@ -17,8 +17,8 @@ from nds_jax.models.prediction import counterfactual
 from nds_jax.models.rational import Rational
 from nds_jax.models.utility import Preferences, roy_shares
 from nds_jax.questions.sales import sellable
+from nds_jax.theory.integral import integral
 from nds_jax.theory.pricing import DemandFn
-from nds_jax.theory.welfare import compensating_variation
 from nds_jax.trees import map_rows
 
 _WELFARE_STEPS = 2  # of Runge–Kutta; for a 30% rise at an elasticity of −4, the error is about 1e-5 of the answer
@@ -128,6 +128,6 @@ def all_losses(model: Model, shoppers: Shoppers, markets: Market, prices: Array)
         def shares(prices: Array, budget: Array) -> Array:
             return prices * quantities(prices, budget) / budget
 
-        return compensating_variation(shares, row.prices, prices, row.expenditure, steps=_WELFARE_STEPS)
+        return integral(shares, row.prices, prices, row.expenditure, _WELFARE_STEPS, compensates=True).loss
 
     return each_market(lambda market, prices: jax.vmap(loss)(market.outlets, prices), markets, prices)

@@ -58,7 +58,7 @@ def _replicated(fit: FittedSystem, pick: Callable[[Any], Any], step: float) -> F
         if model is not None and stacked is not None
     }
     return dataclasses.replace(
-        fit if every.deltas is None else with_delta(fit, float(there(fit.calibration.delta, every.deltas))),
+        fit if every.deltas is None else with_delta(fit, there(fit.calibration.delta, every.deltas)),
         params=there(every.centre or fit.params, every.params),
         carryover=carryover,
         **of_units,
@@ -277,7 +277,6 @@ def interval(function: Callable[..., Any], *fits: Any, level: float = 0.95) -> I
     return Interval(estimate, _like(estimate, centre - margin), _like(estimate, centre + margin))
 
 
-def extremes(function: Callable[[Any], Any], fit: Any, others: Iterable[Any]) -> Interval:
-    estimate = function(fit)
-    values = np.stack([_flatten(estimate), *(_quietly(function, other) for other in others)])
+def extremes(estimate: Any, others: Iterable[Any]) -> Interval:
+    values = np.stack([_flatten(each) for each in (estimate, *others)])
     return Interval(estimate, _like(estimate, values.min(axis=0)), _like(estimate, values.max(axis=0)))

@@ -19,7 +19,7 @@ from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, fitted_
 from nds_jax.estimators.habit_test.results import Carryover, HabitTest
 from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest, digest
 from nds_jax.questions import elasticities, predictions, withheld
-from nds_jax.questions.groups import Groups, training_groups
+from nds_jax.questions.groups import Groups, group_rows, training_groups
 from nds_jax.questions.shocks import Shock, price_factors, warn_if_far
 from nds_jax.stats.moving_average import updated_average
 from nds_jax.trees import entry
@@ -38,8 +38,8 @@ class Dynamics(NamedTuple):
     unique: bool  # the same
 
 
-class _Population(NamedTuple):
-    """The n training rows that an aggregate is taken over."""
+class Population(NamedTuple):
+    """The n rows that an aggregate is taken over."""
 
     rows: Rows
     whole: Groups  # all of them as one
@@ -84,20 +84,20 @@ def carryover_of(system: FittedSystem, data: Panel) -> Carryover:
     return dataclasses.replace(found, strength=found.strength * np.nan) if system.point_estimate is not None else found
 
 
-def _sample(system: FittedSystem, data: Panel, most_rows: int | None) -> _Population:
-    whole = training_groups(data)
+def population(system: FittedSystem, data: Panel, most_rows: int | None, with_test: bool = False) -> Population:
+    whole = group_rows(data) if with_test else training_groups(data)
     kept = elasticities.drawn_rows(whole, most_rows or elasticities.most_aggregated(len(data.goods)))
     labels, unit = np.unique(data.unit[kept], return_inverse=True)
-    return _Population(
+    return Population(
         entry(rows_of(system, data), kept), whole.take(kept), Groups(pd.Index(labels), unit, whole.weight[kept])
     )
 
 
-def _total_shares(sample: _Population, shares: np.ndarray) -> np.ndarray:
+def _total_shares(sample: Population, shares: np.ndarray) -> np.ndarray:
     return sample.whole.mean(shares, sample.rows.expenditure)[0]
 
 
-def _pulls(carryover: Carryover, sample: _Population, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pulls(carryover: Carryover, sample: Population, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row and good: what a relative change in the stock adds to the score, and the row's part in the stock."""
     available = np.asarray(sample.rows.context.available)
     if carryover.stock != "quantity":
@@ -127,7 +127,7 @@ def _after_stock(carryover: Carryover, pull: np.ndarray, shares: np.ndarray, sto
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def _delayed(carryover: Carryover, sample: _Population, shares: np.ndarray, at_once: np.ndarray) -> np.ndarray:
+def _delayed(carryover: Carryover, sample: Population, shares: np.ndarray, at_once: np.ndarray) -> np.ndarray:
     """What each row's elasticities (n, G, G) gain once its unit's stock has caught up with a lasting change."""
     (pull, part), identity = _pulls(carryover, sample, shares), np.eye(shares.shape[1])
     on_shares = pull[:, None] * (identity - _giving_way(carryover, pull, shares)[..., None] * shares[:, None])
@@ -142,13 +142,13 @@ def delayed_in_each_row(system: FittedSystem, rows: Rows) -> np.ndarray:
         return np.full((*rows.prices.shape, rows.prices.shape[1]), np.nan)
     found, shares = elasticities.of_rows(system, rows)
     each = Groups(pd.RangeIndex(len(shares)), np.arange(len(shares)), np.ones(len(shares)))
-    return _delayed(system.carryover, _Population(rows, each, each), shares, np.asarray(found.marshallian, float))
+    return _delayed(system.carryover, Population(rows, each, each), shares, np.asarray(found.marshallian, float))
 
 
 def dynamics(system: FittedSystem, data: Panel, most_rows: int | None = None) -> Dynamics:
     """`most_rows` takes the aggregate over a random subset of the rows."""
     carryover = carryover_of(system, data)
-    sample, goods = as_estimated(system, _sample, data, most_rows), pd.Index(data.goods, name="good")
+    sample, goods = as_estimated(system, population, data, most_rows), pd.Index(data.goods, name="good")
     found, shares = elasticities.of_rows(system, sample.rows)
     at_once, spending = np.asarray(found.marshallian, float), shares * sample.rows.expenditure[:, None]
 
@@ -166,27 +166,42 @@ def dynamics(system: FittedSystem, data: Panel, most_rows: int | None = None) ->
     return Dynamics(before, short, long, carryover.half_life, stable=True, unique=True)
 
 
-def _path(
-    system: FittedSystem, carryover: Carryover, data: Panel, factors: np.ndarray, shocked: np.ndarray
-) -> np.ndarray:
-    sample = _sample(system, data, None)
+class Adapting(NamedTuple):
+    """n rows over T periods. Each part is (n, T, G)."""
+
+    shares: np.ndarray
+    scores: np.ndarray  # what the change in the stock adds to them, if that is in logs
+    commitments: np.ndarray  # and else, to the committed quantities
+
+
+def adapting(
+    system: FittedSystem, carryover: Carryover, sample: Population, factors: np.ndarray, shocked: np.ndarray
+) -> Adapting:
+    """`shocked` (T,) marks the periods in which prices are changed by these `factors` (G,)."""
     rows = sample.rows._replace(context=without_residuals(sample.rows.context))
     moved = rows._replace(prices=rows.prices * np.where(rows.context.available, factors, 1).astype(rows.prices.dtype))
     warn_if_far(system, moved, moved.prices)
     before, after = (np.asarray(fitted_shares(system, each), float) for each in (rows, moved))
-    part, stock, path = _pulls(carryover, sample, before)[1], np.zeros((len(sample.units.labels), len(factors))), []
-    for period, is_shocked in enumerate(shocked):
-        shares, dearer = (after, factors) if is_shocked else (before, 1.0)
-        if period > 1:
-            pull = _pulls(carryover, sample, shares / dearer)[0]
-            shares = _after_stock(carryover, pull, shares, stock[sample.units.member])
-        path.append(_total_shares(sample, shares))
+    part, stock, path = _pulls(carryover, sample, before)[1], np.zeros(before.shape), []
+    states = [
+        (each, dearer, _pulls(carryover, sample, each / dearer)[0]) for each, dearer in ((before, 1), (after, factors))
+    ]
+    for is_shocked in shocked:
+        shares, dearer, pull = states[int(is_shocked)]
+        if stock.any():
+            shares = _after_stock(carryover, pull, shares, stock)
+        path.append((shares, carryover.strength * rows.context.available * stock))
         # A linear model's share can be below zero, where it has no relative change.
         ratio = np.where((shares > 0) & (before > 0), shares / np.where(before > 0, before, 1), 1)
         ratio = ratio if carryover.stock == "log_share" else ratio / dearer
         signal = ratio - 1 if carryover.stock == "quantity" else np.log(ratio)
-        stock = updated_average(stock, sample.units.mean(signal, part), carryover.delta)
-    return np.array(path)
+        stock = updated_average(stock, sample.units.mean(signal, part)[sample.units.member], carryover.delta)
+    shares, gains = np.transpose(path, (1, 2, 0, 3))
+    if carryover.stock != "quantity":
+        return Adapting(shares, gains, 0 * gains)
+    return Adapting(
+        shares, 0 * gains, gains * sample.units.mean(part, rows.context.available)[sample.units.member, None]
+    )
 
 
 def response(system: FittedSystem, data: Panel, shock: Shock, periods: int, duration: int | None) -> pd.DataFrame:
@@ -195,7 +210,8 @@ def response(system: FittedSystem, data: Panel, shock: Shock, periods: int, dura
     carryover = carryover_of(system, data)
     factors, time = price_factors(data, shock), np.arange(periods + 1)
     shocked = (time > 0) & (time <= (duration or periods))
-    shares = _path(system, carryover, data, factors, shocked)
+    sample = population(system, data, None)
+    shares = _total_shares(sample, adapting(system, carryover, sample, factors, shocked).shares)
     if withheld.changes(system, factors):
         shares[1:] = np.nan
     if carryover.why_withheld:

@@ -34,6 +34,7 @@ from nds_jax.questions.groups import group_rows, largest_good, ranked_shares
 from nds_jax.questions.regularity import regularity
 from nds_jax.questions.shocks import Shock, describe_shock, price_factors
 from nds_jax.questions.size_limits import aggregate, bounded, is_slow_to_resample, over_rows
+from nds_jax.questions.welfare_path import DISCOUNT, welfare_path
 from nds_jax.runtime.cache import caching
 
 Part = TypeVar("Part")
@@ -68,6 +69,7 @@ class Answers:
     dynamics: Interval | None  # of `Dynamics`
     shock: Shock  # the one given, or else a rise in the price of the focus
     response: pd.DataFrame | None  # to that shock
+    welfare_path: pd.DataFrame | None  # and its cost
     estimation: dict[str, pd.DataFrame]  # such as the coefficients, and tests: those that apply
     caveats: tuple[str, ...]
 
@@ -197,11 +199,12 @@ def standard_answers(
         warnings.simplefilter("always", DemandWarning)
         runs = _optional("the long run", lambda: _dynamics(fit, data)) if dynamics.has_dynamics(fit) else None
         habit = dynamics.habit_test(fit, data) if dynamics.has_dynamics(fit) else None
-        response = None
+        response = costs = None
         if runs is not None and runs.estimate.stable and habit is not None and habit.has_effect:
             response = _optional(
                 "the path after a price change", lambda: dynamics.response(fit, data, change, 26, None)
             )
+            costs = _optional("its cost over time", lambda: welfare_path(fit, data, change, 12, DISCOUNT, None))
         checks = diagnostics(fit, data)
         is_joint = any(check.together for check in fit.failures)
         parts: dict[str, Any] = {
@@ -214,7 +217,7 @@ def standard_answers(
             "engel_curves": _engel_curves(fit, data),
         }
         parts["unit_errors"], parts["free"], parts["category"] = _units(fit, data)
-        parts["estimation"] = _estimation(fit, data)
+        parts["estimation"], parts["welfare_path"] = _estimation(fit, data), costs
     caveats = dict.fromkeys([*fit.caveats, *checks.query("~passed")["message"]])
     for each in raised:
         if str(each.message) not in caveats:

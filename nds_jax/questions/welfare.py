@@ -17,13 +17,14 @@ from nds_jax.questions.each_row import ask
 from nds_jax.questions.elasticities import are_chances, drawn_rows
 from nds_jax.questions.groups import Groups, answering, group_rows, mean_rows, training_groups
 from nds_jax.questions.shocks import Shock, describe_shock, faults, price_factors, warn_if_far
-from nds_jax.theory import welfare as theory
+from nds_jax.theory.integral import integral, range_over_orders
 from nds_jax.theory.slutsky import ShareFn
 from nds_jax.trees import entry
 
 PLACES = ("total", "average", "rows", "means")
 STANDARD_RISE = 0.1
 _STEP = 0.03  # in log price; Runge–Kutta's error is then about 1e-9 of the answer
+_ORDERS = 6  # in which several prices are moved; all of them, for three goods
 _MOST_AVERAGED = 1_000_000  # rows × goods
 _MEASURES = ["cv", "ev", "surplus", "first_order", "substitution", "path_dependence"]
 _NEEDS_NO_SLOPE = {"expenditure", "first_order", "laspeyres"}
@@ -48,27 +49,29 @@ class _Change:
 
     def __call__(self, share_fn: ShareFn, prices: Any, expenditure: Any, new_prices: Any) -> dict[str, Any]:
         share_fn = _of_choices(share_fn, expenditure, self.quantity)
-        change = share_fn, prices, new_prices, expenditure
+        change = share_fn, prices, new_prices, expenditure, self.steps
         return {
-            "cv": theory.compensating_variation(*change, steps=self.steps),
-            "ev": theory.equivalent_variation(*change, steps=self.steps),
-            "surplus": theory.surplus_loss(*change, steps=self.steps),
-            "path_dependence": theory.path_dependence(*change, steps=self.steps)
-            if self.compare_paths
-            else 0 * expenditure,
+            "cv": integral(*change, compensates=True).loss,
+            "ev": -integral(share_fn, new_prices, prices, expenditure, self.steps, compensates=True).loss,
+            "surplus": integral(*change, compensates=False).loss,
+            "path_dependence": range_over_orders(*change, _ORDERS).loss if self.compare_paths else 0 * expenditure,
             "before": share_fn(prices, expenditure),
             "after": share_fn(new_prices, expenditure),
         }
 
 
 @dataclass(frozen=True)
-class _Compensation:
+class Compensation:
     steps: int
     quantity: float | None
 
+    @classmethod
+    def of(cls, system: FittedSystem, factors: np.ndarray) -> "Compensation":
+        return cls(_steps(factors), _quantity(system))
+
     def __call__(self, share_fn: ShareFn, prices: Any, expenditure: Any, new_prices: Any) -> Any:
         share_fn = _of_choices(share_fn, expenditure, self.quantity)
-        return theory.compensating_variation(share_fn, prices, new_prices, expenditure, steps=self.steps)
+        return integral(share_fn, prices, new_prices, expenditure, self.steps, compensates=True).loss
 
 
 def _steps(factors: np.ndarray) -> int:
@@ -107,18 +110,18 @@ def _measure(
     is_unknown = withheld.changes(system, factors)
     found |= {name: np.where(is_unknown, np.nan, found[name]) for name in found.keys() - _NEEDS_NO_SLOPE}
     return np.where(
-        _has_no_consumer(system, rows, factors)[:, None], np.nan, np.column_stack([found[name] for name in columns])
+        has_no_consumer(system, rows, factors)[:, None], np.nan, np.column_stack([found[name] for name in columns])
     )
 
 
-def _has_no_consumer(system: FittedSystem, rows: Rows, factors: np.ndarray) -> np.ndarray:
+def has_no_consumer(system: FittedSystem, rows: Rows, factors: np.ndarray) -> np.ndarray:
     """(N,) where a classic system's formula describes none, before the change or after it."""
     moved = rows._replace(prices=(rows.prices * factors).astype(rows.prices.dtype))
     found = [fault for each in (rows, moved) for fault in faults(system, each).values()]
     return np.any([np.zeros(len(rows.prices), bool), *found], axis=0)
 
 
-def _over_consumers(combine: Callable[[Groups, np.ndarray], np.ndarray], groups: Groups, values: np.ndarray) -> Any:
+def over_consumers(combine: Callable[[Groups, np.ndarray], np.ndarray], groups: Groups, values: np.ndarray) -> Any:
     """Totals or means of `values` (N, K) without the rows that have none, and NaN for a group that has only those."""
     is_kept = ~np.isnan(values).all(axis=1)
     found = combine(groups._replace(weight=groups.weight * is_kept), np.where(is_kept[:, None], values, 0))
@@ -141,7 +144,7 @@ def _for_shock(system: FittedSystem, data: Panel, shock: Shock, at: str, by: Any
             table = pd.DataFrame(values, data.index, columns)
         else:
             table = pd.DataFrame(
-                _over_consumers(Groups.total if at == "total" else Groups.mean, groups, values), groups.labels, columns
+                over_consumers(Groups.total if at == "total" else Groups.mean, groups, values), groups.labels, columns
             )
     table.attrs = {"at": at, "shock": describe_shock(data.goods, factors)}
     return table
@@ -158,9 +161,9 @@ def mean_cv(system: FittedSystem, data: Panel, shock: Shock) -> float:
     rows = entry(rows_of(system, data), kept)
     factors = np.where(rows.context.available, price_factors(data, shock), 1)
     warn_if_far(system, rows, rows.prices * factors, data.take(kept))
-    losses = ask(system, _Compensation(_steps(factors), _quantity(system)), rows, rows.prices * factors)
-    is_unknown = _has_no_consumer(system, rows, factors) | withheld.changes(system, price_factors(data, shock))
-    return float(_over_consumers(Groups.mean, groups.take(kept), np.where(is_unknown, np.nan, losses)[:, None])[0, 0])
+    losses = ask(system, Compensation.of(system, factors), rows, rows.prices * factors)
+    is_unknown = has_no_consumer(system, rows, factors) | withheld.changes(system, price_factors(data, shock))
+    return float(over_consumers(Groups.mean, groups.take(kept), np.where(is_unknown, np.nan, losses)[:, None])[0, 0])
 
 
 def _means_for_each_good(system: FittedSystem, data: Panel) -> Rows:

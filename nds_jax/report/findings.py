@@ -1,6 +1,6 @@
 """A fit's standard answers, as the tables and the JSON of `nds-jax fit`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -30,6 +30,7 @@ class Findings(Answers):
             "benchmarks": self.comparison,
             "unit_errors": self.unit_errors,
             "welfare": self.welfare,
+            "welfare_path": self.welfare_path,
             "regularity": None if self.regularity is None else self.regularity.rename_axis("measure").rename("value"),
             "engel_curves": None if self.engel_curves is None else cell_rows(self.engel_curves._asdict()),
             "long_run": None if self.dynamics is None else _long_run_rows(self.dynamics),
@@ -49,7 +50,7 @@ class Findings(Answers):
         return by_split(self.fit.metrics) | {
             "converged": self.fit.converged,
             "solver": self.fit.solver,
-            "habit": self.habit and asdict(self.habit),
+            "habit": self.habit and self.habit.describe(),
             "benchmarks": {
                 name: by_split(self.comparison.loc[name]) for name in baselines if self.comparison is not None
             },

@@ -13,7 +13,7 @@ from nds_jax.report import canvas
 
 if TYPE_CHECKING:
     from nds_jax.data.panel import Panel
-    from nds_jax.estimators.delta_profile import Profile
+    from nds_jax.estimators.delta_profile.results import Profile
     from nds_jax.fitted import Fit
     from nds_jax.questions.dynamics import Dynamics
 
@@ -45,18 +45,17 @@ def profile(found: "Profile", *, truth: float | None = None, ax: Axes | None = N
         (line,) = ax.plot(lanes["delta"], lanes["kl"], markersize=3, linewidth=1, **canvas.series_style(position))
         entries += [(line, f"seed {seed}")] * (len(seeds) <= len(canvas.COLOURS))
     entries.append((ax.axhline(seeds["static_kl"].mean(), color=canvas.GREY, linestyle="--"), "no stock"))
-    if found.habit_helps:
-        lower, upper = seeds["lower"].min(), seeds["upper"].max()
-        shade = ax.axvspan(lower, upper, color=canvas.BLUE, alpha=0.15, linewidth=0)
-        entries.append((shade, f"identified set [{lower:.3f}, {upper:.3f}]"))
     if found.tests:
         ax.figure.suptitle(_HEADINGS[found.verdict], fontsize="medium")
-    for test in [test for test in found.tests if test.verdict == found.verdict and np.isfinite(test.delta)]:
-        place, (lower, upper) = ax.get_xaxis_transform(), test.delta_interval
-        height = 0.03 + 0.12 * found.tests.index(test) / len(found.tests)
-        ax.plot([lower, upper], [height] * 2, color="black", linewidth=1, transform=place)
-        (mark,) = ax.plot(test.delta, height, "D", color="black", markersize=3, transform=place)
-        entries += [(mark, "δ from past prices, 95%")] * all("past prices" not in label for _, label in entries)
+    sets = {"identified set": ("delta_hat", "identified_set", 0.04, "black")}
+    sets["δ from past prices, 95%"] = "price_driven_delta", "delta_interval", 0.16, canvas.GREY
+    for label, (estimate, bounds, bottom, colour) in sets.items():
+        if len(known := seeds.dropna(subset=estimate)):
+            heights, place = bottom + 0.1 * known.index / len(seeds), ax.get_xaxis_transform()
+            ax.hlines(heights, *np.transpose(known[bounds].tolist()), color=colour, linewidth=1, transform=place)
+            entries.append(
+                (ax.plot(known[estimate], heights, "D", color=colour, markersize=2, transform=place)[0], label)
+            )
     if truth is not None:
         entries.append((ax.axvline(truth, color="black", linestyle=":"), f"true δ = {truth:g}"))
     _label_profile(ax, np.append(found.table["kl"], seeds["static_kl"].mean()))
@@ -77,7 +76,7 @@ def delta_search(fit: "Fit", *, ax: Axes | None = None) -> Axes:
     ax, tried = canvas.axes(ax, 5.2, 3.4), tried.dropna(subset="delta").sort_values("delta")
     (line,) = ax.plot(tried["delta"], tried[f"{rows}_kl"], markersize=4, **canvas.series_style(0))
     entries: list[tuple[Artist, str]] = [(line, "with a stock")]
-    if (delta := fit.settings.delta) is not None:
+    if isinstance(delta := fit.settings.delta, int | float):
         entries.append((ax.axvline(delta, color="black", linestyle=":"), f"chosen δ = {delta:.3g}"))
     _label_profile(ax, tried[f"{rows}_kl"].to_numpy(), rows)
     canvas.legend(ax, entries)
@@ -204,6 +203,24 @@ def response(path: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=canvas.GREY, linewidth=0.6)
     ax.set(xlabel="Period", ylabel="Change in share (% points)")
     canvas.legend(ax, entries, columns=3 if max(len(label) for _, label in entries) < 14 else 2)
+    return ax
+
+
+def welfare_path(path: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Each period's CV in `Fit.welfare_path`, with any interval."""
+    ax = canvas.axes(ax, 5.2, 3.2)
+    entries: list[tuple[Artist, str]] = [
+        (ax.plot(path["cv"], markersize=3, **canvas.series_style(0))[0], "as habits adapt"),
+        (ax.axhline(path["cv"].iloc[0], color=canvas.GREY, linestyle="--"), "with habits fixed"),
+    ]
+    if "cv_lower" in path:
+        band = ax.fill_between(
+            path.index, path["cv_lower"], path["cv_upper"], color=canvas.BLUE, alpha=0.2, linewidth=0
+        )
+        entries.append((band, "95% interval"))
+    ax.set(xlabel="Period" + " (the habit is assumed)" * ("assumed_delta" in path), ylabel="CV of the average row")
+    ax.locator_params(axis="x", integer=True)
+    canvas.legend(ax, entries)
     return ax
 
 

@@ -1,5 +1,6 @@
 """The body of the report: a function for each section, which returns its parts, or none if it has nothing to show."""
 
+import numpy as np
 import pandas as pd
 
 from nds_jax.questions.elasticities import are_chances
@@ -27,6 +28,7 @@ _CONDITIONS = {
     "homogeneity": "Homogeneity: only relative prices matter",
     "symmetry": "Symmetry of the Slutsky matrix",
     "curvature": "Negativity: compensated demand slopes down",
+    "negative_shares": "No share is below zero",
 }
 
 
@@ -193,7 +195,20 @@ def welfare(found: Findings) -> list[Html]:
     columns["CV, % of spending"] = 100 * lines["cv"] / lines["expenditure"]
     if "path_dependence" in lines and lines["path_dependence"].any():
         columns["Path dependence"] = lines["path_dependence"]
-    return [*parts, table(pd.DataFrame(columns))]
+    return [*parts, table(pd.DataFrame(columns)), *_over_time(found.welfare_path)]
+
+
+def _over_time(path: pd.DataFrame | None) -> list[Html]:
+    if path is None or path["cv"].isna().any():
+        return []
+    last = path.iloc[-1]
+    bounds = words.within(last.get("discounted_total_lower", np.nan), last.get("discounted_total_upper", np.nan))
+    about = (
+        f"A lasting price change of {words.changes(path.attrs['shock'])}, with each period judged by its own tastes. "
+        f"Discounted by {path.attrs['discount']:g} a period, the {len(path)} periods' CV for the average row adds "
+        f"up to {words.number(last['discounted_total'])}{bounds}."
+    )
+    return [figure(plots.welfare_path(path), about)]
 
 
 def regularity(found: Findings) -> list[Html]:

@@ -188,6 +188,7 @@ def rationality(found: "Findings") -> str:
         "homogeneity": "homogeneity",
         "symmetry": "symmetry",
         "curvature": "negativity",
+        "negative_shares": "the bound of zero on shares",
     }
     worst = {text: found.regularity[f"{name}_max"] for name, text in conditions.items()}
     limit = _ROUNDING[found.fit.compute.dtype.name]

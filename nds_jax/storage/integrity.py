@@ -54,6 +54,7 @@ def check(fit: Fit) -> None:
         _check_category(fit.category, fit)
     if fit.carryover is not None:
         chex.assert_shape(fit.carryover.strength, (goods,))
+        _require(np.shape(fit.carryover.delta) in ((), (goods,)), "carry-over")
     if replications := fit.replications:
         count = len(replications.grouping)
         chex.assert_equal(set(replications.grouping.tolist()) - {OF_PRIORS}, set(range(len(replications.groupings))))

@@ -74,7 +74,9 @@ _CALIBRATION = Record(
 _ENDING = Record(Ending, _same("units period past"))
 _HISTORY = Record(Ending, _same("units period") | {"past": ("past", Record(Past, _same("history basket age")))})
 _HABIT_TEST = Record(
-    HabitTest, _same("verdict reason p_value placebo stock delta delta_interval half_life half_life_interval")
+    HabitTest,
+    _same("verdict reason p_value placebo stock delta delta_interval half_life half_life_interval")
+    | _same("equal_deltas_p_value goods decays"),
 )
 _CARRYOVER = Record(
     Carryover, _same("stock strength delta digest") | {"test": ("test", _HABIT_TEST), "doubt": "why_withheld"}

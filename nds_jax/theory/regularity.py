@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from nds_jax.theory.slutsky import ShareFn, as_budget, share_slopes, slutsky_from_slopes
+from nds_jax.theory.slutsky import NOT_FINITE, ShareFn, as_budget, share_slopes, slutsky_from_slopes
+from nds_jax.trees import nan_unless
 
 _SCALINGS = (0.8, 1.2)
 
@@ -19,10 +20,11 @@ class Regularity(NamedTuple):
     homogeneity: Array  # largest change in a share when prices and expenditure scale by 0.8 or 1.2, averaged
     symmetry: Array  # ‖S − Sᵀ‖, Frobenius norm
     curvature: Array  # largest eigenvalue of (S + Sᵀ)/2 across relative prices, or 0 if that is negative
+    negative_shares: Array  # how far the shares lie below zero, in all
 
 
 def regularity(share_fn: ShareFn, prices: ArrayLike, expenditure: ArrayLike) -> Regularity:
-    """Departures from adding-up, homogeneity, symmetry and negativity.
+    """Departures from adding-up, homogeneity, symmetry, negativity, and shares of 0 or more.
 
     Args:
         share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
@@ -30,7 +32,8 @@ def regularity(share_fn: ShareFn, prices: ArrayLike, expenditure: ArrayLike) -> 
         expenditure: A scalar, in levels.
 
     Returns:
-        The scalars `.adding_up`, `.homogeneity`, `.symmetry` and `.curvature`, all 0 for a rational consumer.
+        The scalars `.adding_up`, `.homogeneity`, `.symmetry`, `.curvature` and `.negative_shares`, all 0 for a rational
+        consumer.
 
     Examples:
         >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
@@ -49,9 +52,11 @@ def regularity(share_fn: ShareFn, prices: ArrayLike, expenditure: ArrayLike) -> 
     largest = jnp.linalg.eigvalsh(across - 1 / prices.size)[-1]
 
     asymmetry = jnp.sum((slutsky - slutsky.T) ** 2)
-    return Regularity(
+    found = Regularity(
         adding_up=jnp.abs(slopes.shares.sum() - 1),
         homogeneity=jnp.abs(scaled - slopes.shares[None]).max(axis=1).mean(),
         symmetry=jnp.where(asymmetry == 0, 0, jnp.sqrt(jnp.where(asymmetry == 0, 1, asymmetry))),
         curvature=jnp.maximum(largest, 0),
+        negative_shares=jnp.maximum(-slopes.shares, 0).sum(),
     )
+    return nan_unless(jnp.isfinite(slutsky).all(), found, NOT_FINITE)

@@ -14,6 +14,8 @@ from nds_jax.errors import InputError
 ShareFn = Callable[[Array, Array], Array]
 """Prices (G,) and scalar expenditure, both in levels, to budget shares (G,)."""
 
+NOT_FINITE = "The shares or their slopes are not finite at these prices."
+
 
 class Slopes(NamedTuple):
     shares: Array  # (G,)

@@ -1,29 +1,71 @@
-"""What a price change costs the consumer, in the units of expenditure. Positive means a loss."""
+"""What a price change costs the consumer, in the units of expenditure. Positive means a loss.
 
-import jax
+What cannot be answered is an error, and gives NaN when traced.
+"""
+
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from nds_jax.errors import InputError
+from nds_jax.theory.integral import Integral, integral, range_over_orders
 from nds_jax.theory.slutsky import ShareFn, as_budget
+from nds_jax.trees import nan_unless
 
-# The classic Runge–Kutta stages: how far each looks ahead, and its weight.
-_STAGES = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
+_ROUNDING = 1e-4  # in a share, or in their sum
+_MOST_ERROR = 0.01  # as a part of the loss
+_ORDERS = 24
 
 
-def _as_change(prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike) -> tuple[Array, Array, Array]:
+def _as_change(
+    prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike, steps: int | None
+) -> tuple[Array, Array, Array]:
     prices, expenditure = as_budget(prices, expenditure)
     new_prices = jnp.asarray(new_prices, prices.dtype)
     if new_prices.shape != prices.shape:
         raise InputError(f"New prices have shape {new_prices.shape}, but prices have shape {prices.shape}.")
-    return prices, new_prices, expenditure
+    if steps is not None and not (isinstance(steps, int | np.integer) and steps > 0):
+        raise InputError(f"`steps` is {steps!r}. It must be a whole number above 0.")
+    is_valid = jnp.all((prices > 0) & (new_prices > 0)) & (expenditure > 0)
+    return prices, new_prices, nan_unless(is_valid, expenditure, "Prices and expenditure must be above 0.")
+
+
+def _checked(found: Integral, expenditure: Array, steps: int | None) -> tuple[Array, Array]:
+    """The loss and its error."""
+    loss, error, least, total = found
+    both = nan_unless(
+        ~(total > 1 + _ROUNDING),
+        (loss, error),
+        lambda: f"The shares add up to {total:.4g}. They must be fractions of expenditure, and not in percent.",
+    )
+    both = nan_unless(
+        ~(least < -_ROUNDING),
+        both,
+        lambda: f"A share falls to {least:.3g} between these prices, so the function describes no consumer there.",
+    )
+    both = nan_unless(jnp.isfinite(loss), both, "The shares are not finite between these prices.")
+    # Gains and losses on several prices may cancel, so the error is also set against the budget.
+    is_accurate = (error <= _MOST_ERROR * jnp.abs(loss) + 1e-3 * expenditure) | bool(steps)
+    return nan_unless(
+        is_accurate,
+        both,
+        "The loss cannot be found to within 1%. If a price is infinite, the good's share does not fade fast enough "
+        "for the loss to have a bound: give a finite price at which nobody is taken to buy.",
+    )
 
 
 def compensating_variation(
-    share_fn: ShareFn, prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike, *, steps: int = 128
-) -> Array:
+    share_fn: ShareFn,
+    prices: ArrayLike,
+    new_prices: ArrayLike,
+    expenditure: ArrayLike,
+    *,
+    steps: int | None = None,
+    with_error: bool = False,
+) -> Any:
     """The money that restores the old utility at the new prices.
 
     Solves d ln y = w(p, y) · d ln p along the straight line in log prices.
@@ -31,65 +73,65 @@ def compensating_variation(
     Args:
         share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
         prices: (G,) before the change, in levels.
-        new_prices: (G,) after it.
+        new_prices: (G,) after it. An infinite one takes the good away.
         expenditure: A scalar, in levels.
-        steps: Runge–Kutta steps.
+        steps: Even Runge–Kutta steps. By default they gather where the shares change fastest.
+        with_error: Also return an estimate of the integration's error, which is seldom too low.
 
     Returns:
-        A scalar in the units of expenditure. Positive means a loss.
+        A scalar in the units of expenditure. Positive means a loss. With `with_error`, that and its error.
 
     Examples:
         >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
         >>> round(float(nds.compensating_variation(cobb_douglas, jnp.ones(2), jnp.array([2.0, 1.0]), 100.0)), 2)
         18.92
     """
-    prices, new_prices, expenditure = _as_change(prices, new_prices, expenditure)
-    move = jnp.log(new_prices / prices) / steps
-    zero = jnp.zeros_like(expenditure)
-
-    def step(growth: Array, position: Array) -> tuple[Array, None]:
-        def stage(slope: Array, rule: Array) -> tuple[Array, Array]:
-            ahead, weight = rule
-            shares = share_fn(
-                prices * jnp.exp((position + ahead) * move), expenditure * jnp.exp(growth + ahead * slope)
-            )
-            slope = jnp.sum(shares * move).astype(zero.dtype)
-            return slope, weight * slope
-
-        _, parts = jax.lax.scan(stage, zero, jnp.asarray(_STAGES, zero.dtype))
-        return growth + parts.sum(), None
-
-    with jax.default_matmul_precision("highest"):
-        growth, _ = jax.lax.scan(step, zero, jnp.arange(steps, dtype=zero.dtype))
-    return expenditure * jnp.expm1(growth)
+    change = _as_change(prices, new_prices, expenditure, steps)
+    loss, error = _checked(integral(share_fn, *change, steps, compensates=True), change[2], steps)
+    return (loss, error) if with_error else loss
 
 
 def equivalent_variation(
-    share_fn: ShareFn, prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike, *, steps: int = 128
-) -> Array:
+    share_fn: ShareFn,
+    prices: ArrayLike,
+    new_prices: ArrayLike,
+    expenditure: ArrayLike,
+    *,
+    steps: int | None = None,
+    with_error: bool = False,
+) -> Any:
     """The money that, taken away at the old prices, hurts as much as the price change.
 
     Args:
         share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
         prices: (G,) before the change, in levels.
-        new_prices: (G,) after it.
+        new_prices: (G,) after it. An infinite one takes the good away.
         expenditure: A scalar, in levels.
-        steps: Runge–Kutta steps.
+        steps: Even Runge–Kutta steps. By default they gather where the shares change fastest.
+        with_error: Also return an estimate of the integration's error, which is seldom too low.
 
     Returns:
-        A scalar in the units of expenditure. Positive means a loss.
+        A scalar in the units of expenditure. Positive means a loss. With `with_error`, that and its error.
 
     Examples:
         >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
         >>> round(float(nds.equivalent_variation(cobb_douglas, jnp.ones(2), jnp.array([2.0, 1.0]), 100.0)), 2)
         15.91
     """
-    return -compensating_variation(share_fn, new_prices, prices, expenditure, steps=steps)
+    change = _as_change(new_prices, prices, expenditure, steps)
+    gain, error = _checked(integral(share_fn, *change, steps, compensates=True), change[2], steps)
+    return (-gain, error) if with_error else -gain
 
 
 def surplus_loss(
-    share_fn: ShareFn, prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike, *, steps: int = 64
-) -> Array:
+    share_fn: ShareFn,
+    prices: ArrayLike,
+    new_prices: ArrayLike,
+    expenditure: ArrayLike,
+    *,
+    steps: int | None = None,
+    with_error: bool = False,
+) -> Any:
     """The area left of Marshallian demand, ∫ q(p, y) · dp, along the straight line in prices.
 
     This is the paper's "CV" with its sign reversed.
@@ -97,43 +139,44 @@ def surplus_loss(
     Args:
         share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
         prices: (G,) before the change, in levels.
-        new_prices: (G,) after it.
+        new_prices: (G,) after it. An infinite one takes the good away.
         expenditure: A scalar, in levels.
-        steps: Gauss–Legendre nodes.
+        steps: Even Runge–Kutta steps. By default they gather where the shares change fastest.
+        with_error: Also return an estimate of the integration's error, which is seldom too low.
 
     Returns:
-        A scalar in the units of expenditure. Positive means a loss.
+        A scalar in the units of expenditure. Positive means a loss. With `with_error`, that and its error.
 
     Examples:
         >>> cobb_douglas = lambda prices, expenditure: jnp.array([0.25, 0.75])
         >>> round(float(nds.surplus_loss(cobb_douglas, jnp.ones(2), jnp.array([2.0, 1.0]), 100.0)), 2)
         17.33
     """
-    prices, new_prices, expenditure = _as_change(prices, new_prices, expenditure)
-    nodes, weights = (jnp.asarray(part, prices.dtype) for part in np.polynomial.legendre.leggauss(steps))
-    move = new_prices - prices
-
-    def height(node: Array) -> Array:
-        at = prices + (node + 1) / 2 * move
-        return jnp.sum(share_fn(at, expenditure) * move / at)
-
-    with jax.default_matmul_precision("highest"):
-        return expenditure * jnp.sum(weights * jax.lax.map(height, nodes)) / 2
+    change = _as_change(prices, new_prices, expenditure, steps)
+    loss, error = _checked(integral(share_fn, *change, steps, compensates=False), change[2], steps)
+    return (loss, error) if with_error else loss
 
 
 def path_dependence(
-    share_fn: ShareFn, prices: ArrayLike, new_prices: ArrayLike, expenditure: ArrayLike, *, steps: int = 128
+    share_fn: ShareFn,
+    prices: ArrayLike,
+    new_prices: ArrayLike,
+    expenditure: ArrayLike,
+    *,
+    steps: int | None = None,
+    orders: int = _ORDERS,
 ) -> Array:
-    """The gap in CV between moving the prices one at a time first to last, and last to first.
+    """The range of CV over the orders in which the prices can be moved one at a time.
 
-    It is zero for a rational consumer, and for a change in a single price.
+    It is zero for a rational consumer, and for a change in a single price. Up to four goods all orders are tried, and
+    with more, 24 of them.
 
     Args:
         share_fn: Prices (G,) and a scalar expenditure to budget shares (G,).
         prices: (G,) before the change, in levels.
         new_prices: (G,) after it.
         expenditure: A scalar, in levels.
-        steps: Runge–Kutta steps for each price.
+        steps: For each price, as in `compensating_variation`.
 
     Returns:
         A scalar in the units of expenditure, 0 or more.
@@ -143,15 +186,5 @@ def path_dependence(
         >>> round(float(nds.path_dependence(cobb_douglas, jnp.ones(2), jnp.array([2.0, 3.0]), 100.0)), 2)
         0.0
     """
-    prices, new_prices, expenditure = _as_change(prices, new_prices, expenditure)
-
-    def leg(budget: tuple[Array, Array], good: Array) -> tuple[tuple[Array, Array], None]:
-        at, money = budget
-        to = at.at[good].set(new_prices[good])
-        return (to, money + compensating_variation(share_fn, at, to, money, steps=steps)), None
-
-    goods = jnp.arange(prices.size)
-    ends = jax.lax.map(
-        lambda order: jax.lax.scan(leg, (prices, expenditure), order)[0][1], jnp.stack([goods, goods[::-1]])
-    )
-    return jnp.abs(ends[0] - ends[1])
+    change = _as_change(prices, new_prices, expenditure, steps)
+    return _checked(range_over_orders(share_fn, *change, steps, _ORDERS), change[2], steps)[0]

@@ -112,6 +112,7 @@ class Descent:
         """L of `objective`, with any dropout, and its priors."""
         if self.dropout is None:
             return objective.parts(weights, step)
+        objective = objective.at(weights)
         predicted = objective.model.predict_with_dropout(objective.params(weights), objective.rows, key, self.dropout)
         return objective.parts(weights, step, predicted)
 

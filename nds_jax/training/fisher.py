@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from nds_jax.batch.rows import Rows
+from nds_jax.batch.timeline import DECAY_WEIGHT
 from nds_jax.errors import InputError, option
 from nds_jax.models.base import Params
 from nds_jax.models.prediction import gradient_matrix, per_example_gradients
@@ -178,8 +179,12 @@ def _linearise(objective: Objective, state: FisherState, dtype: jnp.dtype) -> _L
         every = jax.tree.map(lambda *each: jnp.concatenate(each), every, objective.segments.whitenings(point.along))
         parts = jnp.concatenate([parts, jnp.full(len(point.along), roughness_scale**2 / count)])
     directions = (jnp.sqrt(parts)[:, None, None] * jax.vmap(Whitening.matrix)(every)).astype(dtype)
-    lines = gradient_matrix(per_example_gradients(narrow.model, narrow.params(weights), narrow.every_row(), directions))
+    gradients = per_example_gradients(narrow.model, narrow.params(weights), narrow.at(weights).every_row(), directions)
     size = len(point.predicted)
+    if narrow.decaying is not None:
+        slopes = jnp.pad(narrow.decay_slopes(weights), ((0, len(point.along)), (0, 0), (0, 0)))
+        gradients[DECAY_WEIGHT] = jnp.einsum("nrg,ngd->rdn", directions, slopes)
+    lines = gradient_matrix(gradients)
     blocks = [lines] if objective.segments is None else [lines[..., :size], third_differences(lines[..., size:])]
     if probes:
         gradients = jax.vmap(partial(jax.jacrev(violations), weights), out_axes=-1)(*as_type(probes, dtype))

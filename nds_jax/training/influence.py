@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from nds_jax.batch.batch import Batch, as_weight, has_first_stage, reweighted
+from nds_jax.batch.timeline import DECAY_WEIGHT
 from nds_jax.errors import InputError
 from nds_jax.models.base import Model, Params, SolvedModel, TrainedModel
 from nds_jax.models.prediction import traced_once
@@ -106,8 +107,8 @@ def standard_errors(
 ) -> Any:
     """Clustered standard errors of any JAX function of the parameters that `train` gave.
 
-    It is a pure function, and works under `jit` and `vmap`. Any first stage counts as estimated, and δ as known. For an
-    interval, take Student's t with one degree of freedom fewer than there are clusters.
+    It is a pure function, and works under `jit` and `vmap`. Any first stage counts as estimated, and δ too if it was
+    trained. For an interval, take Student's t with one degree of freedom fewer than there are clusters.
 
     Args:
         function: From `result.params` to a pytree of floating arrays.
@@ -161,6 +162,7 @@ def standard_errors(
             if not is_affordable(model, params["weights"], *batch.prices.shape):
                 raise InputError("This model has too many weights for its Hessian to be formed. Refit it on resamples.")
             parts: Any = batch.weight, jax.random.key(0), params, own_penalties, strengths, smoothing
+            parts += (DECAY_WEIGHT in params["weights"],)
             influence, rest = _of_network(values, *prepare(model, loss, batch, *parts), batch)
             totals = group_totals(influence, ids, count)
         counted = jnp.count_nonzero(group_totals(batch.weight, ids, count)).astype(totals.dtype)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from nds_jax.batch.rows import Rows
+from nds_jax.batch.timeline import DECAY_WEIGHT
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.prediction import gradient_matrix, per_example_gradients
 from nds_jax.stats.groups import group_totals, namespace
@@ -141,15 +142,16 @@ class _Batch(NamedTuple):
     directions: Array  # (B, R, G) from a change in the shares to one in the residuals
     residuals: Array  # (B, R)
     further: Array  # (B, G, D) the shares' slopes in D further parameters
+    in_decay: Array  # (B, G, D or 0) and in the weights for δ
     counts: Array  # (B,) false for the rows that only fill a batch, and for the segments'
 
 
-def _in_batches(objective: Objective, predicted: Array, along: Array, further: Array) -> _Batch:
+def _in_batches(objective: Objective, predicted: Array, along: Array, further: Array, in_decay: Array) -> _Batch:
     """On a further first axis. Any segments make the last."""
     rows, root = objective.rows, jnp.sqrt(objective.row_weight)
     whitenings = jax.vmap(partial(whitening, objective.loss))(rows.shares, predicted)
     directions = root[:, None, None] * jax.vmap(Whitening.matrix)(whitenings)
-    whole = _Batch(rows, directions, root[:, None] * whitenings.misfit, further, root > 0)
+    whole = _Batch(rows, directions, root[:, None] * whitenings.misfit, further, in_decay, root > 0)
     positions = batch_positions(len(root), _ROWS_AT_ONCE)
     is_real = np.arange(positions.size).reshape(positions.shape) < len(root)
     batches = entry(whole, positions)
@@ -176,8 +178,13 @@ def _of_penalties(objective: Objective, weights: Params) -> tuple[Array, Array]:
 
 def normal_equations(objective: Objective, weights: Params, further: Array | None = None) -> NormalEquations:
     """`further` (N, G, D) holds the shares' slopes in D parameters that are no weights, and have no prior."""
-    model, (predicted, along) = objective.model, objective.outputs(weights)
-    further = jnp.zeros((*predicted.shape, 0), predicted.dtype) if further is None else further
+    none = jnp.zeros((*objective.rows.prices.shape, 0), objective.row_weight.dtype)
+    in_decay, objective = none if objective.decaying is None else objective.decay_slopes(weights), objective.at(weights)
+    model, (predicted, along), further = (
+        objective.model,
+        objective.outputs(weights),
+        none if further is None else further,
+    )
     flat, table = Split.of(model, weights, further.shape[2])
     (units, width), size, dtype = table.shape, flat.size, flat.dtype
 
@@ -189,6 +196,8 @@ def normal_equations(objective: Objective, weights: Params, further: Array | Non
         unit = lines_of(batch.rows.context.unit)
         own = jnp.asarray(table)[unit] if width else None
         gradients = per_example_gradients(model, objective.params(weights), batch.rows, batch.directions, own)
+        if in_decay.size:
+            gradients[DECAY_WEIGHT] = jnp.einsum("brg,bgd->rdb", batch.directions, batch.in_decay)
         parts = [gradient_matrix(split_units(model, gradients)[0])]
         parts.append(jnp.einsum("brg,bgd->drb", batch.directions, batch.further))
         parts += [gradient_matrix(gradients["units"])] if width else []
@@ -200,7 +209,9 @@ def normal_equations(objective: Objective, weights: Params, further: Array | Non
 
     shapes = (size, size), (units, width, size + width), (size + width, predicted.shape[1] - 1, _ROWS_AT_ONCE)
     start: Any = tuple(jnp.zeros(shape, dtype) for shape in shapes)
-    (common, of_units, last), scores = jax.lax.scan(add, start, _in_batches(objective, predicted, along, further))
+    (common, of_units, last), scores = jax.lax.scan(
+        add, start, _in_batches(objective, predicted, along, further, in_decay)
+    )
     scores, unit = scores.reshape(-1, size + width)[: len(predicted)], lines_of(objective.rows.context.unit)
 
     total = objective.misfit(row_losses(objective.loss, objective.rows.shares, predicted))

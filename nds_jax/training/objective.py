@@ -13,7 +13,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array
 
 from nds_jax.batch.rows import Rows
+from nds_jax.batch.timeline import DECAY_WEIGHT, Timeline
 from nds_jax.models.base import Params, TrainedModel
 from nds_jax.models.prediction import all_shares, counterfactual
 from nds_jax.theory.slutsky import ShareFn
@@ -64,6 +65,14 @@ def _evenly_spaced(weight: Array, count: int) -> Array:
     return _at_quantiles(jnp.cumsum(weight), (jnp.arange(count, dtype=weight.dtype) + 0.5) / count)
 
 
+class Decaying(NamedTuple):
+    """Where δ is a weight: what the rows' history follows from."""
+
+    timeline: Timeline
+    whole: Rows
+    places: Array  # (N,) of the objective's rows in `whole`
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
@@ -80,6 +89,28 @@ class Objective:
     roughness_weight: Array | None = None  # None for no prior on the roughness
     segments: Segments | None = None
     is_shuffled: bool = field(default=False, metadata={"static": True})  # whether the rows are a random draw
+    decaying: Decaying | None = None
+
+    def at(self, weights: Params) -> Self:
+        """With the rows' history at the δ among these weights, if there is one, and fixed there."""
+        if self.decaying is None:
+            return self
+        timeline, whole, places = self.decaying
+        found = entry(timeline.context_at(jax.nn.sigmoid(weights[DECAY_WEIGHT]), whole), places)
+        context = self.rows.context._replace(history=found.history, start_weight=found.start_weight)
+        return dataclasses.replace(self, rows=self.rows._replace(context=context), decaying=None)
+
+    def decay_slopes(self, weights: Params) -> Array:
+        """(N, G, D) of the shares in the D weights for δ. They reach across rows, so no row's own gradient has them."""
+        slopes = jax.jacfwd(lambda decay: self.predict(weights | {DECAY_WEIGHT: decay}))(weights[DECAY_WEIGHT])
+        return slopes.reshape(*self.rows.prices.shape, -1)
+
+    def _on(self, places: Array) -> Self:
+        """These rows, which then count equally."""
+        rows, row_weight = entry(self.rows, places), jnp.full(len(places), 1 / len(places), self.row_weight.dtype)
+        decaying = self.decaying and self.decaying._replace(places=self.decaying.places[places])
+        perfect = perfect_loss(self.loss, rows.shares, row_weight)
+        return dataclasses.replace(self, rows=rows, row_weight=row_weight, perfect=perfect, decaying=decaying)
 
     def smoothed(self, smoothing: Array) -> Self:
         """With a prior on the roughness. The segments ignore the weights' sizes, so replications share them."""
@@ -94,17 +125,18 @@ class Objective:
 
     def parts(self, weights: Params, step: Array | int = 0, predicted: Array | None = None) -> tuple[Array, Array]:
         """L, and the two priors' part of the objective. `predicted` is as in `total`."""
-        shares, along = self.outputs(weights)
+        here = self.at(weights)
+        shares, along = here.outputs(weights)
         if predicted is None and self.segments is not None:
             predicted = shares
-        return self.total(weights, step, predicted), self.shrunk(weights, self.roughness(along))
+        return here.total(weights, step, predicted), self.shrunk(weights, self.roughness(along))
 
     def params(self, weights: Params) -> Params:
         return self.fixed | {"weights": weights}
 
     def predict(self, weights: Params) -> Array:
         """Shares, shape (N, G)."""
-        return all_shares(self.model, self.params(weights), self.rows)
+        return all_shares(self.model, self.params(weights), self.at(weights).rows)
 
     def every_row(self) -> Rows:
         """The N rows, and then those of the segments."""
@@ -114,7 +146,7 @@ class Objective:
 
     def outputs(self, weights: Params) -> tuple[Array, Array]:
         """Shares of the rows (N, G) and of the segments' rows (4M, G), from one pass of the model."""
-        shares, size = all_shares(self.model, self.params(weights), self.every_row()), len(self.row_weight)
+        shares, size = all_shares(self.model, self.params(weights), self.at(weights).every_row()), len(self.row_weight)
         return shares[:size], shares[size:]
 
     def roughness(self, along: Array) -> Array:
@@ -133,7 +165,7 @@ class Objective:
 
     def total(self, weights: Params, step: Array | int = 0, predicted: Array | None = None) -> Array:
         """L. `predicted` (N, G) takes the place of the model's own shares, as for dropout."""
-        penalty, shares = self._penalised(weights, step) if self.penalties else (0, None)
+        penalty, shares = self.at(weights)._penalised(weights, step) if self.penalties else (0, None)
         if predicted is None:
             predicted = self.predict(weights) if shares is None else shares
         return self.misfit(row_losses(self.loss, self.rows.shares, predicted)) + penalty
@@ -202,16 +234,11 @@ class Objective:
         cumulative, mean_shares = jnp.cumsum(self.row_weight), self.row_weight @ self.rows.shares
 
         def sample(key: Array) -> Objective:
-            rows = entry(self.rows, _at_quantiles(cumulative, jax.random.uniform(key, (size,), jnp.float32)))
-            row_weight = jnp.full(size, 1 / size, self.row_weight.dtype)
-            drawn = None
+            some, drawn = self._on(_at_quantiles(cumulative, jax.random.uniform(key, (size,), jnp.float32))), None
             if self.segments is not None:
                 starts = jnp.arange(-(-size // _ROWS_FOR_A_SEGMENT))
-                drawn = segments(rows, starts, size - 1 - starts, mean_shares)
-            perfect = perfect_loss(self.loss, rows.shares, row_weight)
-            return dataclasses.replace(
-                self, rows=rows, row_weight=row_weight, perfect=perfect, segments=drawn, is_shuffled=True
-            )
+                drawn = segments(some.rows, starts, size - 1 - starts, mean_shares)
+            return dataclasses.replace(some, segments=drawn, is_shuffled=True)
 
         return sample
 
@@ -221,9 +248,7 @@ class Objective:
         if 2 * count > len(self.row_weight):
             return self, np.s_[:]
         places = _evenly_spaced(self.row_weight, count)
-        rows, row_weight = entry(self.rows, places), jnp.full(count, 1 / count, self.row_weight.dtype)
-        perfect = perfect_loss(self.loss, rows.shares, row_weight)
-        return dataclasses.replace(self, rows=rows, row_weight=row_weight, perfect=perfect), places
+        return self._on(places), places
 
     def shrunk(self, weights: Params, roughness: Array) -> Array:
         """The two priors' part of the objective."""

@@ -12,8 +12,8 @@ import optax
 from jax import Array
 
 from nds_jax.errors import InputError
-from nds_jax.theory.slutsky import ShareFn, Slopes, share_slopes, slutsky_matrix
-from nds_jax.trees import is_traced, with_shape
+from nds_jax.theory.slutsky import NOT_FINITE, ShareFn, Slopes, share_slopes, slutsky_matrix
+from nds_jax.trees import is_traced, nan_unless, with_shape
 
 PenaltyFn = Callable[[ShareFn, Array, Array], Array]
 """A share function, prices (G,) and a scalar expenditure, to a scalar."""
@@ -40,7 +40,8 @@ def monotonicity_penalty(share_fn: ShareFn, prices: Array, expenditure: Array, *
     """
     slopes = share_slopes(share_fn, prices, expenditure)
     own = jnp.sum(slopes.price * np.eye(slopes.shares.size, dtype=bool), axis=1)
-    return jnp.where(own > giffen * slopes.shares, own - giffen * slopes.shares, 0).mean()
+    excess = own - giffen * slopes.shares
+    return nan_unless(jnp.isfinite(excess).all(), jnp.where(excess > 0, excess, 0).mean(), NOT_FINITE)
 
 
 def _asymmetry(share_fn: ShareFn, prices: Array, expenditure: Array) -> Array:

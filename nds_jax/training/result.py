@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from nds_jax.batch.timeline import trained_decay
 from nds_jax.models.base import Params
 from nds_jax.training.losses import EXACT_KL
 
@@ -49,6 +50,11 @@ class Trained(NamedTuple):
     losses: Array
     steps: Array
     curve: Array
+
+    @property
+    def delta(self) -> Array | None:
+        """With `train_delta`: () or (G,). It is the sigmoid of `params["weights"]["logit_delta"]`."""
+        return trained_decay(self.params)
 
 
 def status(losses: Array, converged: Array) -> Array:

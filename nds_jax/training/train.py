@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from nds_jax.batch.batch import Batch, as_weight
+from nds_jax.batch.timeline import DECAY_WEIGHT
 from nds_jax.errors import InputError, unknown
 from nds_jax.models.base import BLOCKS, Model, Params, SolvedModel, TrainedModel
 from nds_jax.models.prediction import all_shares, traced_once
@@ -18,7 +19,7 @@ from nds_jax.training.descent import DESCENT_STEPS, Descent
 from nds_jax.training.fisher import FisherScoring
 from nds_jax.training.iteration import ITERATION_STEPS, Solver, iterate
 from nds_jax.training.losses import Loss, kl_divergence
-from nds_jax.training.objective import Objective, free_shares, perfect_loss, row_losses
+from nds_jax.training.objective import Decaying, Objective, free_shares, perfect_loss, row_losses
 from nds_jax.training.penalties import GivenPenalty, Penalty, as_penalties, check_strength, name_of
 from nds_jax.training.priors import Strengths, precisions, strengths_of
 from nds_jax.training.result import Trained, status
@@ -42,6 +43,7 @@ def train(
     smoothing: ArrayLike | None = None,
     dropout: ArrayLike | None = None,
     start: Params | None = None,
+    train_delta: bool = False,
 ) -> Trained:
     """Minimises the weighted mean loss plus each penalty's strength times its mean over the rows.
 
@@ -67,9 +69,10 @@ def train(
         smoothing: The weight of the roughness penalty on log shares, as in `fit`. By default none.
         dropout: With Optax and `Rational`, the fraction of the network that is left out of each row.
         start: The `.params` of an earlier result, to go on from.
+        train_delta: Make δ a weight, which starts at the batch's. If that has one for each good, each is trained.
 
     Returns:
-        A `Trained`, with `.params`, `.status` and `.losses` (N,).
+        A `Trained`, with `.params`, `.status`, `.losses` (N,) and any trained `.delta`.
 
     Examples:
         >>> import optax
@@ -95,6 +98,7 @@ def train(
         "smoothing": smoothing,
         "dropout": dropout,
         "start": start,
+        "train_delta": train_delta or None,
     }
     check_options(model, batch, {name: value for name, value in options.items() if value is not None})
 
@@ -105,7 +109,7 @@ def train(
             return jax.jit(partial(_solve, model, loss))(batch, weight)
         assert isinstance(model, TrainedModel)
         strengths = given_strengths(shrinkage, unit_shrinkage, shrinkage_scale)
-        prepared = jax.jit(partial(prepare, model, loss))
+        prepared = jax.jit(partial(prepare, model, loss, train_delta=train_delta))
         objective, weights = prepared(batch, weight, key, start, options["penalties"] or (), strengths, smoothing)
         if isinstance(solver, optax.GradientTransformation):
             solver = Descent(solver, batch_size, None if dropout is None else jnp.asarray(dropout, weight.dtype))
@@ -141,6 +145,7 @@ def prepare(
     penalties: tuple[Penalty, ...],
     strengths: Strengths,
     smoothing: Array | None,
+    train_delta: bool = False,
 ) -> tuple[Objective, Params]:
     """The objective, and the weights to start from."""
     params = model.init(key, batch.rows, weight, batch.units) if start is None else start
@@ -149,6 +154,11 @@ def prepare(
     if not model.takes_rows_last:  # a fault in a user's model then shows here, and not deep inside the solver
         model.shares(params, row.prices, row.expenditure, row.context)
     precision, count = precisions(model, weights, batch.context, strengths), free_shares(batch.rows, part)
+    decaying = None
+    if train_delta:
+        weights = {DECAY_WEIGHT: jax.scipy.special.logit(jnp.maximum(batch.calibration.delta, 0.01))} | weights
+        precision |= {DECAY_WEIGHT: jnp.zeros_like(weights[DECAY_WEIGHT])}
+        decaying = Decaying(batch.timeline, batch.rows, jnp.arange(len(weight)))
     objective = Objective(
         model,
         loss,
@@ -158,6 +168,7 @@ def prepare(
         perfect=perfect_loss(loss, batch.shares, part),
         penalties=penalties,
         precision=jax.tree.map(lambda each: each / count, precision),
+        decaying=decaying,
     )
     return objective if smoothing is None else objective.smoothed(smoothing), weights
 
@@ -226,6 +237,10 @@ def check_options(model: Model, batch: Batch, given: dict[str, Any]) -> None:
             raise unknown("block", block, BLOCKS)
         check_strength(strength, "`shrinkage`")
 
+    if "train_delta" in given and not batch.context.history.size:
+        raise InputError("`train_delta` needs a habit stock. Give `to_batch` the `delta` to start from.")
+    if "start" in given and DECAY_WEIGHT in trainable(model, given["start"]) and "train_delta" not in given:
+        raise InputError("`start` has a trained δ, so go on with `train_delta=True`.")
     if "unit_shrinkage" in given and not batch.units:
         raise InputError("`unit_shrinkage` is for unit effects. Leave it out, or use `to_batch(fixed_effects=True)`.")
     if "shrinkage_scale" in given and not given.keys() & {"shrinkage", "unit_shrinkage"}:

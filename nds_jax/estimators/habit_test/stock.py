@@ -32,7 +32,7 @@ class LawOfMotion(NamedTuple):
 
     slopes: np.ndarray  # (G,) of each score in the good's own log price
     strength: np.ndarray  # (G,) h
-    delta: np.ndarray  # (1,)
+    delta: np.ndarray  # (G,)
 
     def flat(self) -> np.ndarray:
         return np.concatenate(self)
@@ -115,53 +115,54 @@ class StockFit(NamedTuple):
     misfit: np.ndarray  # (N,)
     columns: np.ndarray  # (N, G, K) the Jacobian in what is free, net of the controls
     target: np.ndarray  # (N, G) the residuals, the same
-    directions: np.ndarray  # (G + 1, K) what each column moves of the strengths and δ
+    directions: np.ndarray  # (2G, K) what each column moves of the strengths and the δ
 
     @property
     def values(self) -> np.ndarray:
-        """The strengths, and then δ."""
+        """The strengths, and then the δ."""
         return np.append(self.law.strength, self.law.delta)
 
     @property
     def influence(self) -> np.ndarray:
-        """Each row's part in the error of `values`, shape (N, G + 1)."""
+        """Each row's part in the error of `values`, shape (N, 2G)."""
         return slopes(self.columns, self.target).influence @ self.directions.T
 
     def standard_errors(self, base: StaticLogit, gradients: np.ndarray) -> StandardErrors:
-        """Of K functions of `values`, from their gradients (G + 1, K)."""
+        """Of K functions of `values`, from their gradients (2G, K)."""
         se, degrees_of_freedom = clustered_errors(self.influence @ gradients, base.sample.clusters)
         return StandardErrors(np.maximum(se, _SETTLED), degrees_of_freedom)
 
 
-def _directions(goods: int, *, by_good: bool, delta: bool) -> np.ndarray:
-    """(P, K): how each free parameter moves a flat `LawOfMotion`."""
-    every = np.eye(2 * goods + 1)
-    strength = every[:, goods : 2 * goods]
-    parts = [strength if by_good else strength.sum(axis=1, keepdims=True), *([every[:, [2 * goods]]] if delta else [])]
-    return np.hstack([*parts, every[:, :goods]])
+class _Free(NamedTuple):
+    """How many there are to estimate: none, one for all goods, or one for each."""
+
+    strengths: int
+    deltas: int
+
+    def directions(self, goods: int) -> np.ndarray:
+        """(P, K): how each free parameter moves a flat `LawOfMotion`."""
+        of_slopes, *others = np.split(np.eye(3 * goods), 3, axis=1)
+        parts = [
+            each.sum(axis=1, keepdims=True) if count == 1 else each[:, :count]
+            for each, count in zip(others, self, strict=True)
+        ]
+        return np.hstack([*parts, of_slopes])
 
 
 def _solve(
-    base: StaticLogit,
-    stock: str,
-    law: LawOfMotion,
-    levels: np.ndarray,
-    *,
-    by_good: bool,
-    holds_delta: bool,
-    incumbent: float = np.inf,
+    base: StaticLogit, stock: str, law: LawOfMotion, levels: np.ndarray, unknown: _Free, incumbent: float = np.inf
 ) -> StockFit:
     sample, regression, run = base.sample, base.regression, simulator(base.sample, stock)
-    goods, last, pace = len(sample.goods), np.zeros(len(sample.goods) + 1), 1.0
-    key = slice(goods, 2 * goods + 1)
-    free = _directions(goods, by_good=by_good, delta=not holds_delta)
-    lowest, highest = np.array([*[_STRENGTHS] * goods, _DELTAS]).T
+    goods, last, pace = len(sample.goods), np.zeros(2 * len(sample.goods)), 1.0
+    key, of_deltas, free = slice(goods, None), slice(2 * goods, None), unknown.directions(goods)
+    lowest, highest = np.repeat([_STRENGTHS, _DELTAS], goods, axis=0).T
     for count in range(_MOST_STEPS):
         shares, jacobian = run(law, levels)
         columns, target = regression.instrumented(jacobian @ free), regression.working_residuals(shares)
         found, directions, misfit = slopes(columns, target), free, regression.misfit(shares)
-        if not _DELTAS[0] <= law.delta[0] + 1e-6 * np.sign((free @ found.values)[2 * goods]) <= _DELTAS[1]:
-            found, directions = slopes(columns[..., free[2 * goods] == 0], target), free[:, free[2 * goods] == 0]
+        further = law.delta + 1e-6 * np.sign(free[of_deltas] @ found.values)
+        if (is_stuck := (np.clip(further, *_DELTAS) != further) @ free[of_deltas] > 0).any():
+            found, directions = slopes(columns[..., ~is_stuck], target), free[:, ~is_stuck]
         step, noise = directions @ found.values, np.linalg.norm(found.influence @ directions[key].T, axis=0)
         settled = bool(count and np.all(np.abs(step[key]) < np.maximum(_SETTLED / 3, 0.03 * noise)))
         solved = StockFit(stock, law, levels, settled, misfit, columns, target, free[key])
@@ -194,7 +195,7 @@ def _start(base: StaticLogit, stock: str, delta: float | None, good: int | None)
     strength = gain / (1 + gain)
     delta = np.clip((decays[best] - strength) / (1 - strength), 0.1, 0.9) if delta is None else delta
     return LawOfMotion(
-        base.own_slopes, strength * ((good is None) | (np.arange(goods) == good)), np.array([delta], float)
+        base.own_slopes, strength * ((good is None) | (np.arange(goods) == good)), np.full(goods, delta, float)
     )
 
 
@@ -203,10 +204,8 @@ def solve(
 ) -> StockFit:
     """One strength for all goods; or one for each, from a start at which only `good` has any. A `delta` is held."""
     levels = base.scores - base.own_slopes * base.sample.log_prices
-    law = _start(base, stock, delta, good)
-    return _solve(
-        base, stock, law, levels, by_good=good is not None, holds_delta=delta is not None, incumbent=incumbent
-    )
+    unknown = _Free(1 if good is None else len(base.sample.goods), int(delta is None))
+    return _solve(base, stock, _start(base, stock, delta, good), levels, unknown, incumbent)
 
 
 def _is_clearly_better(base: StaticLogit, one: StockFit, other: StockFit) -> bool:
@@ -245,8 +244,23 @@ def _for_each_good_if_unlike(base: StaticLogit, common: StockFit) -> StockFit:
     found = each_slope(common.columns, left, common.target)
     if goods * found.standard_errors(base.sample).p_value(found.values).min() > _LEVEL_OF_DIFFERENCES:
         return common
-    apart = _solve(base, common.stock, common.law, common.levels, by_good=True, holds_delta=False)
+    apart = _solve(base, common.stock, common.law, common.levels, _Free(goods, 1))
     return apart if _is_clearly_better(base, apart, common) else common
+
+
+def with_own_decays(base: StaticLogit, common: StockFit) -> tuple[StockFit, float]:
+    """A δ and a strength for each good; and the p-value of equal δ, by score tests under Bonferroni's bound.
+
+    Two goods have one relative score, and so one δ.
+    """
+    goods = len(base.sample.goods)
+    if goods < 3:
+        return common, np.nan
+    jacobian = simulator(base.sample, common.stock)(common.law, common.levels)[1]
+    of_strengths, of_deltas = np.split(base.regression.instrumented(jacobian[..., goods:]), 2, axis=2)
+    found = each_slope(np.concatenate([common.columns, of_strengths], axis=2), of_deltas, common.target)
+    p_value = min(goods * float(found.standard_errors(base.sample).p_value(found.values).min()), 1)
+    return _solve(base, common.stock, common.law, common.levels, _Free(goods, goods)), p_value
 
 
 class Reweighter:
@@ -266,5 +280,6 @@ class Reweighter:
     def __call__(self, factors: np.ndarray) -> np.ndarray:
         """The strengths and δ. The step is taken in 1/(1 − h), in which the effect of past prices is linear."""
         law, step = self._solved.law, self._step(factors) - self._step(np.ones(len(factors)))
-        multiplier = np.maximum((1 + step[:-1] / (1 - law.strength)) / (1 - law.strength), 0.05)
-        return np.append(1 - 1 / multiplier, np.clip(law.delta + step[-1], _DELTAS[0], 0.995))
+        of_strengths, of_deltas = np.split(step, 2)
+        multiplier = np.maximum((1 + of_strengths / (1 - law.strength)) / (1 - law.strength), 0.05)
+        return np.append(1 - 1 / multiplier, np.clip(law.delta + of_deltas, _DELTAS[0], 0.995))

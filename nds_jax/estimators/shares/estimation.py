@@ -135,7 +135,7 @@ def estimate(
     panels, (choices, notes, asked) = trials.panels, zip(*prepared, strict=True)
     members = members if isinstance(choices[0].settings.model, TrainedModel) else 1
     first = [Trial(choice.settings, panels[at].weight, at, (seeds[at], 0)) for at, choice in enumerate(choices)]
-    settled = settle(first, trials, estimated_blocks(given), with_delta=given.delta is None)
+    settled = settle(first, trials, estimated_blocks(given), with_delta=given.is_delta_open)
     finals = [_finals(each.trial, trials, members) for each in settled]
     outcomes = trials.run([trial for final in finals for trial in final], "fitting")
     estimates = []

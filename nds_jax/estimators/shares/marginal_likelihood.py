@@ -113,12 +113,14 @@ def _update(trial: Trial, trials: Trials, start: Mapping[str, float], free: Sequ
         is_settled &= change < np.log(_SETTLED) or change * block.weights < 1
     settings = trial.settings
     if with_delta:
-        assert settings.delta is not None
-        step = np.clip(-inverse.times(equations.gradient).common[-1], -_LONGEST_DELTA_STEP, _LONGEST_DELTA_STEP)
-        delta = round(float(np.clip(settings.delta + step, *_DELTAS)), 5)
-        error = np.sqrt(equations.dispersion * inverse.common[-1, -1])
-        is_settled &= abs(delta - settings.delta) <= max(error / 2, 1e-4)
-        settings = settings.but(delta=delta)
+        now = np.asarray(settings.delta, float)
+        step = -inverse.times(equations.gradient).common[-now.size :].reshape(now.shape)
+        delta = np.clip(
+            now + step * _LONGEST_DELTA_STEP / max(np.abs(step).max(), _LONGEST_DELTA_STEP), *_DELTAS
+        ).round(5)
+        error = np.sqrt(equations.dispersion * np.diag(inverse.common)[-now.size :])
+        is_settled &= np.all(np.abs(delta - now) <= np.maximum(error / 2, 1e-4))
+        settings = settings.with_delta(delta)
     return Update(trial._replace(settings=settings, strengths=strengths), blocks, bool(is_settled))
 
 
@@ -144,14 +146,15 @@ def settle(first: Sequence[Trial], trials: Trials, free: Sequence[str], with_del
             has_delta = with_delta and trial.settings.has_stock
             if has_delta:
                 kl = float(np.average(outcome.losses, weights=trial.weight))
-                lines[at].append({"choosing": "δ", "delta": trial.settings.delta, "training_kl": kl})
+                lines[at].append({"choosing": "δ", "delta": np.mean(trial.settings.delta), "training_kl": kl})
             trial = trial._replace(start=outcome.params)
             latest[at], blocks[at], is_settled = _update(trial, trials, first[at].priors, free, has_delta)
             if is_settled or (trials.method(trial.settings).is_descent and done + 1 == _DESCENT_ROUNDS):
                 running.remove(at)
     for trial, found, of_trial in zip(latest, blocks, lines, strict=True):
         if of_trial:
-            of_trial.append({"choosing": "δ", "estimate": trial.settings.delta, "weights": 1.0})
+            deltas = np.ravel(trial.settings.delta)
+            of_trial += [{"choosing": "δ", "estimate": delta, "weights": 1.0} for delta in deltas]
         of_trial += [
             {"choosing": name, "estimate": trial.priors[name], "weights": max(block.weights, 0)}
             for name, block in found.items()

@@ -18,10 +18,11 @@ from nds_jax.data.instruments import instrument_names
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats, validation_rows, without_late_goods
 from nds_jax.data.to_batch import check_context
+from nds_jax.errors import InputError, listing, option
 from nds_jax.estimators.settings import Settings
 from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE
 from nds_jax.estimators.shares.trials import Trial, Trials
-from nds_jax.habit.kernels import DEFAULT_STOCK, STATIC_DELTA, STOCKS
+from nds_jax.habit.kernels import BY_GOOD, DEFAULT_STOCK, STATIC_DELTA, STOCKS
 from nds_jax.stats.groups import group_totals
 from nds_jax.stats.standard_errors import clustered_mean
 from nds_jax.training.losses import EXACT_KL
@@ -101,13 +102,18 @@ def _recent(search: Search) -> list[Settings]:
 def _deltas(search: Search, step: float | None) -> list[Settings]:
     """Only where δ cannot be estimated with the weights: a grid, and then steps that halve while they matter."""
     best = search.best
-    if not _plainly(best).has_stock or search.given.delta is not None or search.has_equations(best):
+    if not _plainly(best).has_stock or not search.given.is_delta_open or search.has_equations(best):
         return []
+    if search.given.delta == BY_GOOD:
+        raise InputError(
+            f"{option('delta', BY_GOOD)} needs a network that is small enough for its Hessian to be formed. Give each "
+            "good's δ instead; `nds_jax.habit_test` estimates them."
+        )
     if step is None:
         return [best.but(delta=delta) for delta in _DELTAS]
 
     def around(step: float) -> list[Settings]:
-        deltas = (round(float(best.delta or 0) + sign * step, 6) for sign in (-1, 1))
+        deltas = (round(np.asarray(best.delta).item() + sign * step, 6) for sign in (-1, 1))
         return [best.but(delta=delta) for delta in deltas if 0 <= delta < 1]
 
     scored = [each for each in around(2 * step) if each in search.losses]
@@ -176,7 +182,9 @@ def starting_point(given: Settings, data: Panel) -> Settings:
         trend, season = on_offer(data, given.season)
         start = start.but(trend=(trend or None) if given.trend is None else given.trend, season=season or given.season)
     if start.has_stock:
-        delta = START_DELTA if given.delta is None else given.delta
+        delta = {None: START_DELTA, BY_GOOD: (START_DELTA,) * len(data.goods)}.get(given.delta, given.delta)
+        if np.shape(delta) not in ((), (len(data.goods),)):
+            raise InputError(f"{option('delta')} is {delta}. Give one, or one for each of {listing(data.goods)}.")
         start = start.but(stock=given.stock or DEFAULT_STOCK, delta=delta, recent=bool(given.recent))
     return start
 

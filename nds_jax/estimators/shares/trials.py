@@ -8,7 +8,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -86,7 +85,7 @@ class Program:
         return prepare(self.model, self.training.loss, batch, batch.weight, lane.key, lane.start, penalties, *priors)
 
     def equations(self, lane: Lane, panels: PanelArrays, with_delta: bool) -> tuple[Objective, Params, NormalEquations]:
-        """At the lane's `start`. δ may be one more parameter, the last."""
+        """At the lane's `start`. Each δ may be one more parameter, at the end."""
 
         def shares(delta: Array) -> tuple[Array, Batch]:
             batch = self.batch(lane._replace(delta=delta), panels)
@@ -94,11 +93,12 @@ class Program:
             return all_shares(self.model, lane.start, batch.rows), batch
 
         if with_delta:
-            _, slopes, batch = jax.jvp(shares, (lane.delta,), (jnp.ones_like(lane.delta),), has_aux=True)
+            slopes, batch = jax.jacfwd(shares, has_aux=True)(lane.delta)
+            slopes = slopes.reshape(*batch.prices.shape, -1)
         else:
             slopes, batch = None, self.batch(lane, panels)
         objective, weights = self.objective(lane, batch)
-        return objective, weights, normal_equations(objective, weights, None if slopes is None else slopes[..., None])
+        return objective, weights, normal_equations(objective, weights, slopes)
 
     def fit(self, lane: Lane, panels: PanelArrays) -> Trained:
         """The losses are each row's KL."""
@@ -155,7 +155,7 @@ def as_lane(trial: Trial, plan: Plan, dtype: np.dtype | None = None) -> Lane:
         "dataset": np.int32(trial.dataset),
         "key": np.array(trial.seed, np.uint32),
         "weight": np.asarray(trial.weight, float),
-        "delta": float(settings.delta or 0),
+        "delta": np.asarray(settings.delta or 0, float),
         "kernel": np.int32(kernels.index(settings.kernel)) if len(kernels) > 1 else None,
         "levels": None if settings.first_stage is None else settings.first_stage == "levels",
         "steps": np.int32(plan.training.method.steps(trial.purpose, settings.steps)),
@@ -272,7 +272,7 @@ class Trials:
         groups: dict[Any, dict[int, Lane]] = defaultdict(dict)
         for position, trial in enumerate(trials):
             plan, lane = self._lane(trial)
-            groups[plan, jax.tree.structure(lane)][position] = lane
+            groups[plan, jax.tree.structure(lane), lane.delta.shape][position] = lane
         outcomes: dict[int, Trained] = {}
         for (plan, *_), lanes in groups.items():
             first, size = trials[min(lanes)], plan.training.lane_bytes

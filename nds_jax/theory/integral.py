@@ -1,0 +1,120 @@
+"""The line integral of shares over log prices, on which every welfare measure rests."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nds_jax.theory.slutsky import ShareFn
+
+# The classic Runge–Kutta stages: how far each looks ahead, its weight, and its weight in the estimate of the error.
+_STAGES = np.array([[0, 1 / 6, 1 / 3], [1 / 2, 1 / 3, -1 / 3], [1 / 2, 1 / 3, -1 / 3], [1, 1 / 6, 1 / 3]])
+_STEPS, _MESHES = 64, 4
+_TAIL = 10  # what lies beyond a far price, as a multiple of the share there; exact at an elasticity of −1.1
+
+Path = Callable[[Array], Array]
+"""From a position between 0 and 1, to the log changes (G,) in the prices."""
+
+
+class Integral(NamedTuple):
+    """Scalars."""
+
+    loss: Array  # in money
+    error: Array
+    least_share: Array  # met on the way
+    greatest_total: Array  # of the shares
+
+
+def _in_logs(moves: Array) -> Path:
+    return lambda position: position * moves
+
+
+def _in_levels(moves: Array) -> Path:
+    """The straight line in prices, at a pace that is even in the logs of the largest rise and the largest fall."""
+    rise, fall = jax.lax.stop_gradient((jnp.maximum(moves.max(), 1e-3), jnp.minimum(moves.min(), 0)))
+    span = rise - fall
+
+    def path(position: Array) -> Array:
+        done, left = jnp.expm1(span * position), -jnp.expm1(span * (position - 1)) * jnp.exp(rise)
+        part, rest = done / (done + left), left / (done + left)
+        is_short = jnp.abs(moves) < 0.5  # where the plain form would round a small change away
+        return jnp.where(is_short, jnp.log1p(part * is_short * jnp.expm1(moves)), jnp.log(rest + part * jnp.exp(moves)))
+
+    return path
+
+
+def _denser_where_wrong(mesh: Array, errors: Array) -> Array:
+    """As many points. Three quarters are spread by the steps' errors, as far as those are more than rounding."""
+    density = jnp.sqrt(jnp.maximum(errors, jnp.finfo(mesh.dtype).eps * jnp.diff(mesh)))
+    cumulative = jnp.append(0, jnp.cumsum(3 * density / density.sum() + jnp.diff(mesh)))
+    inner = jnp.interp(jnp.linspace(0, cumulative[-1], len(mesh))[1:-1], cumulative, mesh)
+    return jax.lax.stop_gradient(mesh.at[1:-1].set(inner))
+
+
+def integral(
+    share_fn: ShareFn, prices: Array, new_prices: Array, expenditure: Array, steps: int | None, *, compensates: bool
+) -> Integral:
+    """If it `compensates`, the budget keeps utility level along the straight line in log prices.
+
+    If not, the budget is fixed and the line is straight in prices. `steps` are even; without them the mesh adapts.
+    """
+    far, is_lost = float(jnp.finfo(prices.dtype).max) ** 0.25, jnp.isinf(jnp.stack([prices, new_prices]))
+    finite = jnp.where(is_lost, 1, jnp.stack([prices, new_prices]))
+    ends = jnp.where(is_lost, far * finite[::-1], finite)
+    path, zero = (_in_logs if compensates else _in_levels)(jnp.log(ends[1] / ends[0])), jnp.zeros_like(expenditure)
+
+    def step(total: Array, edges: Array) -> tuple[Array, tuple[Array, Array]]:
+        start, length = edges[0], edges[1] - edges[0]
+
+        def stage(slope: Array, rule: Array) -> tuple[Array, tuple[Array, Array]]:
+            logs, move = jax.jvp(path, (start + rule[0] * length,), (length,))
+            shares = share_fn(ends[0] * jnp.exp(logs), expenditure * jnp.exp(compensates * (total + rule[0] * slope)))
+            slope = jnp.sum(shares * move).astype(zero.dtype)
+            return slope, (rule[1:] * slope, shares)
+
+        _, (parts, shares) = jax.lax.scan(stage, zero, jnp.asarray(_STAGES, zero.dtype))
+        gain, error = parts.sum(axis=0)
+        return total + gain, (jnp.abs(error), shares)
+
+    def over(mesh: Array, _: None) -> tuple[Array, Integral]:
+        total, (errors, shares) = jax.lax.scan(step, zero, jnp.stack([mesh[:-1], mesh[1:]], axis=1))
+        error = errors.sum() + _TAIL * jnp.sum(is_lost * jnp.stack([shares[0, 0], shares[-1, -1]]))
+        loss, error = (jnp.expm1(total), jnp.exp(total) * error) if compensates else (total, error)
+        found = Integral(expenditure * loss, expenditure * error, shares.min(), shares.sum(axis=-1).max())
+        return _denser_where_wrong(mesh, errors), found
+
+    even = jnp.linspace(0, 1, (steps or _STEPS) + 1, dtype=zero.dtype)
+    with jax.default_matmul_precision("highest"):
+        if steps:
+            return over(even, None)[1]
+        return jax.tree.map(lambda each: each[-1], jax.lax.scan(over, even, length=_MESHES)[1])
+
+
+def _orders(goods: int, most: int) -> np.ndarray:
+    """All of them, if they are so few; or else random ones, each with its reverse."""
+    every = list(itertools.islice(itertools.permutations(range(goods)), most + 1))
+    if len(every) <= most:
+        return np.array(every)
+    rng = np.random.default_rng(0)
+    some = np.array([every[0], *(rng.permutation(goods) for _ in range(most // 2 - 1))])
+    return np.vstack([some, some[:, ::-1]])
+
+
+def range_over_orders(
+    share_fn: ShareFn, prices: Array, new_prices: Array, expenditure: Array, steps: int | None, orders: int
+) -> Integral:
+    """Of the compensation, over at most so many `orders` of moving the prices one at a time."""
+
+    def leg(budget: tuple[Array, Array], good: Array) -> tuple[tuple[Array, Array], Integral]:
+        at, money = budget
+        to = at.at[good].set(new_prices[good])
+        found = integral(share_fn, at, to, money, steps, compensates=True)
+        return (to, money + found.loss), found
+
+    legs = jax.lax.map(lambda order: jax.lax.scan(leg, (prices, expenditure), order)[1], _orders(prices.size, orders))
+    spread, error = jnp.ptp(legs.loss.sum(axis=1)), legs.error.sum(axis=1).max()
+    return Integral(spread, error, legs.least_share.min(), legs.greatest_total.max())
