@@ -171,5 +171,5 @@ def measured(run: Run, estimator: Estimator, cell: Cell, seeds: Sequence[int]) -
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomic_write(path) as file:
                 lines.to_csv(file, index=False)
-        parts.append(pd.read_csv(path, float_precision="round_trip", dtype={"failure": object}))
+        parts.append(pd.read_csv(path, dtype={"failure": object}))
     return pd.concat(parts, ignore_index=True)

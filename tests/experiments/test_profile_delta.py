@@ -41,11 +41,11 @@ def test_the_main_job_finds_delta(python, tmp_path):
     assert "Habit matters" in done.stdout
     summary, table = json.loads((tmp_path / "summary.json").read_text()), pd.read_csv(tmp_path / "profile.csv")
     assert_allclose(summary["delta_hat"], [0.7] * 5, atol=0.03)
-    assert all(lower <= 0.7 <= upper <= lower + 0.1 for lower, upper in summary["identified_set"])
+    assert all(lower <= 0.7 <= upper <= lower + 0.02 for lower, upper in summary["identified_set"])
     assert summary["verdict"] == "habit"
     assert_allclose(summary["price_driven_delta"], [0.7] * 5, atol=0.01)
     assert all(lower < 0.7 < upper for lower, upper in summary["delta_interval"])
-    assert table.groupby("seed").size().min() > 30
+    assert table.groupby("seed").size().min() == 30
     assert table.loc[table["in_set"], "delta"].between(0.65, 0.75).all()
     assert (tmp_path / "profile.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads((tmp_path / "run.json").read_text())["flags"]["dgp"] == "habit"
@@ -61,7 +61,7 @@ def test_lasting_tastes_help_to_predict_but_are_not_called_habit():
     panels = [nds.sample("persistent_tastes", seed=seed).data for seed in (0, 1)]
     found = nds.profile_delta("rational", panels, stock="log_share", deltas=[0.3, 0.6, 0.9])
     assert (found.seeds["kl"] < 0.8 * found.seeds["static_kl"]).all()
-    assert found.verdict == "persistence"
+    assert found.verdict == "persistence" and found.seeds["delta_hat"].isna().all()
     assert "habit" not in (found.summary() + plots.profile(found).figure.get_suptitle()).lower()
 
 

@@ -28,18 +28,27 @@ from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest
 from nds_jax.estimators.settings import Settings
 from nds_jax.estimators.shares.identification import divergence_advice
 from nds_jax.estimators.shares.selection import starting_point
-from nds_jax.estimators.shares.solvers import SHRINKAGE, UNIT_SHRINKAGE, Purpose, batch_shapes, rows_kl, training_for
+from nds_jax.estimators.shares.solvers import (
+    SHRINKAGE,
+    UNIT_SHRINKAGE,
+    Purpose,
+    batch_shapes,
+    parameter_shapes,
+    rows_kl,
+    training_for,
+)
 from nds_jax.estimators.shares.standard_units import StandardUnits
 from nds_jax.habit.base import HabitKernel
 from nds_jax.habit.kernels import STATIC_DELTA, STOCKS
 from nds_jax.habit.memory import Memory
+from nds_jax.models.base import Params, TrainedModel
 from nds_jax.runtime.compute import Compute, thread_pool
 from nds_jax.runtime.sweep import sweep
 from nds_jax.stats.standard_errors import clustered_mean
 from nds_jax.theory.habit import check_decay
 from nds_jax.training.result import Status
 from nds_jax.training.train import train
-from nds_jax.trees import as_type, entry, stack
+from nds_jax.trees import as_type, entry, select, stack
 
 GRID = tuple(np.linspace(0.1, 0.95, 30).round(6).tolist())
 _PILOTS = (0.3, 0.6, 0.85)  # the δ at which the kinds of stock are compared
@@ -60,7 +69,8 @@ def _habit_test(data: Panel, settings: Settings, stock: str | None) -> HabitTest
 
 
 class _Fitter(NamedTuple):
-    over: Callable[[pd.DataFrame, str], np.ndarray]  # from a table of lanes, to KL (lanes, N)
+    # From a table of lanes, a label and any parameters to go on from, to KL (lanes, N) and the lanes' parameters.
+    over: Callable[[pd.DataFrame, str, Params | None], tuple[np.ndarray, Params | None]]
     solver: str  # in words
 
 
@@ -74,7 +84,13 @@ def _fitter(
     if settings.is_standardised:
         panels = [StandardUnits.of(panel).applied_to(panel) for panel in panels]
     arrays = [to_arrays(panel, units, compute.dtype, calendar) for panel in panels]
-    training = training_for(settings, batch_shapes(arrays[0], settings, len(units), compute), compute, rough=True)
+    shapes = batch_shapes(arrays[0], settings, len(units), compute)
+    training = training_for(settings, shapes, compute, rough=True)
+    like = (
+        parameter_shapes(model, shapes, compute)
+        if training.method.resumes and isinstance(model, TrainedModel)
+        else None
+    )
     shared = as_type((stack(arrays), np.stack([panel.weight for panel in panels])), training.dtype)
     has_absent_goods = not all(panel.available.all() for panel in panels)
     levels: Any = None if settings.first_stage is None else np.array(settings.first_stage == "levels")
@@ -85,16 +101,21 @@ def _fitter(
     }
 
     @jax.jit
-    def fit_at(lane: dict[str, Array], shared: tuple[PanelArrays, Array]) -> Array:
-        """Trains the model from one key at one δ. Returns each row's KL."""
+    def fit_at(lane: dict[str, Any], shared: tuple[PanelArrays, Array]) -> tuple[Array, Params | None]:
+        """Trains the model at one δ. A `whole` lane goes on from its `start`, so that a window stays in one valley."""
         data, weight = entry(shared, lane["panel"] if len(panels) > 1 else 0)
         weight = weight * (lane["whole"] | ~held)
         memory = Memory(kernels, lane["stock"] if len(kernels) > 1 else None)
         batch = make_batch(data, memory, weight, lane["delta"], levels, len(units), has_absent_goods)
-        result = train(model, batch, lane["key"], **training.options(lane["steps"], **priors))
-        return jnp.where(result.status == Status.DIVERGED, jnp.nan, rows_kl(model, batch, result, training))
+        options = training.options(lane["steps"], **priors)
+        if like and isinstance(model, TrainedModel):
+            fresh = model.init(lane["key"], batch.rows, batch.weight, batch.units)
+            options["start"] = select(lane["whole"], lane["start"], fresh)
+        result = train(model, batch, lane["key"], **options)
+        losses = jnp.where(result.status == Status.DIVERGED, jnp.nan, rows_kl(model, batch, result, training))
+        return losses, like and result.params
 
-    def over(grid: pd.DataFrame, label: str) -> np.ndarray:
+    def over(grid: pd.DataFrame, label: str, starts: Params | None) -> tuple[np.ndarray, Params | None]:
         # The static lane stands alone against the best of a grid, so stopping it early could pass for habit.
         longer = Purpose.FINAL if training.method.is_descent else Purpose.CHOICE
         steps = [training.method.steps(purpose, settings.steps) for purpose in (longer, Purpose.GRID)]
@@ -104,11 +125,15 @@ def _fitter(
             "panel": grid["panel"].to_numpy(np.int32),
             "stock": grid["stock"].to_numpy(np.int32),
             "whole": grid["whole"].to_numpy(bool),
+            "start": as_type(
+                starts or jax.tree.map(lambda leaf: np.zeros((len(grid), *leaf.shape), leaf.dtype), like),
+                training.dtype,
+            ),
             "steps": np.where(grid["delta"] == STATIC_DELTA, *steps).astype(np.int32),
         }
         with compute.scope():
-            losses = sweep(fit_at, lanes, shared, compute=compute, lane_bytes=training.lane_bytes, label=label)
-        return losses.astype(compute.dtype)
+            losses, params = sweep(fit_at, lanes, shared, compute=compute, lane_bytes=training.lane_bytes, label=label)
+        return losses.astype(compute.dtype), params
 
     return _Fitter(over, training.method.describe())
 
@@ -125,12 +150,16 @@ def _check_request(given: Settings, deltas: Sequence[float]) -> None:
         check_decay(delta)
 
 
-def _curves(fitter: _Fitter, samples: pd.DataFrame, deltas: Sequence[Sequence[float]], label: str) -> list[Curve]:
-    """For each sample, at its own `deltas`."""
+def _curves(
+    fitter: _Fitter, samples: pd.DataFrame, deltas: Sequence[Sequence[float]], label: str, starts: Params | None = None
+) -> tuple[list[Curve], Params | None]:
+    """For each sample, at its own `deltas` and from its line of `starts`; and all lanes' parameters."""
     lanes = samples.assign(delta=deltas).explode("delta").dropna()
-    losses = fitter.over(lanes, label) if len(lanes) else np.zeros((0, 0))
+    losses, params = (
+        fitter.over(lanes, label, entry(starts, lanes.index.to_numpy())) if len(lanes) else (np.zeros((0, 0)), None)
+    )
     parts = np.split(losses, np.cumsum([len(each) for each in deltas])[:-1])
-    return [Curve(np.array(each), part) for each, part in zip(deltas, parts, strict=True)]
+    return [Curve(np.array(each), part) for each, part in zip(deltas, parts, strict=True)], params
 
 
 def _joined(grid: Curve, more: Curve) -> Curve:
@@ -189,7 +218,7 @@ def _choice(fitters: dict[bool, _Fitter], stocks: int, seed: int, data: Panel, h
         return next(iter(fitters)), 0
     pilots = pd.DataFrame(itertools.product(range(stocks), _PILOTS), columns=["stock", "delta"])
     pilots = pilots.assign(seed=seed, panel=0, whole=False)
-    losses = {effects: fitter.over(pilots, "choosing the stock") for effects, fitter in fitters.items()}
+    losses = {effects: fitter.over(pilots, "choosing the stock", None)[0] for effects, fitter in fitters.items()}
 
     def scores(effects: bool, weight: np.ndarray) -> np.ndarray:
         return np.nan_to_num(losses[effects] @ weight, nan=np.inf)
@@ -220,14 +249,18 @@ def profile(
         fitter, settings = fitters[effects], settings.but(stock=stocks[stock], fixed_effects=effects, delta=None)
         of_seed = np.arange(len(seeds)) % len(panels)
         samples = pd.DataFrame({"seed": seeds, "panel": of_seed, "stock": stock, "whole": False})
-        curves = _curves(fitter, samples, [[*sorted(set(map(float, deltas))), STATIC_DELTA]] * len(seeds), "δ × seeds")
+        curves, params = _curves(
+            fitter, samples, [[*sorted(set(map(float, deltas))), STATIC_DELTA]] * len(seeds), "δ × seeds"
+        )
         grids, is_paper, points = [entry(curve, np.s_[:-1]) for curve in curves], settings.recipe == "paper", []
         for seed, grid, at in zip(seeds, map(Curve.finite, grids), of_seed, strict=True):
             if not len(grid.deltas):
                 raise InputError(f"Every fit of seed {seed} diverged. {divergence_advice(settings)}")
             weight, free = panels[at].weight, int(panels[at].available.sum()) - len(held)
             points.append(sets.finer(grid, weight * held) if is_paper else sets.window(grid, weight, free))
-        more = _curves(fitter, samples.assign(whole=not is_paper), points, "refining")
+        best = [np.nanargmin(grid.means(panels[at].weight)) for grid, at in zip(grids, of_seed, strict=True)]
+        starts = entry(params, np.arange(len(seeds)) * len(curves[0].deltas) + best)
+        more, _ = _curves(fitter, samples.assign(whole=not is_paper), points, "refining", starts)
         tests = tuple(testing)
 
     tables, lines = {}, []

@@ -21,7 +21,8 @@ _STRENGTHS, _DELTAS = (-3.0, 0.97), (0.0, 0.98)  # the bounds of the search
 _LONGEST_STEP = 0.15  # in either, or in a typical score
 _MOST_STEPS = 25
 _STEPS_TO_WIN = 3  # a stock that is still behind after these is given up
-_SETTLED = 1e-4  # a step in h and δ; or else a small part of their standard errors
+_SETTLED = 1e-4  # a step in h and δ
+_SMALL_STEPS = (0.03, 0.5)  # or else this part of their standard errors: to end early, and at the last step
 _ELASTIC = -0.25  # a slope nearer 0 leaves shares nearly unmoved by prices, and so a stock of shares too
 _CLEAR_GAIN = 12  # in twice the log-likelihood
 _LEVEL_OF_DIFFERENCES = 0.01
@@ -164,7 +165,8 @@ def _solve(
         if (is_stuck := (np.clip(further, *_DELTAS) != further) @ free[of_deltas] > 0).any():
             found, directions = slopes(columns[..., ~is_stuck], target), free[:, ~is_stuck]
         step, noise = directions @ found.values, np.linalg.norm(found.influence @ directions[key].T, axis=0)
-        settled = bool(count and np.all(np.abs(step[key]) < np.maximum(_SETTLED / 3, 0.03 * noise)))
+        allowed = _SMALL_STEPS[count + 1 == _MOST_STEPS] * noise
+        settled = bool(count and np.all(np.abs(step[key]) < np.maximum(_SETTLED / 3, allowed)))
         solved = StockFit(stock, law, levels, settled, misfit, columns, target, free[key])
         if settled or not misfit.sum() < (incumbent if count >= _STEPS_TO_WIN else np.inf):
             break
