@@ -33,6 +33,7 @@ nav:
   - core.md
   - Share functions: share-functions.md
   - Sweeps: sweeps.md
+  - Studies: studies.md
   - methods.md
   - Habit: habit.md
   - pricing.md

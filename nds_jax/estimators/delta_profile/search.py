@@ -52,6 +52,7 @@ from nds_jax.trees import as_type, entry, select, stack
 
 GRID = tuple(np.linspace(0.1, 0.95, 30).round(6).tolist())
 _PILOTS = (0.3, 0.6, 0.85)  # the δ at which the kinds of stock are compared
+_FIRMER = 10  # than a fit's first prior, under which the rational network follows a slow stock's noise, and δ with it
 
 
 def _check_stands_still(kernel: HabitKernel, goods: int) -> None:
@@ -235,6 +236,8 @@ def profile(
     trains = [panel.train for panel in panels]
     panels = [without_late_goods(rows) for rows in trains]
     settings = starting_point(given.but(state=given.state or "habit"), panels[0])
+    if settings.shrinkage and not given.shrinkage and settings.model.rational:
+        settings = settings.but(shrinkage=_FIRMER * settings.shrinkage)
     _check_stands_still(settings.kernel, len(panels[0].goods))
     held, validation = validation_rows(panels[0])
     stocks: list[Any] = [*STOCKS] if not given.stock and given.recipe == "fast" else [settings.stock]
