@@ -35,7 +35,7 @@ def table(habit: nds.Fit, static: nds.Fit, data: nds.Panel, good: str, strength:
     assumed: dict[str, Any] = {"delta": delta, "strength": strength}
     later = f"in week {_PERIODS}"
     lines = ["without habit", "with habit", f"{later}, measured"]
-    lines.append(f"{later}, assuming δ = {np.mean(np.asarray(delta)):.2f} and a strength of {strength:g}")
+    lines.append(f"{later}, assuming δ = {np.mean(delta):.2f} and a strength of {strength:g}")
 
     def costs(habit: nds.Fit, static: nds.Fit) -> pd.DataFrame:
         paths = [habit.welfare_path(data, shock, _PERIODS, **each)["cv"].to_numpy() for each in ({}, assumed)]

@@ -46,15 +46,16 @@ def _cells(flags: shared.Flags) -> Iterator["Cell"]:
     for name in _LISTS:
         if not shared.items(flags[name].value or ""):
             raise InputError(f"--{name} is missing. {_LISTS[name][1]}")
-    grid = [shared.numbers(name, flags[name].value) for name in ("rows", "noise", "lasting_tastes")]
-    prices, budgets = (tuple(shared.numbers(name, flags[name].value)) for name in ("prices", "budgets"))
+    names = "rows", "noise", "lasting_tastes", "prices", "budgets"
+    sizes, noises, lasting, prices, budgets = (tuple(shared.numbers(name, getattr(flags, name))) for name in names)
     try:
         deltas = [tuple(map(float, each.split("/"))) for each in shared.items(flags.true_delta)]
     except ValueError:
         raise InputError(f"Cannot read --true_delta={flags.true_delta}. Write it as 0.5,0.7 or 0.3/0.6/0.9.") from None
     for name in shared.items(flags.consumer):
         consumer = consumer_named(name)
-        for rows, noise, tastes, delta in itertools.product(*grid, deltas if has_stock(consumer) else [()]):
+        decays = deltas if has_stock(consumer) else [()]
+        for rows, noise, tastes, delta in itertools.product(sizes, noises, lasting, decays):
             yield Cell(name, consumer, rows, noise, tastes, delta, flags.goods, flags.units, prices, budgets).checked()
 
 

@@ -103,7 +103,8 @@ def _answers(fit: nds.Fit, data: nds.Panel) -> Estimates:
 
 def _fits(run: Run, name: str, draws: Sequence[Draw]) -> list[Estimates]:
     model = shared.model(run.flags, name)
-    options = taken_by(model, shared.settings(run.flags)) | {"seed": draws[0].seed, "bootstrap": run.flags.bootstrap}
+    options = taken_by(model, shared.settings(run.flags))
+    options |= {"seed": draws[0].seed, "bootstrap": run.flags.bootstrap}
     fits = nds.fit_many(model, [draw.data for draw in draws], compute=run.compute, **options)
     counted = tqdm(zip(fits, draws, strict=True), "measuring", len(fits), delay=2, disable=not run.compute.progress)
     return [_answers(fit, draw.data) for fit, draw in counted]
@@ -116,7 +117,7 @@ def _of_profile(flags: shared.Flags) -> str:
 def named(run: Run) -> dict[str, Estimator]:
     """Those of `--estimators`. Settings that are wrong are refused here, or they would fail in every sample."""
     flags, found = run.flags, {}
-    others = {"profile": (_true_profile, partial(_profiles, run)), "habit_test": (_true_test, _tests)}
+    others: dict[str, Any] = {"profile": (_true_profile, partial(_profiles, run)), "habit_test": (_true_test, _tests)}
     for name in shared.items(flags.estimators):
         if name not in (*others, *MODELS):
             raise unknown("estimator", name, (*others, *MODELS))

@@ -66,7 +66,7 @@ def _as_given(model: Model | str, given: Mapping[str, Any]) -> Settings:
     values = {name: value.item() if getattr(value, "shape", None) == () else value for name, value in given.items()}
     if isinstance(season := values.get("season"), str) and season.isdecimal():
         values["season"] = int(season)
-    if np.ndim(values.get("delta")):
+    if np.ndim(values.get("delta", 0)):
         values["delta"] = tuple(np.asarray(values["delta"]).tolist())
     if not isinstance(values.get("solver"), str):
         values["solver"] = as_solver(values.get("solver"))

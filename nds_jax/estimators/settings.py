@@ -59,7 +59,7 @@ class Settings:
     recipe: str = "fast"
     state: str | None = None
     stock: str | HabitKernel | None = None
-    delta: float | tuple[float, ...] | str | None = None  # text only as it is given: `BY_GOOD`
+    delta: Any = None  # a number, or a tuple with one for each good; as it is given, also `BY_GOOD`
     recent: bool | None = None
     fixed_effects: bool | None = None
     first_stage: str | None = None

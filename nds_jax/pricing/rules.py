@@ -1,13 +1,14 @@
 """A pricing team's rules for each good: which share a price, how far each may go, and how its price must end."""
 
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from nds_jax.data.panel import Panel
 from nds_jax.data.read import Data
-from nds_jax.errors import InputError, listing, unknown
+from nds_jax.errors import DemandWarning, InputError, listing, unknown
 from nds_jax.io.columns import Columns, plain
 from nds_jax.io.files import read_table
 from nds_jax.io.labels import labels, positions_in
@@ -142,6 +143,8 @@ def _rules(table: Table, name: str, data: Panel) -> Rules:
         line = plain(table.cell("line", row))
         if not re.match(_NO_LINE, line):
             found.line[goods[row]] = firsts.setdefault(line, goods[row])
+    if alone := [line for line, first in firsts.items() if not found.is_tied[first]]:
+        warnings.warn(f"Each of these lines has one good, so it ties no prices: {listing(alone)}.", DemandWarning, 5)
 
     least, most = (found.over_lines(combine, np.array(found.endings)) for combine in (np.fmin, np.fmax))
     if (differs := (most > least * (1 + ROUNDING)).any(axis=0)).any():

@@ -139,7 +139,7 @@ def habit_welfare(
     stocks = habit_path(share_fn, jnp.tile(new_prices, (periods, 1)), expenditure, stock, delta, signal=signal).stocks
 
     def loss(stock: Array) -> Array:
-        return compensating_variation(lambda *budget: share_fn(*budget, stock), prices, new_prices, expenditure)
+        return compensating_variation(lambda at, money: share_fn(at, money, stock), prices, new_prices, expenditure)
 
     losses = jax.vmap(loss)(stocks)
     is_known = jnp.isfinite(losses)
@@ -187,7 +187,7 @@ def long_run_elasticities(
     with jax.default_matmul_precision("highest"):
         steady = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, stock: newton(stock), start)
         # From the steady state, one Newton step has the derivative that the implicit function theorem gives.
-        found = elasticities(lambda *budget: share_fn(*budget, newton(steady, *budget)), prices, expenditure)
+        found = elasticities(lambda at, money: share_fn(at, money, newton(steady, at, money)), prices, expenditure)
         motion = jnp.eye(prices.size) + (1 - decay).reshape(-1, 1) * jax.jacfwd(gap)(steady)
         # A stable motion's high powers vanish. Eigenvalues would need a CPU.
         is_stable = jnp.abs(jnp.linalg.matrix_power(motion, 2**14)).max() < 1e-2

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,10 +67,10 @@ def integral(
     ends = jnp.where(is_lost, far * finite[::-1], finite)
     path, zero = (_in_logs if compensates else _in_levels)(jnp.log(ends[1] / ends[0])), jnp.zeros_like(expenditure)
 
-    def step(total: Array, edges: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(total: Array, edges: Array) -> tuple[Array, Any]:
         start, length = edges[0], edges[1] - edges[0]
 
-        def stage(slope: Array, rule: Array) -> tuple[Array, tuple[Array, Array]]:
+        def stage(slope: Array, rule: Array) -> tuple[Array, Any]:
             logs, move = jax.jvp(path, (start + rule[0] * length,), (length,))
             shares = share_fn(ends[0] * jnp.exp(logs), expenditure * jnp.exp(compensates * (total + rule[0] * slope)))
             slope = jnp.sum(shares * move).astype(zero.dtype)

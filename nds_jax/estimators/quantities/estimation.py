@@ -129,7 +129,7 @@ def _problem(model: QuantityModel, data: Panel, prior: Prior, rows: np.ndarray) 
     # Rows that share a level stay together.
     for part in whole_units(some, _NUMBERS_AT_ONCE // width) if model.units else [np.arange(len(some))]:
         chunk = Chunk.of(model, some.take(part), residuals[rows[part]], weight[rows[part]])
-        of_periods = np.equal.outer(chunk.data.period, shocks) if shocks.size else drifts[part, :0]
+        of_periods = np.equal.outer(np.asarray(chunk.data.period), shocks) if shocks.size else drifts[part, :0]
         peaks = np.hstack([chunk.inputs.peaks, drifts[part], of_periods])
         chunks.append(chunk._replace(inputs=chunk.inputs._replace(peaks=peaks)))
     return Problem(chunks, prior, is_exact)

@@ -119,7 +119,7 @@ def _update(trial: Trial, trials: Trials, start: Mapping[str, float], free: Sequ
             now + step * _LONGEST_DELTA_STEP / max(np.abs(step).max(), _LONGEST_DELTA_STEP), *_DELTAS
         ).round(5)
         error = np.sqrt(equations.dispersion * np.diag(inverse.common)[-now.size :])
-        is_settled &= np.all(np.abs(delta - now) <= np.maximum(error / 2, 1e-4))
+        is_settled &= bool(np.all(np.abs(delta - now) <= np.maximum(error / 2, 1e-4)))
         settings = settings.with_delta(delta)
     return Update(trial._replace(settings=settings, strengths=strengths), blocks, bool(is_settled))
 

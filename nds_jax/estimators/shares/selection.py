@@ -182,7 +182,8 @@ def starting_point(given: Settings, data: Panel) -> Settings:
         trend, season = on_offer(data, given.season)
         start = start.but(trend=(trend or None) if given.trend is None else given.trend, season=season or given.season)
     if start.has_stock:
-        delta = {None: START_DELTA, BY_GOOD: (START_DELTA,) * len(data.goods)}.get(given.delta, given.delta)
+        delta = START_DELTA if given.delta is None else given.delta
+        delta = (START_DELTA,) * len(data.goods) if delta == BY_GOOD else delta
         if np.shape(delta) not in ((), (len(data.goods),)):
             raise InputError(f"{option('delta')} is {delta}. Give one, or one for each of {listing(data.goods)}.")
         start = start.but(stock=given.stock or DEFAULT_STOCK, delta=delta, recent=bool(given.recent))
