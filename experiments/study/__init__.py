@@ -6,6 +6,7 @@ consumer of your own is a JAX function from prices (G,) and expenditure, and per
 
 import itertools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from absl import flags as absl
@@ -68,6 +69,9 @@ def main(run: Run) -> None:
     run.out.claim(["estimates.csv", "study.png", *table_files("study", latex=True)])
     flags, cells = run.flags, list(_cells(run.flags))
     chosen, seeds = estimators.named(run), range(flags.seed, flags.seed + flags.seeds)
+    for cell in cells:
+        if ":" in cell.name and (code := getattr(cell.consumer, "__code__", None)):
+            run.record_input(Path(code.co_filename))
     parts = []
     for done, (cell, name) in enumerate(itertools.product(cells, chosen), 1):
         where = ", ".join(f"{key}={value}" for key, value in cell.labels().items() if value != "")

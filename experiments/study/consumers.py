@@ -87,16 +87,18 @@ class Cell(Design):
                 f"The consumer {self.name} fails on {self.goods} goods, under `jax.jit`; it must use `jax.numpy`, and "
                 f"--goods must be right. {type(error).__name__}: {str(error).splitlines()[0]}"
             ) from error
+        if fault := self.fault(shares):
+            raise InputError(fault)
+        return self
+
+    def fault(self, shares: np.ndarray) -> str:
+        """Why a sample's `expected` shares are no consumer's, if so."""
         totals = shares.sum(axis=-1).ravel()
         if not (is_whole := np.abs(totals - 1) < 1e-4).all():
-            raise InputError(
-                f"The shares of the consumer {self.name} add up to {totals[is_whole.argmin()]:.4g}, not 1."
-            )
+            return f"The shares of the consumer {self.name} add up to {totals[is_whole.argmin()]:.4g}, not 1."
         if shares.min() < 0:
-            raise InputError(
-                f"The consumer {self.name} has a share of {shares.min():.3g}. Try other --prices or --budgets."
-            )
-        return self
+            return f"The consumer {self.name} has a share of {shares.min():.3g}. Try other --prices or --budgets."
+        return ""
 
     def _expected(self, prices: Array, expenditure: Array, stock: Array) -> Array:
         shares = jnp.asarray(self.consumer(prices, expenditure, *[stock] * bool(self.delta)))

@@ -17,7 +17,7 @@ from experiments.common.monte_carlo import Draw
 from experiments.study.consumers import PERIODS, RISE, Cell
 from nds_jax.cli import flags as shared
 from nds_jax.cli.run import Run
-from nds_jax.errors import unknown
+from nds_jax.errors import is_out_of_memory, unknown
 from nds_jax.estimators.requests import check_taken, taken_by, to_settings
 from nds_jax.models.names import MODELS
 from nds_jax.questions.dynamics import has_dynamics
@@ -70,13 +70,13 @@ def _true_test(cell: Cell, draw: Draw) -> dict[str, float]:
     return _true_habit(cell) | differ | {f"delta of {good}": delta for good, delta in each}
 
 
-def _tests(draws: Sequence[Draw]) -> list[Estimates]:
+def _tests(stock: str | None, draws: Sequence[Draw]) -> list[Estimates]:
     def of_test(test: Any) -> Estimates:
         found = {"effect found": _rate(test.has_effect), "delta": (test.delta, *test.delta_interval)}
         found |= {"decays differ": _rate(np.isnan(test.delta))} if test.stock else {}
         return found | {f"delta of {good}": tuple(line) for good, line in test.by_good.iterrows()}
 
-    return [of_test(nds.habit_test(draw.data)) for draw in draws]
+    return [of_test(nds.habit_test(draw.data, stock=stock)) for draw in draws]
 
 
 def _of_fits(data: nds.Panel) -> list[str]:
@@ -117,7 +117,10 @@ def _of_profile(flags: shared.Flags) -> str:
 def named(run: Run) -> dict[str, Estimator]:
     """Those of `--estimators`. Settings that are wrong are refused here, or they would fail in every sample."""
     flags, found = run.flags, {}
-    others: dict[str, Any] = {"profile": (_true_profile, partial(_profiles, run)), "habit_test": (_true_test, _tests)}
+    others: dict[str, Any] = {
+        "profile": (_true_profile, partial(_profiles, run)),
+        "habit_test": (_true_test, partial(_tests, flags.stock)),
+    }
     for name in shared.items(flags.estimators):
         if name not in (*others, *MODELS):
             raise unknown("estimator", name, (*others, *MODELS))
@@ -128,6 +131,8 @@ def named(run: Run) -> dict[str, Estimator]:
     ]
     if models:
         check_taken(models, shared.settings(flags))
+    elif unused := sorted(shared.settings(flags).keys() - {"stock"}):
+        raise nds.InputError(f"The test of habit would ignore --{unused[0]}. Leave it out.")
     for model in models:
         to_settings(model, taken_by(model, shared.settings(flags)))
     return found
@@ -138,18 +143,21 @@ def _each(estimator: Estimator, draws: Sequence[Draw]) -> list[Estimates | str]:
     try:
         with warnings.catch_warnings(action="ignore", category=nds.DemandWarning):  # what is withheld is counted
             return [*estimator.estimates(draws)]
-    except (nds.InputError, np.linalg.LinAlgError, ArithmeticError) as error:
+    except (ValueError, ArithmeticError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
         if len(draws) == 1:
             return [str(error)]
         return [*_each(estimator, draws[: len(draws) // 2]), *_each(estimator, draws[len(draws) // 2 :])]
 
 
 def _lines(estimator: Estimator, cell: Cell, draws: Sequence[Draw]) -> pd.DataFrame:
-    usable = [draw for draw in draws if np.isfinite(draw.hidden["shares"]).all()]
+    faults = {draw.seed: cell.fault(draw.hidden["expected"]) for draw in draws}
+    usable = [draw for draw in draws if not faults[draw.seed]]
     results = dict(zip((draw.seed for draw in usable), _each(estimator, usable) if usable else (), strict=True))
     lines = []
     for draw in draws:
-        found = results.get(draw.seed, "The consumer's shares are not finite.")
+        found = results.get(draw.seed, faults[draw.seed])
         estimates, failure = ({}, found) if isinstance(found, str) else (found, None)
         for quantity, truth in estimator.truths(cell, draw).items():
             lines.append((draw.seed, quantity, truth, *estimates.get(quantity, _NONE), failure))

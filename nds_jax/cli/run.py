@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 from absl import app
 
 from nds_jax.cli import machine
-from nds_jax.cli.flags import Flags, check_limits, define_run, items
+from nds_jax.cli.flags import Flags, check_limits, define_run
 from nds_jax.cli.output import STOP_SIGNALS, Output, sha256
 from nds_jax.cli.parsing import expanded, parse
 from nds_jax.errors import DemandWarning, InputError, is_out_of_memory, listing, naming_flags
@@ -45,6 +45,10 @@ class Run:
     compute: "Compute"
     command: str  # as it could be typed again
     caveats: list[str] = field(default_factory=list)  # every warning so far
+    inputs: dict[str, str] = field(default_factory=dict)  # each file's digest
+
+    def record_input(self, path: Path) -> None:
+        self.inputs[str(path)] = sha256(path)
 
     def say(self, *lines: object) -> None:
         print(*lines, sep="\n", flush=True)
@@ -82,9 +86,8 @@ def _help(flags: Flags, command: str, about: str) -> str:
 
 
 def input_files(flags: Flags) -> list[Path]:
-    """The files that the flags name: alone, or as FILE.py:FUNCTION in a list."""
+    """The files that the flags name."""
     texts = [value for name in sorted(flags) if isinstance(value := flags[name].value, str)]
-    texts += [part.rpartition(":")[0] for text in texts for part in items(text) if ".py:" in part]
     return [Path(text) for text in texts if os.path.isfile(text)]  # noqa: PTH113  (`Path` fails on a long text)
 
 
@@ -100,7 +103,7 @@ def _chunk_folder(run_name: str, flags: Flags, out: Path) -> Path:
 def _execute(main: Callable[[Run], None], flags: Flags, name: str, argv: Sequence[str]) -> None:
     started, folder = time.perf_counter(), Path(flags.out).expanduser()
     check_limits(flags)
-    command, inputs = f"{name} {shlex.join(argv)}", {str(path): sha256(path) for path in input_files(flags)}
+    command = f"{name} {shlex.join(argv)}"
     repeat = f"{name} {shlex.join(expanded(argv))}"  # so that it needs no flag file
     machine.configure(flags)
     import jax
@@ -123,8 +126,10 @@ def _execute(main: Callable[[Run], None], flags: Flags, name: str, argv: Sequenc
             run.warn(
                 f"{chunks.parent} holds chunks of an unfinished run with other settings or data. They are not used."
             )
+        for path in input_files(flags):
+            run.record_input(path)
         main(run)
-        record = {"command": name, "repeat": repeat, "inputs": inputs, "flags": flags.flag_values_dict()}
+        record = {"command": name, "repeat": repeat, "inputs": run.inputs, "flags": flags.flag_values_dict()}
         record |= machine.describe(devices)
         names = run.out.publish(record | {"seconds": round(time.perf_counter() - started, 2), "warnings": run.caveats})
         if first:

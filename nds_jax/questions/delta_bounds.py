@@ -36,8 +36,12 @@ def _across_identified_set(system: FittedSystem, data: Panel, seed: int, compute
         raise InputError("This fit has a δ for each good, and a profile has one. `interval` counts the error in those.")
     check_refittable(settings)
     found = profile(settings.but(delta=None), [data], [seed], GRID, compute)
-    # Where the profile has no δ, none is rejected.
-    lower, upper = found.seeds["identified_set"].iloc[0] or (GRID[0], GRID[-1])
+    if (ends := found.seeds["identified_set"].iloc[0]) is None:
+        message = (
+            f"These data give no set for δ, so the bounds span {GRID[0]} to {GRID[-1]}. {found.tests[0].summary()}"
+        )
+        warnings.warn(message, DemandWarning, stacklevel=4)
+    lower, upper = ends or (GRID[0], GRID[-1])
     grid = [settings.but(delta=float(delta)) for delta in np.linspace(lower, upper, _POINTS)]
     estimated = {line.choosing: line.estimate for line in system.estimates.itertuples() if line.choosing != "δ"}
     first = Trial(settings, train.weight, seed=(seed, 0))

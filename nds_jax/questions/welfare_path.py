@@ -83,6 +83,12 @@ def _losses(
     return np.where(is_withheld & (np.arange(periods) > 0), np.nan, means[0])
 
 
+def _as_one(values: Any) -> float | str:
+    """For a cell of a table: the goods' common value, or else each one's."""
+    each = np.ravel(values)
+    return "/".join(f"{value:g}" for value in each) if np.ptp(each) else float(each[0])
+
+
 @caching()
 def welfare_path(
     system: FittedSystem, data: Panel, shock: Shock, periods: int, discount: float, given: Carryover | None
@@ -91,7 +97,7 @@ def welfare_path(
         raise InputError(f"{option('periods')} is {periods!r}. It must be a whole number above 0.")
     if not 0 < discount <= 1:
         raise InputError(f"{option('discount')} is {discount}. It is a factor for each period, such as 0.99.")
-    to_assume = f"To assume a habit, give {option('delta')} and {option('strength')}."
+    reason, to_assume = "", f"To assume a habit, give {option('delta')} and {option('strength')}."
     if given is not None:
         message = "δ and the strength of the habit were assumed. The intervals count no error in them."
         warnings.warn(message, DemandWarning, stacklevel=4)
@@ -108,10 +114,13 @@ def welfare_path(
         )
 
     found = over_rows(system, data, path)
+    if not reason and found.estimate["cv"].isna().any() and found.estimate["cv"].notna().any():
+        message = "Some periods have no figure, since the habit would there take more than the whole budget."
+        warnings.warn(message, DemandWarning, stacklevel=4)
     ends = dict(zip(("", "_lower", "_upper"), found, strict=True))
     table = pd.DataFrame({name + end: part[name] for name in found.estimate for end, part in ends.items()})
     table = table if system.replications else found.estimate
     if given is not None:
-        table = table.assign(assumed_delta=np.mean(given.delta), assumed_strength=given.strength.mean())
+        table = table.assign(assumed_delta=_as_one(given.delta), assumed_strength=_as_one(given.strength))
     table.attrs = {"shock": describe_shock(data.goods, factors), "discount": discount, "assumed": given is not None}
     return table

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from nds_jax.errors import InputError, option
 from nds_jax.stats.moving_average import updated_average
 from nds_jax.theory.slutsky import Elasticities, as_budget, elasticities
-from nds_jax.theory.welfare import compensating_variation
+from nds_jax.theory.welfare import compensating_variation, if_shares
 from nds_jax.trees import is_traced, nan_unless, with_shape
 
 StockShareFn = Callable[[Array, Array, Array], Array]
@@ -94,6 +94,7 @@ def habit_path(
 
     with jax.default_matmul_precision("highest"):
         path = jax.lax.scan(period, _as_stock(stock, prices[0]) + 0 * decay, (prices, budgets))[1]
+    path = if_shares(path.shares.min(), path.shares.sum(axis=1).max(), path)
     is_finite = jnp.isfinite(path.shares).all() & jnp.isfinite(path.stocks).all()
     return nan_unless(is_finite, path, "The shares or the stock are not finite on this path, so it never settles.")
 
@@ -133,7 +134,7 @@ def habit_welfare(
         >>> losses.shape
         (12,)
     """
-    if not (isinstance(periods, int) and periods > 0):
+    if not (isinstance(periods, int | np.integer) and periods > 0):
         raise InputError(f"`periods` is {periods!r}. It must be a whole number above 0.")
     new_prices, expenditure = as_budget(new_prices, expenditure)
     stocks = habit_path(share_fn, jnp.tile(new_prices, (periods, 1)), expenditure, stock, delta, signal=signal).stocks
@@ -190,6 +191,6 @@ def long_run_elasticities(
         found = elasticities(lambda at, money: share_fn(at, money, newton(steady, at, money)), prices, expenditure)
         motion = jnp.eye(prices.size) + (1 - decay).reshape(-1, 1) * jax.jacfwd(gap)(steady)
         # A stable motion's high powers vanish. Eigenvalues would need a CPU.
-        is_stable = jnp.abs(jnp.linalg.matrix_power(motion, 2**14)).max() < 1e-2
+        is_stable = jnp.abs(jnp.linalg.matrix_power(motion, 2**24)).max() < 1e-2
     is_steady = jnp.abs(gap(steady)).max() <= 1e-4 * (jnp.abs(steady).max() + 1e-3)
     return nan_unless(is_stable & is_steady, found, "At these prices the stock never settles, so there is no long run.")

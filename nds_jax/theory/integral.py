@@ -16,8 +16,12 @@ _STAGES = np.array([[0, 1 / 6, 1 / 3], [1 / 2, 1 / 3, -1 / 3], [1 / 2, 1 / 3, -1
 _STEPS, _MESHES = 64, 4
 _TAIL = 10  # what lies beyond a far price, as a multiple of the share there; exact at an elasticity of −1.1
 
-Path = Callable[[Array], Array]
-"""From a position between 0 and 1, to the log changes (G,) in the prices."""
+
+class _Path(NamedTuple):
+    """Functions of a position from 0 to 1."""
+
+    moves: Callable[[Array], Array]  # the log changes (G,) in the prices
+    progress: Callable[[Array], Array]  # how much of the line lies behind
 
 
 class Integral(NamedTuple):
@@ -25,32 +29,36 @@ class Integral(NamedTuple):
 
     loss: Array  # in money
     error: Array
+    tail: Array  # the part of that error which lies beyond the far price that stands for an infinite one
     least_share: Array  # met on the way
     greatest_total: Array  # of the shares
 
 
-def _in_logs(moves: Array) -> Path:
-    return lambda position: position * moves
+def _in_logs(moves: Array) -> _Path:
+    return _Path(lambda position: position * moves, lambda position: position)
 
 
-def _in_levels(moves: Array) -> Path:
+def _in_levels(moves: Array) -> _Path:
     """The straight line in prices, at a pace that is even in the logs of the largest rise and the largest fall."""
     rise, fall = jax.lax.stop_gradient((jnp.maximum(moves.max(), 1e-3), jnp.minimum(moves.min(), 0)))
-    span = rise - fall
+    span, is_short = rise - fall, jnp.abs(moves) < 0.5  # where the plain form would round a small change away
 
-    def path(position: Array) -> Array:
-        done, left = jnp.expm1(span * position), -jnp.expm1(span * (position - 1)) * jnp.exp(rise)
-        part, rest = done / (done + left), left / (done + left)
-        is_short = jnp.abs(moves) < 0.5  # where the plain form would round a small change away
+    def parts(position: Array) -> tuple[Array, Array]:
+        done, left = jnp.expm1(span * position) * jnp.exp(-rise), -jnp.expm1(span * (position - 1))
+        return done / (done + left), left / (done + left)
+
+    def logs(position: Array) -> Array:
+        part, rest = parts(position)
         return jnp.where(is_short, jnp.log1p(part * is_short * jnp.expm1(moves)), jnp.log(rest + part * jnp.exp(moves)))
 
-    return path
+    return _Path(logs, lambda position: parts(position)[0])
 
 
-def _denser_where_wrong(mesh: Array, errors: Array) -> Array:
-    """As many points. Three quarters are spread by the steps' errors, as far as those are more than rounding."""
-    density = jnp.sqrt(jnp.maximum(errors, jnp.finfo(mesh.dtype).eps * jnp.diff(mesh)))
-    cumulative = jnp.append(0, jnp.cumsum(3 * density / density.sum() + jnp.diff(mesh)))
+def _denser_where_wrong(path: _Path, mesh: Array, errors: Array) -> Array:
+    """As many points. Two thirds are spread by the steps' errors, as far as those are more than rounding."""
+    even = jnp.diff(mesh + path.progress(mesh)) / 2
+    density = jnp.sqrt(jnp.maximum(errors, jnp.finfo(mesh.dtype).eps * even))
+    cumulative = jnp.append(0, jnp.cumsum(2 * density / density.sum() + even))
     inner = jnp.interp(jnp.linspace(0, cumulative[-1], len(mesh))[1:-1], cumulative, mesh)
     return jax.lax.stop_gradient(mesh.at[1:-1].set(inner))
 
@@ -71,7 +79,7 @@ def integral(
         start, length = edges[0], edges[1] - edges[0]
 
         def stage(slope: Array, rule: Array) -> tuple[Array, Any]:
-            logs, move = jax.jvp(path, (start + rule[0] * length,), (length,))
+            logs, move = jax.jvp(path.moves, (start + rule[0] * length,), (length,))
             shares = share_fn(ends[0] * jnp.exp(logs), expenditure * jnp.exp(compensates * (total + rule[0] * slope)))
             slope = jnp.sum(shares * move).astype(zero.dtype)
             return slope, (rule[1:] * slope, shares)
@@ -82,10 +90,11 @@ def integral(
 
     def over(mesh: Array, _: None) -> tuple[Array, Integral]:
         total, (errors, shares) = jax.lax.scan(step, zero, jnp.stack([mesh[:-1], mesh[1:]], axis=1))
-        error = errors.sum() + _TAIL * jnp.sum(is_lost * jnp.stack([shares[0, 0], shares[-1, -1]]))
-        loss, error = (jnp.expm1(total), jnp.exp(total) * error) if compensates else (total, error)
-        found = Integral(expenditure * loss, expenditure * error, shares.min(), shares.sum(axis=-1).max())
-        return _denser_where_wrong(mesh, errors), found
+        tail = _TAIL * jnp.sum(is_lost * jnp.stack([shares[0, 0], shares[-1, -1]]))
+        loss, scale = (jnp.expm1(total), expenditure * jnp.exp(total)) if compensates else (total, expenditure)
+        met = jax.lax.stop_gradient((shares.min(), shares.sum(axis=-1).max()))
+        found = Integral(expenditure * loss, scale * (errors.sum() + tail), scale * tail, *met)
+        return _denser_where_wrong(path, mesh, errors), found
 
     even = jnp.linspace(0, 1, (steps or _STEPS) + 1, dtype=zero.dtype)
     with jax.default_matmul_precision("highest"):
@@ -117,4 +126,4 @@ def range_over_orders(
 
     legs = jax.lax.map(lambda order: jax.lax.scan(leg, (prices, expenditure), order)[1], _orders(prices.size, orders))
     spread, error = jnp.ptp(legs.loss.sum(axis=1)), legs.error.sum(axis=1).max()
-    return Integral(spread, error, legs.least_share.min(), legs.greatest_total.max())
+    return Integral(spread, error, legs.tail.max(), legs.least_share.min(), legs.greatest_total.max())

@@ -5,6 +5,7 @@ What cannot be answered is an error, and gives NaN when traced.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 from nds_jax.errors import InputError
 from nds_jax.theory.integral import Integral, integral, range_over_orders
 from nds_jax.theory.slutsky import ShareFn, as_budget
-from nds_jax.trees import nan_unless
+from nds_jax.trees import Tree, nan_unless
 
 _ROUNDING = 1e-4  # in a share, or in their sum
 _MOST_ERROR = 0.01  # as a part of the loss
@@ -33,28 +34,32 @@ def _as_change(
     return prices, new_prices, nan_unless(is_valid, expenditure, "Prices and expenditure must be above 0.")
 
 
-def _checked(found: Integral, expenditure: Array, steps: int | None) -> tuple[Array, Array]:
-    """The loss and its error."""
-    loss, error, least, total = found
-    both = nan_unless(
+def if_shares(least: Array, greatest_total: Array, found: Tree) -> Tree:
+    """What was found, if the least share and the greatest sum of shares that were met are a consumer's."""
+    least, total = jax.lax.stop_gradient((least, greatest_total))
+    found = nan_unless(
         ~(total > 1 + _ROUNDING),
-        (loss, error),
+        found,
         lambda: f"The shares add up to {total:.4g}. They must be fractions of expenditure, and not in percent.",
     )
+    problem = "A share falls to {:.3g} on the way, so the function describes no consumer there."
+    return nan_unless(~(least < -_ROUNDING), found, lambda: problem.format(least))
+
+
+def _checked(found: Integral, expenditure: Array, steps: int | None) -> tuple[Array, Array]:
+    """The loss and its error."""
+    both = if_shares(found.least_share, found.greatest_total, (found.loss, found.error))
+    both = nan_unless(jnp.isfinite(found.loss), both, "The shares are not finite between these prices.")
+    # Gains and losses on several prices may cancel, so errors are also set against the budget.
+    allowed = _MOST_ERROR * jnp.abs(found.loss)
     both = nan_unless(
-        ~(least < -_ROUNDING),
+        found.tail <= allowed + 1e-6 * expenditure,
         both,
-        lambda: f"A share falls to {least:.3g} between these prices, so the function describes no consumer there.",
+        "The share of a good at an infinite price does not fade, or too slowly for this precision, so the loss may "
+        "have no bound. Give a finite price at which nobody is taken to buy.",
     )
-    both = nan_unless(jnp.isfinite(loss), both, "The shares are not finite between these prices.")
-    # Gains and losses on several prices may cancel, so the error is also set against the budget.
-    is_accurate = (error <= _MOST_ERROR * jnp.abs(loss) + 1e-3 * expenditure) | bool(steps)
-    return nan_unless(
-        is_accurate,
-        both,
-        "The loss cannot be found to within 1%. If a price is infinite, the good's share does not fade fast enough "
-        "for the loss to have a bound: give a finite price at which nobody is taken to buy.",
-    )
+    is_accurate = (found.error <= allowed + 5e-3 * expenditure) | bool(steps)
+    return nan_unless(is_accurate, both, "The loss cannot be found to within 1%. Give many `steps`, and `with_error`.")
 
 
 def compensating_variation(
@@ -164,7 +169,6 @@ def path_dependence(
     expenditure: ArrayLike,
     *,
     steps: int | None = None,
-    orders: int = _ORDERS,
 ) -> Array:
     """The range of CV over the orders in which the prices can be moved one at a time.
 

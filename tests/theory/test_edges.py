@@ -23,7 +23,7 @@ def linear(prices, expenditure):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("price", [1e-6, 3.003, 1e3, 1e9, np.inf])
+@pytest.mark.parametrize("price", [1e-6, 3.003, 1e3, 1e9, 1e30, np.inf])
 def test_ces_losses_at_any_price(price, dtype):
     new, weights = with_fuel(price).astype(dtype), np.array(CES.alpha) ** SIGMA
     index = (weights @ new.astype(float) ** (1 - SIGMA) / (weights @ PRICES ** (1 - SIGMA))) ** (1 / (1 - SIGMA))
@@ -60,7 +60,7 @@ def test_perfect_substitutes_and_the_estimate_of_the_error(price):
     [
         (linear, 300.0, "A share falls to"),
         (lambda *budget: 100 * CES(*budget), 3.3, "not in percent"),
-        (lambda *budget: jnp.array([0.5, 0.2, 0.3]), np.inf, "does not fade"),
+        (lambda *budget: jnp.array([0.5, 5e-5, 0.49995]), np.inf, "does not fade"),
         (lambda prices, _: CES(prices, 1.0) * jnp.sqrt(4 - prices[1]), 5.0, "not finite"),
         (CES, 0.0, "above 0"),
     ],
@@ -70,6 +70,19 @@ def test_what_has_no_answer_is_refused_or_nan(measure, consumer, price, message)
     with pytest.raises(nds.InputError, match=message):
         measure(consumer, PRICES, with_fuel(price), MONEY)
     assert np.isnan(jax.jit(lambda new: measure(consumer, PRICES, new, MONEY))(with_fuel(price)))
+
+
+def test_a_lost_good_beside_other_changes_and_under_grad():
+    def ces(prices, expenditure):
+        return jnp.array([0.4, 0.4, 0.2]) / prices / (jnp.array([0.4, 0.4, 0.2]) / prices).sum()
+
+    assert nds.surplus_loss(ces, PRICES, [1.5, np.inf, 3], MONEY) == pytest.approx(0, abs=0.01)
+    slope = jax.grad(lambda old: nds.surplus_loss(ces, old, with_fuel(np.inf), MONEY))(PRICES)
+    assert slope.tolist() == pytest.approx((-MONEY * ces(PRICES, MONEY) / PRICES).tolist(), rel=5e-3)
+    with pytest.raises(nds.InputError, match="does not fade"):
+        nds.compensating_variation(lambda *_: jnp.full(3, 1 / 3), PRICES, with_fuel(np.inf), MONEY, steps=64)
+    with pytest.raises(nds.InputError, match="A share falls to"):
+        jax.grad(lambda new: nds.compensating_variation(linear, PRICES, new, MONEY))(with_fuel(300.0))
 
 
 def test_steps_must_be_positive():

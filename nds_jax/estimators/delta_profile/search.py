@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -247,8 +246,10 @@ def profile(
     }
 
     with thread_pool(1) as pool:  # the tests owe nothing to the fits, so they run beside them
-        testing = pool.map(partial(_habit_test, settings=settings, stock=given.stock_name), trains)
+        testing = [pool.submit(_habit_test, train, settings, given.stock_name) for train in trains]
         effects, stock = _choice(fitters, len(stocks), seeds[0], panels[0], held)
+        if len(stocks) > 1 and testing[0].result().stock == "quantity":  # which the test takes only if it clearly wins
+            stock = stocks.index("quantity")
         fitter, settings = fitters[effects], settings.but(stock=stocks[stock], fixed_effects=effects, delta=None)
         of_seed = np.arange(len(seeds)) % len(panels)
         samples = pd.DataFrame({"seed": seeds, "panel": of_seed, "stock": stock, "whole": False})
@@ -264,7 +265,7 @@ def profile(
         best = [np.nanargmin(grid.means(panels[at].weight)) for grid, at in zip(grids, of_seed, strict=True)]
         starts = entry(params, np.arange(len(seeds)) * len(curves[0].deltas) + best)
         more, _ = _curves(fitter, samples.assign(whole=not is_paper), points, "refining", starts)
-        tests = tuple(testing)
+        tests = tuple(each.result() for each in testing)
 
     tables, lines = {}, []
     for seed, at, grid, curve, near in zip(seeds, of_seed, grids, curves, more, strict=True):
