@@ -555,7 +555,7 @@ class Fit(FittedSystem):
     def delta_bounds(
         self, function: Callable[[Self], Any], data: Panel, *, seed: int = 0, progress: bool = True
     ) -> DeltaBounds:
-        """The least and greatest value of any function of a fit, over refits across the identified set of δ.
+        """The least and greatest value of any function of a fit, over itself and refits across the identified set of δ.
 
         Args:
             function: From a fit to numbers, arrays, pandas objects, or tuples and dicts of them.

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from experiments.study.consumers import Cell
 
 _LISTS = {
-    "consumer": (None, "Names as for --dgp, or your own as FILE.py:FUNCTION or MODULE:FUNCTION."),
+    "consumer": (
+        None,
+        "Built-in names, such as habit, stockpiling or ces; or your own as FILE.py:FUNCTION or MODULE:FUNCTION.",
+    ),
     "rows": ("800", "Sizes of a sample."),
     "noise": ("0.05", "Sizes of the log-normal noise on the shares."),
     "lasting_tastes": ("0", "Sizes of taste shocks, of which 90% is left in the next period."),

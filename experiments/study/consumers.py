@@ -44,7 +44,7 @@ def consumer_named(name: str) -> Callable[..., Any]:
 
 def has_stock(consumer: Callable[..., Any]) -> bool:
     parameters = list(inspect.signature(consumer).parameters.values())
-    return len(parameters) > 2 and (parameters[2].default is inspect.Parameter.empty or parameters[2].name == "stock")
+    return len(parameters) > 2 and any(parameters[2].default is each for each in (inspect.Parameter.empty, None))
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ class Cell(Design):
             f"--true_delta must be for all goods, or for each of {self.goods}": len(self.delta) in (0, 1, self.goods),
             "--prices must be two numbers above 0": len(self.prices) == 2 and min(self.prices) > 0,
             "--budgets must be one or two numbers above 0": len(self.budgets) <= 2 and min(self.budgets) > 0,
+            "--prices and --budgets must be finite": np.isfinite(self.prices + self.budgets).all(),
         }
         for need in (need for need, holds in needs.items() if not holds):
             raise InputError(f"{need}.")

@@ -68,6 +68,8 @@ def figure(table: pd.DataFrame) -> Figure:
         ax.axvline(aim, color=canvas.GREY, linewidth=0.8)
         ax.set_yticks(positions, names, fontsize="small")
         ax.set(xlabel=label, ylim=(len(shown) - 0.5, -0.5))
+        if name == "coverage":
+            ax.set_xlim(max(ax.get_xlim()[0], -2), 102)
         ax.grid(axis="y", color="#EEEEEE")
         ax.spines[["top", "right"]].set_visible(False)
     if whole > len(shown):

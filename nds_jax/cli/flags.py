@@ -20,7 +20,10 @@ class _Decay(absl.ArgumentParser[Any]):
     def parse(self, argument: str) -> Any:
         if argument == "by_good":
             return argument
-        return tuple(map(float, argument.split(","))) if "," in argument else float(argument)
+        try:
+            return tuple(map(float, argument.split(","))) if "," in argument else float(argument)
+        except ValueError:
+            raise ValueError('Give a number, one for each good as A,B,..., or "by_good".') from None
 
 
 _COLUMNS = {

@@ -16,7 +16,7 @@ from nds_jax.data.alignment import as_fitted
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimators.fitted_system import FittedSystem, as_estimated, fitted_shares, rows_of
-from nds_jax.estimators.habit_test.results import Carryover, HabitTest
+from nds_jax.estimators.habit_test.results import MULTIPLICATIVE, OF_QUANTITIES, Carryover, HabitTest
 from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest, digest
 from nds_jax.questions import elasticities, predictions, withheld
 from nds_jax.questions.groups import Groups, group_rows, training_groups
@@ -100,12 +100,14 @@ def _total_shares(sample: Population, shares: np.ndarray) -> np.ndarray:
 def _pulls(carryover: Carryover, sample: Population, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row and good: what a relative change in the stock adds to the score, and the row's part in the stock."""
     available = np.asarray(sample.rows.context.available)
-    if carryover.stock != "quantity":
+    if carryover.stock not in OF_QUANTITIES:
         # A linear model's share can come near zero, where its relative change has no bound.
         usual = sample.units.mean(shares, available)[sample.units.member]
         return carryover.strength * available, np.clip(shares / np.maximum(_SMALL_SHARE * usual, 1e-30), 0, 1)
-    # A commitment is a fixed quantity, so it counts for more where little is bought.
     bought = shares * np.asarray(sample.rows.expenditure)[:, None] / sample.rows.prices
+    if carryover.stock == MULTIPLICATIVE:
+        return carryover.strength * available, bought
+    # A commitment is a fixed quantity, so it counts for more where little is bought.
     usual = sample.units.mean(bought, available)[sample.units.member]
     return np.minimum(carryover.strength * usual / np.maximum(bought, 1e-30), 1) * available, bought
 
@@ -182,19 +184,23 @@ def adapting(
     moved = rows._replace(prices=rows.prices * np.where(rows.context.available, factors, 1).astype(rows.prices.dtype))
     warn_if_far(system, moved, moved.prices)
     before, after = (np.asarray(fitted_shares(system, each), float) for each in (rows, moved))
-    part, stock, path = _pulls(carryover, sample, before)[1], np.zeros(before.shape), []
+    (pull, part), stock, path = _pulls(carryover, sample, before), np.zeros(before.shape), []
+    # What is committed to stays the same, and is a larger part of a smaller purchase.
+    shrunk = before * factors / np.maximum(after, 1e-30)
     states = [
-        (each, dearer, _pulls(carryover, sample, each / dearer)[0]) for each, dearer in ((before, 1), (after, factors))
+        (before, 1, pull),
+        (after, factors, np.minimum(pull * shrunk, 1) if carryover.stock == "quantity" else pull),
     ]
     for is_shocked in shocked:
         shares, dearer, pull = states[int(is_shocked)]
+        felt = np.log1p(stock) if carryover.stock == MULTIPLICATIVE else stock
         if stock.any():
-            shares = _after_stock(carryover, pull, shares, stock)
-        path.append((shares, carryover.strength * rows.context.available * stock))
+            shares = _after_stock(carryover, pull, shares, felt)
+        path.append((shares, carryover.strength * rows.context.available * felt))
         # A linear model's share can be below zero, where it has no relative change.
         ratio = np.where((shares > 0) & (before > 0), shares / np.where(before > 0, before, 1), 1)
         ratio = ratio if carryover.stock == "log_share" else ratio / dearer
-        signal = ratio - 1 if carryover.stock == "quantity" else np.log(ratio)
+        signal = ratio - 1 if carryover.stock in OF_QUANTITIES else np.log(ratio)
         stock = updated_average(stock, sample.units.mean(signal, part)[sample.units.member], carryover.delta)
     shares, gains = np.transpose(path, (1, 2, 0, 3))
     if carryover.stock != "quantity":

@@ -13,7 +13,7 @@ import pandas as pd
 from nds_jax.data.panel import Panel
 from nds_jax.errors import DemandWarning, InputError, option, unknown
 from nds_jax.estimators.fitted_system import FittedSystem, as_estimated
-from nds_jax.estimators.habit_test.results import Carryover, HabitTest, fading
+from nds_jax.estimators.habit_test.results import MULTIPLICATIVE, Carryover, HabitTest, fading
 from nds_jax.habit.kernels import STOCKS
 from nds_jax.questions import dynamics, welfare, withheld
 from nds_jax.questions.each_row import ask
@@ -52,8 +52,8 @@ def assumed(data: Panel, delta: Any, strength: Any, stock: str | None) -> Carryo
         return None
     if delta is None or strength is None:
         raise InputError(f"To assume a habit, give both {option('delta')} and {option('strength')}.")
-    if (stock := stock or "quantity") not in STOCKS:
-        raise unknown("stock", stock, STOCKS)
+    if (stock := stock or "quantity") not in (*STOCKS, MULTIPLICATIVE):
+        raise unknown("stock", stock, (*STOCKS, MULTIPLICATIVE))
     check_decay(delta)
     goods = len(data.goods)
     if not {np.shape(delta), np.shape(strength)} <= {(), (goods,)} or np.asarray(strength).dtype.kind not in "iuf":

@@ -205,6 +205,7 @@ def _over_time(path: pd.DataFrame | None) -> list[Html]:
     bounds = words.within(last.get("discounted_total_lower", np.nan), last.get("discounted_total_upper", np.nan))
     about = (
         f"A lasting price change of {words.changes(path.attrs['shock'])}, with each period judged by its own tastes. "
+        "It is the mean of the rows' costs, which differs a little from the cost on the mean budget. "
         f"Discounted by {path.attrs['discount']:g} a period, the {len(path)} periods' CV for the average row adds "
         f"up to {words.number(last['discounted_total'])}{bounds}."
     )

@@ -14,6 +14,7 @@ from nds_jax.theory.slutsky import ShareFn
 # The classic Runge–Kutta stages: how far each looks ahead, its weight, and its weight in the estimate of the error.
 _STAGES = np.array([[0, 1 / 6, 1 / 3], [1 / 2, 1 / 3, -1 / 3], [1 / 2, 1 / 3, -1 / 3], [1, 1 / 6, 1 / 3]])
 _STEPS, _MESHES = 64, 4
+_FAR = 1e24  # times its other price, in place of an infinite one
 _TAIL = 10  # what lies beyond a far price, as a multiple of the share there; exact at an elasticity of −1.1
 
 
@@ -70,7 +71,7 @@ def integral(
 
     If not, the budget is fixed and the line is straight in prices. `steps` are even; without them the mesh adapts.
     """
-    far, is_lost = float(jnp.finfo(prices.dtype).max) ** 0.25, jnp.isinf(jnp.stack([prices, new_prices]))
+    far, is_lost = min(float(jnp.finfo(prices.dtype).max) ** 0.25, _FAR), jnp.isinf(jnp.stack([prices, new_prices]))
     finite = jnp.where(is_lost, 1, jnp.stack([prices, new_prices]))
     ends = jnp.where(is_lost, far * finite[::-1], finite)
     path, zero = (_in_logs if compensates else _in_levels)(jnp.log(ends[1] / ends[0])), jnp.zeros_like(expenditure)

@@ -8,15 +8,22 @@ from experiments.study.consumers import Cell, consumer_named
 SHOCK = {"good_1": 0.2}
 
 
-@pytest.mark.parametrize(("name", "stock"), [("habit", "quantity"), ("stockpiling", "log_share")])
+def multiplicative(prices, expenditure, stock):
+    return stock**0.3 / prices / (stock**0.3 / prices).sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "stock"), [("habit", "quantity"), ("stockpiling", "log_share"), (f"{__name__}:multiplicative", "quantity")]
+)
 def test_the_path_is_the_true_consumers(name, stock):
     cell = Cell(name, consumer_named(name), 400, 0.02, 0.0, (0.7,), prices=(2, 4))
     _, data, hidden = cell.draw(0)
     fit = nds.fit("laaids", data, stock=stock, delta=0.7, bootstrap=12)
     path, (first, last) = fit.welfare_path(data, SHOCK, discount=0.9), cell.truth(hidden)[1].tolist()
+    assert fit.carryover.delta == pytest.approx(0.7, abs=0.03)
     assert path["cv"].iloc[0] == pytest.approx(fit.welfare(data, SHOCK, at="average")["cv"].item())
     assert path["cv"].iloc[-1] == pytest.approx(last, rel=0.01)
-    assert path["cv"].iloc[-1] - path["cv"].iloc[0] == pytest.approx(last - first, rel=0.15)
+    assert path["cv"].iloc[-1] - path["cv"].iloc[0] == pytest.approx(last - first, rel=0.06)
     assert path["discounted_total"].iloc[-1] == pytest.approx(path["cv"] @ 0.9 ** np.arange(12))
     assert ((path["cv_lower"] < path["cv"]) & (path["cv"] < path["cv_upper"])).all()
 

@@ -9,12 +9,16 @@ from nds_jax.errors import listing
 from nds_jax.estimators.habit_test.results import HabitTest
 from nds_jax.estimators.settings import Settings, plain
 
-PURCHASES, PAST_PRICES, PAPERS_RULE = "purchases", "past prices", "validation KL"
+PURCHASES, PAST_PRICES, BOTH, PAPERS_RULE = "purchases", "past prices", "both", "validation KL"
 _BASES = {
     PURCHASES: "On all training rows δ = {delta_hat:.3f}, and the identified set, at 95%, is {ends}.",
     PAST_PRICES: (
         "Purchases give no δ that agrees with past prices, as when tastes last. So δ = {delta_hat:.3f} and the "
         "identified set, at 95%, {ends}, are from past prices."
+    ),
+    BOTH: (
+        "Purchases give δ = {delta_hat:.3f}. Past prices give another, for another kind of stock, so the identified "
+        "set {ends} spans both."
     ),
     PAPERS_RULE: "By the paper's rule it predicts best at δ = {delta_hat:.3f}, and the identified set is {ends}.",
 }

@@ -20,9 +20,9 @@ from nds_jax.data.splits import validation_rows, without_late_goods
 from nds_jax.data.to_batch import effect_units, to_arrays
 from nds_jax.errors import DemandWarning, InputError, option
 from nds_jax.estimators.delta_profile import sets
-from nds_jax.estimators.delta_profile.results import PAPERS_RULE, PAST_PRICES, PURCHASES, Profile
+from nds_jax.estimators.delta_profile.results import BOTH, PAPERS_RULE, PAST_PRICES, PURCHASES, Profile
 from nds_jax.estimators.delta_profile.sets import Curve, Estimate
-from nds_jax.estimators.habit_test.results import HabitTest
+from nds_jax.estimators.habit_test.results import OF_QUANTITIES, HabitTest
 from nds_jax.estimators.habit_test.state_dependence import StateDependenceTest
 from nds_jax.estimators.settings import Settings
 from nds_jax.estimators.shares.identification import divergence_advice
@@ -169,14 +169,16 @@ def _joined(grid: Curve, more: Curve) -> Curve:
     return Curve(deltas, np.vstack([grid.losses, more.losses])[places])
 
 
-def _of_habit(own: Estimate, test: HabitTest, is_built_in: bool) -> tuple[Estimate, str]:
-    """Tastes that last move the δ of purchases, but not that of past prices, which stands where the two differ."""
+def _of_habit(own: Estimate, test: HabitTest, stock: str | None) -> tuple[Estimate, str]:
+    """Tastes that last move the δ of purchases, but not that of past prices. A wrong kind of `stock` moves either."""
     if not test.has_effect or (test.stock and np.isnan(test.delta)):
         return Estimate(), ""
     other = Estimate(test.delta, *test.delta_interval)
-    if is_built_in and test.stock and not (own.lower <= other.upper and other.lower <= own.upper):
+    if not (stock and test.stock) or (own.lower <= other.upper and other.lower <= own.upper):
+        return own, PURCHASES if np.isfinite(own.delta) else ""
+    if np.isnan(own.delta) or stock == ("quantity" if test.stock in OF_QUANTITIES else test.stock):
         return other, PAST_PRICES
-    return own, PURCHASES if np.isfinite(own.delta) else ""
+    return Estimate(own.delta, min(own.lower, other.lower), max(own.upper, other.upper)), BOTH
 
 
 def _conclusions(
@@ -191,7 +193,7 @@ def _conclusions(
         (found, basis), in_set = (found, PAPERS_RULE) if helps else (Estimate(), ""), np.isin(grid.deltas, passing)
     else:
         own = sets.confidence_set(more.finite(), data.weight, clusters)
-        found, basis = _of_habit(own, test, settings.stock_name is not None)
+        found, basis = _of_habit(own, test, settings.stock_name)
         distance = np.abs(grid.deltas - found.delta)
         in_set = ((found.lower <= grid.deltas) & (grid.deltas <= found.upper)) | (distance == distance.min())
     kl, se = clustered_mean(grid.losses, of_held, clusters)
@@ -248,7 +250,7 @@ def profile(
     with thread_pool(1) as pool:  # the tests owe nothing to the fits, so they run beside them
         testing = [pool.submit(_habit_test, train, settings, given.stock_name) for train in trains]
         effects, stock = _choice(fitters, len(stocks), seeds[0], panels[0], held)
-        if len(stocks) > 1 and testing[0].result().stock == "quantity":  # which the test takes only if it clearly wins
+        if len(stocks) > 1 and testing[0].result().stock in OF_QUANTITIES:  # which it takes only if they clearly win
             stock = stocks.index("quantity")
         fitter, settings = fitters[effects], settings.but(stock=stocks[stock], fixed_effects=effects, delta=None)
         of_seed = np.arange(len(seeds)) % len(panels)

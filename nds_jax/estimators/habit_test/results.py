@@ -10,6 +10,8 @@ import pandas as pd
 
 from nds_jax.errors import listing
 
+MULTIPLICATIVE = "multiplicative"  # a stock of quantities whose power h multiplies a good's appeal
+OF_QUANTITIES = ("quantity", MULTIPLICATIVE)
 _NO_INTERVAL = (np.nan, np.nan)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from nds_jax.estimators.habit_test.logit import StaticLogit, each_slope, net_of, slopes, working_residuals
+from nds_jax.estimators.habit_test.results import MULTIPLICATIVE, OF_QUANTITIES
 from nds_jax.estimators.habit_test.sample import EstimationSample
 from nds_jax.estimators.habit_test.verdict import effects, own_prices
 from nds_jax.stats.least_squares import pseudo_inverse
@@ -29,7 +30,8 @@ _LEVEL_OF_DIFFERENCES = 0.01
 
 
 class LawOfMotion(NamedTuple):
-    """For G goods. A stock in logs adds h times itself to the score; one of quantities commits to h of itself."""
+    """For G goods. A stock in logs adds h times itself to the score. One of quantities commits to h of itself or, if
+    it is multiplicative, adds h times its log."""
 
     slopes: np.ndarray  # (G,) of each score in the good's own log price
     strength: np.ndarray  # (G,) h
@@ -52,23 +54,24 @@ class _Lines(NamedTuple):
     is_first: Array  # (N,)
     of_quantities: Array  # () as against shares
     in_levels: Array  # () as against logs
+    commits: Array  # () as against adding to the score
 
 
 def _log_shares(law: LawOfMotion, levels: Array, lines: _Lines) -> Array:
-    """`levels` (N, G) are the scores at usual prices. The state is h times the stock, which starts as usual."""
+    """`levels` (N, G) are the scores at usual prices. The stock starts as usual."""
 
-    def step(pull: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(stock: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         level, log_prices, affordable, available, usual, is_first = row
-        pull = jnp.where(is_first, lines.in_levels * law.strength * usual, pull)
-        level = jnp.where(available, level, -1e30)
-        free = jax.nn.log_softmax(level + law.slopes * log_prices + jnp.where(lines.in_levels, 0, pull))
-        committed = jnp.where(lines.in_levels & available, pull / affordable, 0)
+        stock, level = jnp.where(is_first, lines.in_levels * usual, stock), jnp.where(available, level, -1e30)
+        felt = jnp.where(lines.in_levels, jnp.log(jnp.maximum(stock, 1e-30) / jnp.maximum(usual, 1e-30)), stock)
+        free = jax.nn.log_softmax(level + law.slopes * log_prices + jnp.where(lines.commits, 0, law.strength * felt))
+        committed = jnp.where(lines.commits & available, law.strength * stock / affordable, 0)
         committed /= jnp.maximum(committed.sum(), 1)
         shares = committed + (1 - committed.sum()) * jnp.exp(free)
         logs = jnp.log(jnp.maximum(shares, 1e-12))
         in_logs = logs - jax.nn.log_softmax(level) - lines.of_quantities * log_prices
         signal = jnp.where(lines.in_levels, shares * affordable, in_logs)
-        return jnp.where(available, updated_average(pull, law.strength * signal, law.delta), pull), logs
+        return jnp.where(available, updated_average(stock, signal, law.delta), stock), logs
 
     return jax.lax.scan(step, jnp.zeros_like(law.slopes), (levels, *lines[:5]))[1]
 
@@ -97,7 +100,7 @@ def simulator(
 ) -> Callable[[LawOfMotion, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """From a law and the scores at usual prices, to shares (N, G) and the Jacobian (N, G, P) of their logs."""
     usual = sample.unit_means(sample.shares * sample.affordable)
-    kind = np.float64(stock != "log_share"), np.bool_(stock == "quantity")
+    kind = np.float64(stock != "log_share"), np.bool_(stock in OF_QUANTITIES), np.bool_(stock == "quantity")
     lines = _Lines._make([sample.log_prices, sample.affordable, sample.available, usual, sample.age == 0, *kind])
 
     def run(law: LawOfMotion, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -226,7 +229,7 @@ def best_stock(base: StaticLogit, given: str | None, good: int | None, *, is_hab
     in_logs = ["log_share", "log_quantity"] if is_elastic else ["log_quantity"]
     in_logs.sort(key=lambda stock: stock != given)
     # To commit to less than nothing could leave a share below zero.
-    stocks = [*in_logs, "quantity"] if is_habit else in_logs
+    stocks = [*in_logs, *["quantity"] * is_habit, MULTIPLICATIVE]
     best = solve(base, stocks[0], good=good)
     # With instruments, the closest fit would be the one that best takes up the tastes that prices follow.
     for stock in stocks[1:] if base.sample.weakest_f is None else ():

@@ -154,7 +154,10 @@ def settle(first: Sequence[Trial], trials: Trials, free: Sequence[str], with_del
     for trial, found, of_trial in zip(latest, blocks, lines, strict=True):
         if of_trial:
             deltas = np.ravel(trial.settings.delta)
-            of_trial += [{"choosing": "δ", "estimate": delta, "weights": 1.0} for delta in deltas]
+            names = ["δ"] if len(deltas) == 1 else [f"δ of {good}" for good in trials.panels[0].goods]
+            of_trial += [
+                {"choosing": name, "estimate": delta, "weights": 1.0} for name, delta in zip(names, deltas, strict=True)
+            ]
         of_trial += [
             {"choosing": name, "estimate": trial.priors[name], "weights": max(block.weights, 0)}
             for name, block in found.items()

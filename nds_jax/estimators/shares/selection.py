@@ -106,7 +106,7 @@ def _deltas(search: Search, step: float | None) -> list[Settings]:
         return []
     if search.given.delta == BY_GOOD:
         raise InputError(
-            f"{option('delta', BY_GOOD)} needs a network that is small enough for its Hessian to be formed. Give each "
+            f"{option('delta', BY_GOOD)} needs a network, and one of at most some thousand weights. Give each "
             "good's δ instead; `nds_jax.habit_test` estimates them."
         )
     if step is None:
