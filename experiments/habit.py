@@ -79,7 +79,8 @@ def _on_real_data(run: Run, name: str, data: nds.Panel, options: dict[str, Any])
         runs["long_run"] = fit.interval(lambda fit: np.diag(fit.dynamics(data).long_run) @ weights)
     run.say(f"{name}: {test}")
     figures = {f"{run}_{part}": value for run, found in runs.items() for part, value in found._asdict().items()}
-    return {"data": name, **test.describe(), **figures, "rmse": fit.metrics["rmse"].iloc[-1]}
+    of_test = {key: value for key, value in test.describe().items() if key != "by_good"}
+    return {"data": name, **of_test, **figures, "rmse": fit.metrics["rmse"].iloc[-1]}
 
 
 def main(run: Run) -> None:

@@ -63,7 +63,7 @@ def main(run: Run) -> None:
 
     seeds, of_each = found.seeds, ["delta_hat", "identified_set", "basis", "price_driven_delta", "delta_interval"]
     run.out.table("profile", found.table)
-    run.out.table("seeds", seeds.map(lambda value: list(value) if isinstance(value, tuple) else value))
+    run.out.table("seeds", seeds.map(lambda value: str(list(value)) if isinstance(value, tuple) else value))
     run.out.json(
         "summary.json",
         {

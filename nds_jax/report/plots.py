@@ -59,6 +59,9 @@ def profile(found: "Profile", *, truth: float | None = None, ax: Axes | None = N
     if truth is not None:
         entries.append((ax.axvline(truth, color="black", linestyle=":"), f"true δ = {truth:g}"))
     _label_profile(ax, np.append(found.table["kl"], seeds["static_kl"].mean()))
+    if seeds[["delta_hat", "price_driven_delta"]].notna().any(axis=None):  # room for them, below the curves
+        low, high = ax.get_ylim()
+        ax.set_ylim(bottom=low * (low / high) ** 0.33 if ax.get_yscale() == "log" else low - 0.33 * (high - low))
     canvas.legend(ax, entries, columns=4)
     return ax
 
