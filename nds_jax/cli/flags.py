@@ -57,7 +57,7 @@ _COLUMNS = {
     "market": "Where units meet the same prices, such as a village. By default all units in a period.",
     "available": "A column that is 0 where the good was not on sale. Wide layout: one for each good.",
     "income": "The whole budget. What the goods leave of it is one more good.",
-    "other_price": "The price index of that good.",
+    "other_price": "The price index of that good. Without one its price is constant.",
     "holidays": "A country's ISO code, such as US or GB-ENG. Units then follow its holidays.",
     "deflator": "A general price index. Units are then modelled in real terms.",
     "base_price": "The regular price. The discount from it is a feature.",

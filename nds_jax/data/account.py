@@ -41,7 +41,7 @@ def account(panel: Panel) -> list[str]:
 def _prices(panel: Panel) -> list[str]:
     """Which column each good's price came from, and its range, which shows a wrong column or a code for missing."""
     columns = panel.layout.columns
-    sources = [*columns.prices, columns.other_price] if columns.income else columns.prices
+    sources = [*columns.prices, columns.other_price or "a constant"] if columns.income else columns.prices
     lines = []
     if len(sources) == len(panel.goods):
         pairs = (f"{price} for {good}" for price, good in zip(sources, panel.goods, strict=True))

@@ -159,7 +159,7 @@ def _rest(offers: Offers, spent: np.ndarray, conventions: Conventions) -> tuple[
     table, found = offers.table, []
     for flag in ("other_price", "income"):
         name = getattr(table.parts, flag)
-        values = numbers(table, name, conventions.decimal)
+        values = numbers(table, name, conventions.decimal) if name else np.ones(len(table))
         table.refuse(~(values > 0), f"{name} is not a positive number", "Give it in levels.", show=name)
         if conventions.period and flag == "other_price":
             found.append(np.bincount(offers.budget, values) / np.bincount(offers.budget))
@@ -178,7 +178,10 @@ def _rest(offers: Offers, spent: np.ndarray, conventions: Conventions) -> tuple[
     if REST in offers.goods:
         raise table.error(f'a good is named "{REST}", as the rest of the budget will be. Rename it.')
     whole = f", taken as that of a whole {conventions.period}" if conventions.period else ""
-    table.notes.append(f'"{REST}" is what is left of {name}{whole}, at the price {table.parts.other_price}.')
+    price = (
+        f"the price {table.parts.other_price}" if table.parts.other_price else "a price that is the same in all rows"
+    )
+    table.notes.append(f'"{REST}" is what is left of {name}{whole}, at {price}.')
     return index, income
 
 

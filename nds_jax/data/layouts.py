@@ -68,10 +68,8 @@ def _check_layout(parts: Columns) -> None:
     if getattr(parts, price) and len(sales) != 1:
         ratio = f" Or leave out {option(price)}, and it is their ratio." if sales == amounts else ""
         raise InputError(f"Give exactly one of {listing(option(part) for part in choices)}.{ratio}")
-    if bool(parts.income) != bool(parts.other_price):
-        raise InputError(
-            f"The rest of the budget takes both {option('income')} and a price index, {option('other_price')}."
-        )
+    if parts.other_price and not parts.income:
+        raise InputError(f"{option('other_price')} is that of the rest of the budget, so it needs {option('income')}.")
     if wide:
         _check_wide(parts, price if parts.prices else amounts[0], sales[-1])
     elif not parts.keys:
@@ -102,7 +100,7 @@ def _check_wide(parts: Columns, first: str, sales: str) -> None:
     if goods < 2 and not parts.income:
         raise InputError(
             f"A demand system needs at least 2 goods, and {option(first if parts.choice else sales)} names 1. To "
-            f"set it against the rest of the budget, give {option('income')} and {option('other_price')}."
+            f"set it against the rest of the budget, give {option('income')}."
         )
     if len(parts.features) % goods:
         raise InputError(

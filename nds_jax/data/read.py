@@ -123,7 +123,7 @@ def read(
         market_prices: Whether buyers too get the market's price, in place of their own unit value.
         available: A column that is 0 where the good was not on sale. In the wide layout, one for each good.
         income: The whole budget. What the goods leave of it is one more good, "all else".
-        other_price: The price index of that good.
+        other_price: The price index of that good. Without one its price is constant.
         price_scale: A factor on the prices, such as 0.01 for cents beside an income in dollars.
         test_share: The fraction to hold out: the last periods or, without time, random units or rows.
         test_last: How many of each unit's last periods to hold out.

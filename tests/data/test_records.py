@@ -358,7 +358,7 @@ def test_a_bad_till_line_goes_alone():
         (homes(), HOMES | {"test_share": 20}, "between 0 and 1"),
         (homes(), HOMES | {"test_last": 2}, "no training rows"),
         (homes(), HOMES | {"test_last": 1, "test_from": 2}, "either"),
-        (homes(), HOMES | {"income": "town"}, "other_price"),
+        (homes(), HOMES | {"other_price": "town"}, "needs `income`"),
         (picks().replace({"acme": "acne"}), PICKS | {"choice": "pick"}, 'names no good.*"acne".*price.acme'),
         (added(till()).drop_duplicates(["store", "week"]), PRICED, 'unbought="zero"'),
     ],
@@ -402,3 +402,10 @@ def test_public_records_are_read_as_they_come(outside_data):
     assert (len(crackers), len(crackers.dropped), crackers.is_test.sum()) == (3289, 3, 136 * 5)
     assert np.ptp(crackers.expenditure) == 0
     assert_allclose(real.cigarettes(outside_data).shares[0, 0], 0.286 * 93.9 / 1558.305)
+
+
+def test_an_income_needs_no_other_price():
+    table = pd.DataFrame({"p": [2.0, 3.0, 4.0], "spent": [10.0, 0.0, 20.0], "pay": 100.0})
+    data = nds.read(table, price="p", revenue="spent", income="pay")
+    assert data.goods == ("spent", "all else") and (data.prices[:, 1] == 1).all()
+    assert data.shares[:, 0].tolist() == pytest.approx([0.1, 0, 0.2]) and "same in all rows" in " ".join(data.notes)
