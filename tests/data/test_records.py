@@ -406,6 +406,6 @@ def test_public_records_are_read_as_they_come(outside_data):
 
 def test_an_income_needs_no_other_price():
     table = pd.DataFrame({"p": [2.0, 3.0, 4.0], "spent": [10.0, 0.0, 20.0], "pay": 100.0})
-    data = nds.read(table, price="p", revenue="spent", income="pay")
+    data = read(table, price="p", revenue="spent", income="pay")
     assert data.goods == ("spent", "all else") and (data.prices[:, 1] == 1).all()
     assert data.shares[:, 0].tolist() == pytest.approx([0.1, 0, 0.2]) and "same in all rows" in " ".join(data.notes)
