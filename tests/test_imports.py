@@ -12,7 +12,7 @@ def test_mypy_sees_every_public_name_and_no_other(python, tmp_path):
     revealed = [line for line in shown if "Revealed type" in line]
     assert len(revealed) == len(nds.__all__)
     assert [line for line in revealed if line.endswith('"Any"')] == []
-    assert ['has no attribute "fitt"' in line for line in shown if "error:" in line] == [True]
+    assert ['has no attribute "fitt"' in line for line in shown if ": error:" in line] == [True]
 
 
 def test_importing_loads_no_jax_and_using_changes_no_setting(python):

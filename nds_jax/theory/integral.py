@@ -13,7 +13,7 @@ from nds_jax.theory.slutsky import ShareFn
 
 # The classic Runge–Kutta stages: how far each looks ahead, its weight, and its weight in the estimate of the error.
 _STAGES = np.array([[0, 1 / 6, 1 / 3], [1 / 2, 1 / 3, -1 / 3], [1 / 2, 1 / 3, -1 / 3], [1, 1 / 6, 1 / 3]])
-_STEPS, _MESHES = 64, 4
+_STEPS, _MESHES = 96, 4
 _FAR = 1e24  # times its other price, in place of an infinite one
 _TAIL = 10  # what lies beyond a far price, as a multiple of the share there; exact at an elasticity of −1.1
 

@@ -127,7 +127,7 @@ def test_the_papers_networks_differ_only_in_their_context(start, ready, monkeypa
         return [SimpleNamespace(settings=SimpleNamespace(first_stage=None))]
 
     monkeypatch.setattr(nds, "fit_many", fit_many, False)
-    list(Study(run, load(run)).fits(["neural_static", "neural_habit"]))
+    list(Study(run, load(run), ()).fits(["neural_static", "neural_habit"]))
     assert steps == {"none": 4000, "habit": 4000}
 
 

@@ -23,18 +23,18 @@ def linear(prices, expenditure):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("price", [1e-6, 3.003, 1e3, 1e9, 1e30, np.inf])
-def test_ces_losses_at_any_price(price, dtype):
-    new, weights = with_fuel(price).astype(dtype), np.array(CES.alpha) ** SIGMA
-    index = (weights @ new.astype(float) ** (1 - SIGMA) / (weights @ PRICES ** (1 - SIGMA))) ** (1 / (1 - SIGMA))
+def test_ces_losses_at_any_price(dtype):
+    new = np.array([with_fuel(price) for price in (1e-6, 3.003, 1e3, 1e9, 1e30, np.inf)], dtype)
+    weights = np.array(CES.alpha) ** SIGMA
+    index = (new.astype(float) ** (1 - SIGMA) @ weights / (weights @ PRICES ** (1 - SIGMA))) ** (1 / (1 - SIGMA))
     truths = {
         nds.compensating_variation: index - 1,
         nds.equivalent_variation: 1 - 1 / index,
         nds.surplus_loss: np.log(index),
     }
     for measure, truth in truths.items():
-        found = measure(CES, PRICES.astype(dtype), new, np.dtype(dtype).type(MONEY))
-        assert found == pytest.approx(MONEY * truth, rel=2e-4)
+        found = jax.vmap(measure, (None, None, 0, None))(CES, PRICES.astype(dtype), new, np.dtype(dtype).type(MONEY))
+        assert found.tolist() == pytest.approx((MONEY * truth).tolist(), rel=2e-4)
 
 
 def test_surplus_of_several_prices_is_along_the_straight_line_in_prices():

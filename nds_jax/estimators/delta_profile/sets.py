@@ -47,8 +47,10 @@ def window(curve: Curve, weight: np.ndarray, free_shares: int) -> list[float]:
     if len(near) > 2:
         _, slope, bend = polynomial.polyfit(lengths[near], kl[near], 2)
         if bend > 0:
-            centre = np.clip(-slope / (2 * bend), *lengths[[max(best - 1, 0), min(best + 1, len(kl) - 1)]])
-            half = np.clip(_REACH * np.sqrt(max(kl[best], 0) / (free_shares * bend)), *_HALF_WIDTHS)
+            beside = lengths[[max(best - 1, 0), min(best + 1, len(kl) - 1)]]
+            centre, error = np.clip(-slope / (2 * bend), *beside), np.sqrt(max(kl[best], 0) / (free_shares * bend))
+            # A coarse grid places the centre less well than the data could.
+            half = np.clip(max(_REACH * error, np.ptp(beside) / 6), *_HALF_WIDTHS)
     centre = np.clip(centre, half, _LONGEST - half)
     return (-np.expm1(-centre - half * np.linspace(-1, 1, _POINTS))).round(6).tolist()
 
