@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nds_jax.data.to_batch import to_batch
     from nds_jax.datasets.samples import sample
     from nds_jax.errors import DemandWarning, InputError
+    from nds_jax.estimators.deaton import deaton
     from nds_jax.estimators.habit_test.state_dependence import habit_test
     from nds_jax.fitted import Fit
     from nds_jax.fitting import fit, fit_many, profile_delta
@@ -66,6 +67,7 @@ _HOMES = {
     "data.to_batch": ("to_batch",),
     "datasets.samples": ("sample",),
     "errors": ("DemandWarning", "InputError"),
+    "estimators.deaton": ("deaton",),
     "estimators.habit_test.state_dependence": ("habit_test",),
     "fitted": ("Fit",),
     "fitting": ("fit", "fit_many", "profile_delta"),
@@ -103,7 +105,7 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = [
     "AIDS", "EASI", "LAAIDS", "LES", "QUAIDS", "Batch", "CobbDouglas", "Compute", "DemandWarning", "FisherScoring",
     "Fit", "FlaxModel", "HabitKernel", "InputError", "LinearGood", "LinearOrth", "LinearShared", "LogitIV", "Neural",
-    "Panel", "Rational", "Series", "Status", "Trained", "Translog", "compare", "compensating_variation",
+    "Panel", "Rational", "Series", "Status", "Trained", "Translog", "compare", "compensating_variation", "deaton",
     "elasticities", "equilibrium_prices", "equivalent_variation", "fit", "fit_many", "habit_path", "habit_test",
     "habit_welfare", "implied_costs", "interval", "kl_divergence", "load", "long_run_elasticities",
     "monotonicity_penalty", "pass_through", "path_dependence", "profile_delta", "read", "regularity", "sample", "save",

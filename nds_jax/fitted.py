@@ -21,10 +21,12 @@ from nds_jax.questions import (
     elasticities,
     exogeneity_test,
     forecasts,
+    incidence,
     predictions,
     regularity,
     sales,
     summary,
+    tax,
     welfare,
     welfare_path,
 )
@@ -33,6 +35,7 @@ from nds_jax.questions.confidence_intervals import Interval
 from nds_jax.questions.delta_bounds import DeltaBounds
 from nds_jax.questions.dynamics import Dynamics
 from nds_jax.questions.elasticities import ElasticityTables
+from nds_jax.questions.incidence import Incidence
 from nds_jax.questions.shocks import Shock
 from nds_jax.theory.slutsky import ShareFn
 
@@ -42,8 +45,9 @@ class Fit(FittedSystem):
     """A fitted model, made by `fit` or `load`. Its methods take a panel of N rows and G goods.
 
     A `shock` is a relative change in prices: `{"tea": 0.1}`, `"tea:+10%"`, or a list of such texts. `by` is a key
-    column, a covariate, "expenditure" for its quintiles, or labels: a Series indexed like `data.index`, or an array in
-    that order. Means and averages of elasticities are over the training rows, with survey weights.
+    column, a covariate, "quintile" for those of spending per head, "expenditure" for those of a row's spending, or
+    labels: a Series indexed like `data.index`, or an array in that order. Means and averages of elasticities are over
+    the training rows, with survey weights.
 
     Attributes:
         settings: Those that were given or chosen.
@@ -284,22 +288,68 @@ class Fit(FittedSystem):
         given = welfare_path.assumed(data, delta, strength, stock)
         return welfare_path.welfare_path(self, data, shock, periods, discount, given)
 
-    def tax(self, data: Panel, rates: Shock, *, at: str = "total", by: Any = None) -> pd.DataFrame:
-        """Revenue and deadweight loss (EV less revenue) of ad valorem taxes that consumers pay in full.
+    def tax(
+        self,
+        data: Panel,
+        rates: Shock = (),
+        *,
+        at: str = "total",
+        by: Any = None,
+        unit_tax: Any = None,
+        pass_through: float | str = 1.0,
+        rebate: bool = False,
+    ) -> pd.DataFrame:
+        """What a tax raises, and what it costs. `incidence` adds the intervals.
 
         Args:
             data: A panel with the fit's columns.
-            rates: Written as a shock.
+            rates: Ad valorem, on the seller's price, and written as a shock.
             at: The "total" or "average" over all rows, all "rows", or the "means".
             by: Groups of rows; see `Fit`.
+            unit_tax: Money on each physical unit, as a mapping or texts such as "cola:0.25".
+            pass_through: The part of the tax at today's prices by which they rise, as 0.8 or "80%".
+            rebate: Hand the revenue back, in equal sums for each head. It needs the whole budget.
 
         Returns:
-            `revenue`, `ev` and `deadweight_loss` for each group or row.
+            For each group or row: `revenue`, `cv`, `ev`, `deadweight_loss`, `expenditure`, and the taxed goods'
+            `quantity_change` in percent. With a whole budget, `burden` is `cv` in percent of it. Where they apply,
+            also `borne_by_sellers`, `rebate` and `net_burden`.
 
         Examples:
             >>> table = fit.tax(data, "fuel:+20%")
         """
-        return welfare.tax(self, data, rates, at, by)
+        return tax.tax(self, data, tax.levy_of(data, rates, unit_tax, pass_through, rebate), at, by)
+
+    def incidence(
+        self,
+        data: Panel,
+        rates: Shock = (),
+        *,
+        by: Any = None,
+        unit_tax: Any = None,
+        pass_through: float | str = 1.0,
+        rebate: bool = False,
+    ) -> Incidence:
+        """As `nds-jax tax`: the totals of `tax` for all rows and for each group, with 95% intervals.
+
+        In a survey these allow for which households were drawn, as well as for the error in the fit.
+
+        Args:
+            data: A panel with the fit's columns.
+            rates: As in `tax`.
+            by: Groups of rows, such as "quintile"; see `Fit`.
+            unit_tax: As in `tax`.
+            pass_through: As in `tax`.
+            rebate: As in `tax`.
+
+        Returns:
+            `.table`, by group and measure; `.quantities`, by group and good; and `.gaps`, the poorest quintile's
+            burden less the richest's. Each has `estimate`, `se`, `lower` and `upper`.
+
+        Examples:
+            >>> revenue = fit.incidence(data, "fuel:+20%").table.loc["all", "revenue"]
+        """
+        return incidence.incidence(self, data, tax.levy_of(data, rates, unit_tax, pass_through, rebate), by)
 
     def cost_of_living(
         self, data: Panel, shock: Shock | None = None, *, at: str = "average", by: Any = None

@@ -70,8 +70,9 @@ def check_panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel
 
 
 def _for_data(given: Settings, data: Panel) -> Settings:
-    """With a model that knows the covariates which its options name."""
-    return given.but(model=given.model.for_covariates(data.covariate_names))
+    """With a model that knows the covariates which its options name, and whether the goods are a whole budget."""
+    model = given.model.for_covariates(data.covariate_names)
+    return given.but(model=model.for_whole_budget() if data.layout.has_income else model)
 
 
 def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:
@@ -129,7 +130,7 @@ def _replications(
 ) -> tuple[Replications | None, list[str]]:
     """From the formula wherever it applies, and else from refits. Also returns caveats."""
     best = members[0]
-    sample = Sample.of(trials.panels[best.dataset], best.settings, asked.resample)
+    sample = Sample.of(trials.panels[best.dataset], asked.resample, best.settings)
     if sample.obstacle:
         return None, [sample.obstacle]
     with_delta = given.is_delta_open and best.settings.has_stock and trials.has_equations(best.settings)

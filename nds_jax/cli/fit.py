@@ -23,7 +23,7 @@ EXAMPLE = {
 }  # fmt: skip
 _AS_LATEX = (
     "benchmarks", "unit_errors", "regularity", "first_stage", "exogeneity", "restriction_tests", "likelihood",
-    "coefficients",
+    "coefficients", "deaton",
 )  # fmt: skip
 _RESULTS = (
     "model.nds", "report.html", "metrics.json", DROPPED_ROWS, "joint_elasticities.csv", "welfare_path.csv",
@@ -36,7 +36,7 @@ _MOST_LATEX_GOODS = 15
 
 def define_question(flags: shared.Flags) -> None:
     absl.DEFINE_multi_string("shock", [], "A price change, as GOOD:+10%. Repeatable.", flag_values=flags)
-    by = 'Split the cost of --shock by a key column, a covariate, or "expenditure" for its quintiles.'
+    by = 'Split the cost of --shock by a key column, a covariate, "quintile" (per head) or "expenditure".'
     absl.DEFINE_string("by", None, by, flag_values=flags)
 
 

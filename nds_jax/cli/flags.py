@@ -32,7 +32,7 @@ _COLUMNS = {
     "quantity": "Long layout: the quantity column.",
     "revenue": "Long layout: the revenue column, in place of --quantity; or with it, in place of --price.",
     "prices": "Wide layout: a price column for each good, A,B,...",
-    "shares": "Wide layout: a budget share column for each good, with --expenditure.",
+    "shares": "Wide layout: a budget share column for each good, with --expenditure or --income.",
     "expenditure": "Wide layout: the total spent.",
     "quantities": "Wide layout: a quantity column for each good.",
     "revenues": "Wide layout: a revenue column for each good.",
@@ -55,6 +55,9 @@ _COLUMNS = {
     "period": "day, week, month or quarter, to gather dates or timestamps into.",
     "unbought": 'A good with no line or no price was "absent", or was on sale with "zero" bought.',
     "market": "Where units meet the same prices, such as a village. By default all units in a period.",
+    "region": "A wider place than --market, whose price stands in where a market has few buyers.",
+    "strata": "Of a survey's design. --cluster holds its primary sampling units.",
+    "household_size": "For ranking by spending per head. It is a covariate too.",
     "available": "A column that is 0 where the good was not on sale. Wide layout: one for each good.",
     "income": "The whole budget. What the goods leave of it is one more good.",
     "other_price": "The price index of that good. Without one its price is constant.",
@@ -74,8 +77,10 @@ _FORMAT = {
 }
 _SWITCHES = {
     "log_prices": "The prices are natural logs.",
-    "log_expenditure": "Expenditure is a natural log.",
-    "market_prices": "Give buyers the market's price too, in place of their own unit value.",
+    "log_expenditure": "--expenditure, or without it --income, is a natural log.",
+    "unit_values": "The prices are each household's spending over its quantity, to be turned into the market's. "
+    "By default they are where the buyers in a --market paid different prices.",
+    "market_prices": "Give buyers the geometric mean of the market's prices too, in place of their own.",
 }
 _CHOSEN = " Left out, it is chosen on validation rows."
 _ESTIMATED = " Left out, it is estimated."

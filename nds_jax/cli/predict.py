@@ -25,6 +25,9 @@ def define_inputs(flags: shared.Flags) -> None:
     shared.define_file(flags)
     absl.DEFINE_string("price", None, "The price column, if the fit had another or none.", flag_values=flags)
     absl.DEFINE_string("prices", None, "The same for the wide layout.", flag_values=flags)
+    absl.DEFINE_bool(
+        "unit_values", None, "Whether prices are unit values. By default as in the fit.", flag_values=flags
+    )
     absl.DEFINE_bool("unweighted", False, "Count each row once, though the fit had weights.", flag_values=flags)
 
 
@@ -53,7 +56,7 @@ def saved_fit(run: Run) -> "Fit":
 
 def new_table(run: Run, fit: "Fit", **columns: Any) -> "Panel":
     flags = run.flags
-    columns |= {name: flags[name].value for name in ("price", "prices", "unweighted")}
+    columns |= {name: flags[name].value for name in ("price", "prices", "unit_values", "unweighted")}
     data = fit.read(flags.data, **shared.file_format(flags), **columns)
     run.tell_of(data)
     return data

@@ -49,7 +49,7 @@ def by_good(budgets: Budgets, names: Sequence[str], conventions: Conventions, ad
     grid = grids[0] if len(grids) == 1 else np.hstack(grids)
     if budgets.markets:
         recorded = np.where(budgets.is_recorded[:, :size], grid, np.nan)
-        is_own = budgets.is_recorded[:, :size] & (not conventions.market_prices)
+        is_own = budgets.is_recorded[:, :size] & (not (conventions.market_prices or conventions.unit_values))
         market = budgets.markets.mean(recorded)
         grid = np.where(is_own | np.isnan(market), grid, market)
     return grid
@@ -86,14 +86,22 @@ def _discount(budgets: Budgets, conventions: Conventions) -> np.ndarray:
     return found
 
 
-def deflator(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
-    """(N,) as stored, if there is one."""
-    table, name = budgets.table, budgets.table.parts.deflator
+def _positive(budgets: Budgets, conventions: Conventions, flag: str, meaning: str) -> np.ndarray | None:
+    """(N,) as stored, if there is such a column."""
+    table, name = budgets.table, getattr(budgets.table.parts, flag)
     if name is None:
         return None
-    advice = f"{option('deflator')} is a price index in levels."
+    advice = f"{option(flag)} is {meaning}."
     table.refuse(_filled(budgets, name, conventions.decimal) <= 0, f"{name} is not positive", advice, show=name)
-    return _number(budgets, name, conventions, "deflator")
+    return _number(budgets, name, conventions, flag)
+
+
+def deflator(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
+    return _positive(budgets, conventions, "deflator", "a price index in levels")
+
+
+def household_size(budgets: Budgets, conventions: Conventions) -> np.ndarray | None:
+    return _positive(budgets, conventions, "household_size", "a number of people, or of adult equivalents")
 
 
 def covariates(budgets: Budgets, conventions: Conventions) -> tuple[np.ndarray, tuple[str, ...], dict[str, list[str]]]:

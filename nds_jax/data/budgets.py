@@ -1,7 +1,5 @@
 """From what a table records to what each budget faced and chose: prices, shares and expenditure."""
 
-import dataclasses
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -10,57 +8,18 @@ import pandas as pd
 from nds_jax.data import choices
 from nds_jax.data.conventions import Conventions
 from nds_jax.data.keys import Keys, first_rows
+from nds_jax.data.markets import Markets, places, shared_prices
 from nds_jax.data.offers import Offers
 from nds_jax.data.price_index import ratio
-from nds_jax.errors import DemandWarning, listing, option
-from nds_jax.io.labels import as_key, labels, loosely, respelled
+from nds_jax.data.sales import levels
+from nds_jax.errors import option
+from nds_jax.io.labels import as_key
 from nds_jax.io.numbers import numbers
 from nds_jax.io.table import Table, count
 
 SHARE_TOLERANCE = 0.02
 REST = "all else"
 _ROUNDING = 1e-6
-
-
-class Markets(NamedTuple):
-    group: np.ndarray  # (N,) one for each market and period
-    is_test: np.ndarray  # (N,)
-    market: np.ndarray | None = None  # (N,) the same in all periods; None without a market column
-
-    def take(self, keep: np.ndarray, is_test: np.ndarray) -> "Markets":
-        return Markets(self.group[keep], is_test, None if self.market is None else self.market[keep])
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of `values` (N, G) in each row's group, where they are not NaN. A training row sees no held-out row."""
-        means = np.empty_like(values)
-        for good, column in enumerate(values.T):
-            known = ~np.isnan(column)
-            in_training, in_all = (
-                ratio(np.bincount(self.group, np.where(seen, column, 0)), np.bincount(self.group, seen))[self.group]
-                for seen in (known & ~self.is_test, known)
-            )
-            means[:, good] = np.where(self.is_test, in_all, in_training)
-        return means
-
-
-def markets_of(table: Table, keys: Keys, budget: np.ndarray) -> Markets:
-    """Without a market column, all units are one market."""
-    group = keys.time.codes.astype(np.int64) if keys.time else np.zeros(len(keys.first), np.int64)
-    of_budget = None
-    if name := table.parts.market:
-        found = labels(table, name, "Every row needs a market.", is_key=True)
-        codes, names = respelled(table, name, found, loosely(found.names))
-        visits, pairs = pd.factorize(budget.astype(np.int64) * len(names) + codes, sort=True)
-        owner, market = np.divmod(pairs, len(names))
-        if (is_split := np.bincount(owner) > 1).any():
-            first = table.where(keys.first[is_split].min())
-            table.notes.append(
-                f"Took the {name} with most lines for {count(is_split.sum(), 'row')} with several (first: {first})."
-            )
-        order = np.argsort(-np.bincount(visits), kind="stable")
-        of_budget = market[order][first_rows(owner[order], len(keys.first))]
-        group = group * len(names) + of_budget
-    return Markets(pd.factorize(group)[0], keys.is_test, of_budget)
 
 
 class Budgets(NamedTuple):
@@ -79,6 +38,7 @@ class Budgets(NamedTuple):
     part: np.ndarray | None  # (R,) a row's weight in a mean over its cell, where a cell has several
     is_recorded: np.ndarray  # (N, G) whether the budget's own rows give the price
     markets: Markets | None
+    stratum: np.ndarray | None  # (N,)
     forced: int  # budgets that were dropped for having only one good with a price
     usual_budget: float | None  # that stands in for each row's own, where that would give a single purchase away
     is_planned: np.ndarray  # (N,) their shares are NaN, and so is their expenditure unless the table gives it
@@ -99,74 +59,37 @@ def by_budget(table: Table, budget: np.ndarray, name: str, values: np.ndarray, f
     return common
 
 
-def _from_markets(offers: Offers, markets: Markets, conventions: Conventions) -> np.ndarray:
-    """Prices (N, G), with the geometric mean of the market's where a row has none or is not to use its own."""
-    table, (own, _, on_sale, _) = offers.table, offers.sales
-    is_guess = False if offers.is_guess is None else offers.is_guess
-    market = np.where(on_sale, np.exp(markets.mean(np.log(np.where(is_guess, np.nan, own)))), np.nan)
-    lacks, names = np.isnan(own), (table.parts.market, conventions.period or table.parts.time)
-    where = " and ".join(name for name in names if name)
-
-    def note(before: str, cells: np.ndarray, after: str) -> None:
-        sizes = dict(zip(offers.goods, cells.sum(axis=0), strict=True))
-        if goods := listing(f"{good} {size:,}" for good, size in sizes.items() if size):
-            table.notes.append(f"{before} in {count(cells.sum(), 'case')} ({goods}), {after} in the same {where}.")
-
-    if conventions.fills_prices:
-        unbought = lacks & on_sale & ((offers.sales.spending.sum(axis=1, keepdims=True) > 0) | bool(table.parts.income))
-        note("Took a good as not bought", unbought & ~np.isnan(market), "at the price that others met")
-        note("Left a good absent", unbought & np.isnan(market), "since no other row has its price")
-    if conventions.market_prices:
-        table.notes.append(f"Every price is the geometric mean of those recorded in the same {where}.")
-    wanted = np.where(lacks, conventions.fills_prices, conventions.market_prices) | is_guess
-    return np.where(wanted & ~np.isnan(market), market, own)
-
-
-def with_prices_that_tell_nothing(offers: Offers, conventions: Conventions) -> Conventions:
-    """Where only a single purchase has a price of its own, that price would stand out among the market's."""
-    if not conventions.fills_prices or conventions.market_prices or conventions.fitted is not None:
-        return conventions
-    rows = ~offers.keys.is_test & (offers.sales.spending.sum(axis=1) > 0)
-    if not rows.any() or not choices.are_choices(~np.isnan(offers.sales.price[rows])):
-        return conventions
-    offers.table.notes.append("Only the good chosen has a price, which would give the choice away if it were kept.")
-    return dataclasses.replace(conventions, market_prices=True)
-
-
-def _notice_unit_values(offers: Offers, markets: Markets | None, conventions: Conventions) -> None:
-    """Households that share a market met the same prices, so a difference between theirs is one of quality."""
-    parts, own = offers.table.parts, offers.sales.price
-    if conventions.market_prices or conventions.fitted is not None:
-        return
-    if markets is None:
-        is_own = not (parts.price_columns or parts.time or parts.product)
-    else:
-        gaps = np.abs(np.log(own) - markets.mean(np.log(own)))[~np.isnan(own)]
-        is_of_households = parts.market or not parts.price_columns or np.isnan(own).mean() > 0.2
-        is_own = bool(is_of_households) and gaps.size > 0 and gaps.mean() > 0.01
-    if is_own:
-        market = "" if markets else f" with {option('market')}"
-        warnings.warn(
-            "Each buyer's price is its own, which also reflects the quality or the deal that it chose, and that biases "
-            f"the elasticities. {option('market_prices', True)}{market} gives all the market's price instead.",
-            DemandWarning,
-            stacklevel=6,
-        )
-
-
-def _rest(offers: Offers, spent: np.ndarray, conventions: Conventions) -> tuple[np.ndarray, np.ndarray]:
-    """The price index and the income (N,)."""
+def _index_and_income(offers: Offers, conventions: Conventions) -> tuple[np.ndarray, np.ndarray]:
+    """The price of the rest of the budget, and the whole budget, each (N,)."""
     table, found = offers.table, []
     for flag in ("other_price", "income"):
         name = getattr(table.parts, flag)
         values = numbers(table, name, conventions.decimal) if name else np.ones(len(table))
+        if flag == "income" and conventions.log_expenditure and not table.parts.expenditure:
+            values = levels(table, name, values, "log_expenditure")
         table.refuse(~(values > 0), f"{name} is not a positive number", "Give it in levels.", show=name)
         if conventions.period and flag == "other_price":
             found.append(np.bincount(offers.budget, values) / np.bincount(offers.budget))
         else:
             found.append(by_budget(table, offers.budget, name, values, flag))
-    index, income = found
-    over = spent >= income
+    return found[0], found[1]
+
+
+def _as_parts_of_income(offers: Offers, totals: np.ndarray) -> np.ndarray:
+    """From the sums (N,) of shares of the whole budget."""
+    if np.mean(totals[totals > 0] > 1 + SHARE_TOLERANCE) > 0.5:
+        offers.table.notes.append("Read the shares as percentages.")
+        return totals / 100
+    if np.median(totals) > 1 - SHARE_TOLERANCE:
+        raise offers.table.error(
+            f"the shares sum to 1, which leaves nothing of {offers.table.parts.income}. Leave out the share of all "
+            f"else; or, if they are shares of what was spent on these goods, give that as {option('expenditure')}."
+        )
+    return totals
+
+
+def _check_rest(offers: Offers, spent: np.ndarray, income: np.ndarray, conventions: Conventions) -> None:
+    table, over = offers.table, spent >= income
     advice = (
         f"The spending is {spent[offers.budget[over[offers.budget].argmax()]]:.6g}. Both must cover the same time, in "
         "the same money."
@@ -182,7 +105,6 @@ def _rest(offers: Offers, spent: np.ndarray, conventions: Conventions) -> tuple[
         f"the price {table.parts.other_price}" if table.parts.other_price else "a price that is the same in all rows"
     )
     table.notes.append(f'"{REST}" is what is left of {name}{whole}, at {price}.')
-    return index, income
 
 
 def _as_fractions(offers: Offers, expenditure: np.ndarray) -> np.ndarray:
@@ -235,12 +157,9 @@ def without_a_telling_budget(found: Budgets, counts: np.ndarray, conventions: Co
     return found._replace(expenditure=np.full(len(found.prices), usual), usual_budget=usual)
 
 
-def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
-    table, goods, prices, markets = offers.table, offers.goods, offers.sales.price, None
-    is_recorded = ~np.isnan(prices)
-    if conventions.fills_prices or conventions.market_prices:
-        markets = markets_of(table, offers.keys, offers.budget)
-        prices = _from_markets(offers, markets, conventions)
+def budgets_of(offers: Offers, markets: Markets | None, conventions: Conventions) -> Budgets:
+    table, goods, is_recorded = offers.table, offers.goods, ~np.isnan(offers.sales.price)
+    prices = offers.sales.price if markets is None else shared_prices(offers, markets, conventions)
     if offers.expenditure is None:
         expenditure = offers.sales.spending.sum(axis=1)
         shares = offers.sales.spending / np.where(expenditure > 0, expenditure, 1)[:, None]
@@ -250,7 +169,10 @@ def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
             _as_fractions(offers, np.where(offers.is_planned, 0, offers.expenditure)),
         )
     if table.parts.income:
-        index, income = _rest(offers, np.nan_to_num(expenditure), conventions)
+        index, income = _index_and_income(offers, conventions)
+        if table.parts.shares and not table.parts.expenditure:
+            expenditure = _as_parts_of_income(offers, expenditure) * income
+        _check_rest(offers, np.nan_to_num(expenditure), income, conventions)
         shares = shares * ratio(expenditure, income)[:, None]
         goods, expenditure = (*goods, REST), income
         prices, shares = np.column_stack([prices, index]), np.column_stack([shares, 1 - shares.sum(axis=1)])
@@ -269,10 +191,11 @@ def budgets_of(offers: Offers, conventions: Conventions) -> Budgets:
     if offers.is_planned.any():
         shares = np.where(offers.is_planned[:, None], np.nan, shares)
         expenditure = np.where(offers.is_planned & (expenditure == 0), np.nan, expenditure)
-    _notice_unit_values(offers, markets, conventions)
     lines = offers.position, table, offers.budget, offers.good, offers.part
     grids = goods, len(offers.goods), prices, shares, expenditure
-    return Budgets(*grids, offers.keys, *lines, is_recorded, markets, 0, None, offers.is_planned)
+    return Budgets(
+        *grids, offers.keys, *lines, is_recorded, markets, places(offers, "strata"), 0, None, offers.is_planned
+    )
 
 
 def keys_of(budgets: Budgets) -> pd.DataFrame:

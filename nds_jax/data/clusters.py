@@ -1,9 +1,13 @@
 """Which rows of a panel may move together."""
 
+import dataclasses
+
 import numpy as np
 
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option, unknown
+from nds_jax.io.table import count
+from nds_jax.stats.groups import enclosing
 from nds_jax.stats.standard_errors import Clusters, clusters_of
 
 SCHEMES = ("both", "unit", "time", "row", "cluster", "market")
@@ -67,3 +71,31 @@ def groupings(data: Panel, scheme: str | None) -> Clusters:
             raise InputError(f"Resampling {NOUNS[name]} takes two or more of them, from a {option(name)} column.")
         chosen[name] = ids
     return clusters_of(**chosen)
+
+
+def _require_within(data: Panel, inner: str, ids: np.ndarray, outer: str, wider: np.ndarray) -> None:
+    if (is_astray := enclosing(ids, wider)[ids] != wider).any():
+        small, large = (getattr(data.layout.columns, flag) for flag in (inner, outer))
+        raise InputError(
+            f"{data.layout.source}: {count(len(np.unique(ids[is_astray])), 'value')} of {small} must each lie in one "
+            f"{large}, and do not (first: {data.describe_row(is_astray.argmax())}). If they are numbered anew in each, "
+            f"give {option(inner, f'{large},{small}')}."
+        )
+
+
+def with_design(data: Panel) -> Panel:
+    """Refuses markets that cross regions and sampling units that cross strata, and counts the strata with only one."""
+    if data.region is not None and data.market is not None:
+        _require_within(data, "market", data.market, "region", data.region)
+    if data.stratum is None:
+        return data
+    name, ids = _cross_section(data) if data.cluster is None else ("cluster", data.cluster)
+    if getattr(data.layout.columns, name):
+        _require_within(data, name, ids, "strata", data.stratum)
+    else:
+        name, ids = "row", np.arange(len(data))
+    sizes = np.bincount(enclosing(ids, data.stratum)[np.unique(ids)])
+    note = f"The design has {np.count_nonzero(sizes):,} strata, with {sizes.sum():,} {NOUNS[name]} as sampling units."
+    if lonely := np.count_nonzero(sizes == 1):
+        note += f" In {lonely:,} there is only one, which is compared with the whole sample instead."
+    return dataclasses.replace(data, notes=(*data.notes, note))

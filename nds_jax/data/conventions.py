@@ -12,7 +12,7 @@ from nds_jax.io.times import SPANS, Spelling
 
 KEPT = (
     "log_prices", "log_expenditure", "repeats", "period", "unbought", "market_prices", "price_scale", "no_purchase",
-    "holidays",
+    "holidays", "unit_values",
 )  # fmt: skip
 """The options that a layout keeps for the next file."""
 HOLDING_OUT = ("test_from", "test_share", "test_last")
@@ -36,6 +36,7 @@ class Conventions:
     period: str | None
     unbought: str | None
     market_prices: bool
+    unit_values: bool | None  # None until the table shows whether they are
     bad_rows: str | None
     test_from: object
     test_share: float | None
@@ -96,6 +97,7 @@ def conventions_of(parts: Columns, options: Mapping[str, Any], fitted: Schema | 
         period=_word(options, "period", SPANS),
         unbought=_word(options, "unbought", ("absent", "zero")),
         market_prices=bool(options.get("market_prices")),
+        unit_values=None if options.get("unit_values") is None else bool(options["unit_values"]),
         bad_rows=_word(options, "bad_rows", ("refuse", "drop", "keep")),
         test_from=None if options.get("test_from") == "" else options.get("test_from"),
         test_share=_number(options, "test_share", 1, "between 0 and 1, such as 0.2"),
@@ -107,10 +109,10 @@ def conventions_of(parts: Columns, options: Mapping[str, Any], fitted: Schema | 
 
 
 def _check(given: Conventions, parts: Columns) -> None:
-    if given.log_expenditure and not parts.expenditure:
+    if given.log_expenditure and not (parts.expenditure or parts.income):
         raise InputError(
-            f"{option('log_expenditure')} describes the column {option('expenditure')}, which is not given. "
-            "Leave it out."
+            f"{option('log_expenditure')} describes {option('expenditure')} or else {option('income')}, and neither "
+            "is given. Leave it out."
         )
     for name in ("log_prices", "price_scale"):
         if getattr(given, name) and not parts.price_columns:
@@ -141,17 +143,18 @@ def _check(given: Conventions, parts: Columns) -> None:
     if given.adds_up and parts.shares:
         raise InputError(f"Shares cannot be added up. With {option('repeats', 'sum')}, give {option('revenues')}.")
     asked = {option("unbought", "zero"): given.fills_prices, option("market_prices", True): given.market_prices}
+    asked[option("unit_values", True)] = bool(given.unit_values)
     uses = [words for words, is_given in asked.items() if is_given]
     if uses and not (parts.market or parts.time):
         raise InputError(
             f"{uses[0]} takes prices from others in the same market and period. Give {option('market')}, such as the "
             f"village, or {option('time')}, or both."
         )
-    if parts.market and not uses:
-        raise InputError(
-            f"{option('market')} says where prices come from, so it needs {option('unbought', 'zero')} or "
-            f"{option('market_prices', True)}."
-        )
+    if parts.region and not parts.market:
+        raise InputError(f"{option('region')} is a wider place than {option('market')}, so it needs that too.")
+    for name in ("choice", "frequency", "base_price") if given.unit_values else ():
+        if getattr(parts, name):
+            raise InputError(f"Unit values are single households' own, so they do not go with {option(name)}.")
     goods = given.goods(parts)
     if goods and not parts.good and len(goods) != (size := len(parts.prices or parts.sales_columns)):
         raise InputError(f"{option('prices')} names {size} columns, and the model has {len(goods)} goods.")

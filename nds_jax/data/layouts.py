@@ -83,9 +83,9 @@ def _check_layout(parts: Columns) -> None:
 
 def _check_wide(parts: Columns, first: str, sales: str) -> None:
     goods = len(getattr(parts, first))
-    if bool(parts.shares) != bool(parts.expenditure):
+    if bool(parts.shares) != bool(parts.expenditure) and not (parts.shares and parts.income):
         raise InputError(
-            f"{option('shares')} needs {option('expenditure')}. "
+            f"{option('shares')} needs {option('expenditure')}, or {option('income')} if they are shares of that. "
             f"With {option('quantities')} or {option('revenues')}, leave {option('expenditure')} out."
         )
     by_good = [] if parts.choice else [sales]

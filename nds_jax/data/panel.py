@@ -13,7 +13,8 @@ from nds_jax.stats.groups import places_from_first
 
 BY_ROW = (
     "prices", "shares", "expenditure", "unit", "period", "features", "covariates", "instruments", "weight", "cluster",
-    "is_test", "expenditure_instrument", "is_planned", "costs", "market", "deflator",
+    "is_test", "expenditure_instrument", "is_planned", "costs", "market", "deflator", "region", "stratum",
+    "household_size", "unit_values", "quality",
 )  # fmt: skip
 
 
@@ -49,6 +50,11 @@ class Panel:
         market: (N,) integer ids of the markets in which rows share their prices; or None.
         new_owners: As `owners`, after a deal.
         deflator: (N,) a general price index; or None.
+        region: (N,) integer ids of wider places than the markets; or None.
+        stratum: (N,) integer ids of a survey's strata; or None.
+        household_size: (N,) heads; or None.
+        unit_values: (N, G) as recorded, and NaN where nothing was bought; None unless the prices come from them.
+        quality: (N, G) with those: what a household of this kind pays for a unit, over the price.
         idle: The rows that show no choice between goods, as a panel: they count only for units. None if there are none.
 
     Examples:
@@ -85,6 +91,11 @@ class Panel:
     new_owners: tuple[str, ...] = ()
     deflator: np.ndarray | None = None
     idle: "Panel | None" = None
+    region: np.ndarray | None = None
+    stratum: np.ndarray | None = None
+    household_size: np.ndarray | None = None
+    unit_values: np.ndarray | None = None
+    quality: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.expenditure)

@@ -9,22 +9,25 @@ import numpy as np
 import pandas as pd
 
 from nds_jax.data import attributes, meanings, misfits, plans
-from nds_jax.data.budgets import budgets_of, keys_of, with_prices_that_tell_nothing, without_a_telling_budget
+from nds_jax.data.budgets import budgets_of, keys_of, without_a_telling_budget
 from nds_jax.data.calendar import coded_year, regular_step
+from nds_jax.data.clusters import with_design
 from nds_jax.data.conventions import KEPT, PER_FILE, Conventions, conventions_of
 from nds_jax.data.frequencies import with_counts
 from nds_jax.data.idle import with_idle_panel
 from nds_jax.data.instruments import usual_revenue
 from nds_jax.data.layouts import check_order, columns_of
+from nds_jax.data.markets import markets_of, with_source_of_prices
 from nds_jax.data.misfits import without_bad_rows
 from nds_jax.data.offers import long_offers, wide_offers
 from nds_jax.data.panel import Panel
 from nds_jax.data.peaks import check_holidays
 from nds_jax.data.schema import Schema
 from nds_jax.data.splits import has_repeats
+from nds_jax.data.unit_values import with_prices
 from nds_jax.data.usable import with_a_choice
 from nds_jax.errors import InputError, option, unknown
-from nds_jax.io.columns import HAUSMAN, Columns
+from nds_jax.io.columns import HAUSMAN, Columns, plain
 from nds_jax.io.files import read_table
 from nds_jax.io.table import Table
 
@@ -79,6 +82,10 @@ def read(
     deflator: str | None = None,
     base_price: Names = None,
     holidays: str | None = None,
+    unit_values: bool | None = None,
+    region: Names = None,
+    strata: Names = None,
+    household_size: str | None = None,
 ) -> Panel:
     """A panel from a CSV, TSV, xlsx, Stata, R or Parquet file (also in gz or zip), a Parquet folder, or a DataFrame.
 
@@ -93,7 +100,7 @@ def read(
         revenue: Long layout: the revenue column, in place of `quantity`; or with it, in place of `price`.
         prices: In the wide layout, a price column for each good. Give `shares`, `quantities` or `revenues` too; the
             goods are named after those columns.
-        shares: Wide layout: a budget share column for each good, with `expenditure`.
+        shares: Wide layout: a budget share column for each good, with `expenditure` or `income`.
         expenditure: Wide layout: the total spent.
         quantities: Wide layout: a quantity column for each good.
         revenues: Wide layout: a revenue column for each good. With `quantities`, they stand in for `prices`.
@@ -107,7 +114,7 @@ def read(
         cluster: Ids of the clusters, for intervals.
         test_from: The first period to hold out: a number, a date or a quarter.
         log_prices: Whether the prices are natural logs. Names such as `lnp1` are refused until it is given.
-        log_expenditure: The same for expenditure.
+        log_expenditure: The same for `expenditure` or, without that, `income`.
         decimal: "point" or "comma", for a file that does not show which 1,234 means.
         date_order: "dmy", "mdy" or "ymd", for a file that does not show which 01/02/2020 means.
         encoding: Of a text file that is not UTF-8, UTF-16 or Windows-1252.
@@ -120,7 +127,7 @@ def read(
             "absent" as not on sale. Frequent gaps are refused until it is given.
         market: Where units meet the same prices, such as a village. By default all units in a period are one market.
             Intervals are clustered by it.
-        market_prices: Whether buyers too get the market's price, in place of their own unit value.
+        market_prices: Whether buyers too get the geometric mean of the market's prices, in place of their own.
         available: A column that is 0 where the good was not on sale. In the wide layout, one for each good.
         income: The whole budget. What the goods leave of it is one more good, "all else".
         other_price: The price index of that good. Without one its price is constant.
@@ -135,6 +142,11 @@ def read(
         deflator: A general price index. Units are then modelled in real terms, and answers stay in each row's money.
         base_price: The regular price; in the wide layout, a column for each good. The discount from it is a feature.
         holidays: A country's ISO code, such as "US" or "GB-ENG". Units then follow its holidays.
+        unit_values: Whether the prices are each household's spending over its quantity, and so must be turned into
+            the market's. By default they are where a `market` is named and its buyers' prices differ.
+        region: A wider place than `market`, whose price stands in where a market has few buyers.
+        strata: Of a survey's design. `cluster` holds its primary sampling units.
+        household_size: For ranking by spending per head. It is a covariate too.
 
     Returns:
         A `Panel` of N rows and G goods, sorted by unit and then by period.
@@ -150,7 +162,7 @@ def read(
 def read_like(source: Data, layout: Schema, **overrides: Any) -> Panel:
     """A new table, read with the columns, goods and dummies of the panel whose `layout` is given.
 
-    Goods that a long table lacks are absent, and the cluster column is optional. So are the sales: a row without any
+    Goods that a long table lacks are absent, and clusters and strata are optional. So are the sales: a row without any
     has NaN for its shares. Nothing is held out, and the file's format is detected anew. `overrides` are keywords of
     `read`; or `cost`, `margin`, `owner` and `new_owner`; or `unweighted`, to do without the weights. Any that is None
     is ignored.
@@ -178,6 +190,8 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Schema | None) -> Pa
     parts = columns_of(options)
     if fitted is None:
         check_order(parts)
+        if parts.household_size and plain(parts.household_size) not in map(plain, parts.covariates):
+            parts = dataclasses.replace(parts, covariates=(*parts.covariates, parts.household_size))
     conventions = conventions_of(parts, options, fitted)
     file_format = options.get("encoding") or None, options.get("sheet")
     table = read_table(source, parts, _optional(parts, fitted), *file_format, gathers_times=conventions.adds_up)
@@ -190,7 +204,8 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Schema | None) -> Pa
     panel = without_bad_rows(table, conventions, _panel)
     if fitted is None:
         unsaid = [meanings.missing_zeros(panel), meanings.stock_outs(panel)]
-        for names, flag in ((parts.price_columns, "log_prices"), ((parts.expenditure or "",), "log_expenditure")):
+        total = parts.expenditure or parts.income or ""
+        for names, flag in ((parts.price_columns, "log_prices"), ((total,), "log_expenditure")):
             unsaid += [meanings.logs(names, flag)] if options.get(flag) is None else []
         if any(unsaid):
             raise table.error(" ".join(filter(None, unsaid)))
@@ -206,8 +221,9 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     misfits.check_lines(table, conventions)
     offers = long_offers(table, conventions) if parts.good else wide_offers(table, conventions)
     misfits.check_budgets(offers, conventions)
-    conventions = with_prices_that_tell_nothing(offers, conventions)
-    budgets, basket = with_a_choice(budgets_of(offers, conventions), conventions), offers.basket
+    markets = markets_of(offers, conventions)
+    conventions = with_source_of_prices(offers, markets, conventions)
+    budgets, basket = with_a_choice(budgets_of(offers, markets, conventions), conventions), offers.basket
     del offers  # its grids are as large as the panel
     counts = attributes.frequency(budgets, conventions.decimal)
     budgets = without_a_telling_budget(budgets, counts, conventions)
@@ -218,7 +234,7 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     layout = Schema(
         source=table.source.name,
         columns=parts,
-        **{name: getattr(conventions, name) for name in KEPT},
+        **{name: getattr(conventions, name) for name in KEPT} | {"unit_values": bool(conventions.unit_values)},
         keeps_misfits=conventions.bad_rows == "keep",
         goods=budgets.goods,
         levels=levels,
@@ -250,6 +266,9 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         weight=attributes.weight(budgets, conventions.decimal),
         cluster=attributes.cluster(budgets),
         market=budgets.markets.market if budgets.markets else None,
+        region=budgets.markets.region if budgets.markets else None,
+        stratum=budgets.stratum,
+        household_size=attributes.household_size(budgets, conventions),
         is_test=is_test,
         layout=layout,
         expenditure_instrument=attributes.expenditure_instrument(budgets, conventions),
@@ -264,7 +283,9 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         check_holidays(panel)
     if parts.frequency:
         panel = with_counts(panel, counts, conventions)
-    panel = with_idle_panel(panel, budgets, conventions)
+    panel = with_idle_panel(with_design(panel), budgets, conventions)
+    if conventions.unit_values:
+        panel = with_prices(panel)
     layout = dataclasses.replace(
         layout,
         time_step=regular_step(panel),
@@ -279,7 +300,7 @@ def _optional(parts: Columns, fitted: Schema | None) -> list[str]:
     """The columns that the table may lack."""
     optional = [name for name in parts.instruments if name.lower() == HAUSMAN and len(parts.instruments) == 1]
     if fitted is not None:
-        needed = dataclasses.replace(parts, weight=None, frequency=None, cluster=None).flags
-        optional += [name for name in (parts.weight, parts.frequency, parts.cluster) if name and name not in needed]
+        needed = dataclasses.replace(parts, weight=None, frequency=None, cluster=None, strata=None).flags
+        optional += [name for name in parts.flags if name not in needed]
         optional += plans.outcome_columns(parts)
     return optional

@@ -22,6 +22,7 @@ class Schema:
     period: str | None = None
     unbought: str | None = None
     market_prices: bool = False
+    unit_values: bool = False
     no_purchase: str | None = None
     holidays: str | None = None
     keeps_misfits: bool = False  # `bad_rows="keep"`

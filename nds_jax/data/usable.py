@@ -91,4 +91,5 @@ def _cut(found: Budgets, keep: np.ndarray, goods: np.ndarray) -> Budgets:
         good=None if found.good is None else (np.cumsum(goods, dtype=np.int32) - 1)[found.good[rows]],
         part=None if found.part is None else found.part[rows],
         markets=found.markets and found.markets.take(keep, keys.is_test),
+        stratum=None if found.stratum is None else found.stratum[keep],
     )

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nds_jax.batch.batch import Batch, has_first_stage
+from nds_jax.batch.batch import Batch
+from nds_jax.data.unit_values import price_slopes
 from nds_jax.estimators.replications import OF_PRIORS, Replications, direction, moved
-from nds_jax.estimators.resampling import Redraw, Sample
+from nds_jax.estimators.resampling import Redraw, Sample, random_groups
 from nds_jax.estimators.shares.trials import Trial, Trials
 from nds_jax.models.base import Params, SolvedModel, TrainedModel
 from nds_jax.models.classic.base import ClassicModel
@@ -33,34 +34,11 @@ def applies(trial: Trial, trials: Trials) -> bool:
     return isinstance(trial.settings.model, ClassicModel) or trials.has_equations(trial.settings)
 
 
-def _random_groups(size: int, groups: int) -> Iterator[np.ndarray]:
-    """For each group, a sign (size,) for its members and 0 for the others. They are the same in every fit."""
-    rng = np.random.default_rng([size, groups])
-    group, signs = rng.permutation(size) % groups, rng.choice(np.array([-1, 1], np.int8), size)
-    return (signs * (group == at) for at in range(min(size, groups)))
-
-
-def _shared_out(count: int, sizes: Sequence[int]) -> list[int]:
-    """Evenly, but none gets more than its size."""
-    parts = [0] * len(sizes)
-    for done, at in enumerate(np.argsort(sizes, kind="stable")):
-        parts[at] = min(sizes[at], (count - sum(parts)) // (len(sizes) - done))
-    return parts
-
-
-def _changes(sample: Sample, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """In the rows' weights (R, N), and the grouping (R,) of each."""
-    lines, parts = [], _shared_out(count, sample.sizes)
-    for at, (size, groups) in enumerate(zip(sample.sizes, parts, strict=True)):
-        lines += [sample.by_row(at, signs, 0) for signs in _random_groups(size, groups)]
-    return np.stack(lines), np.repeat(np.arange(len(parts)), parts)
-
-
 def _of_priors(equations: NormalEquations, count: int) -> Iterator[Split]:
     """Pushes on the gradient whose outer products add up to the priors' part of its covariance."""
     values, vectors = np.linalg.eigh(equations.roughness + np.diag(equations.ridge.common))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    for signs in _random_groups(len(root) + equations.ridge.units.size, count):
+    for signs in random_groups(len(root) + equations.ridge.units.size, count):
         common, units = np.split(np.sqrt(equations.dispersion) * signs, [len(root)])
         yield Split(root @ common, np.sqrt(equations.ridge.units) * units.reshape(equations.ridge.units.shape))
 
@@ -73,43 +51,49 @@ class _Directions(NamedTuple):
 _through_first_stages = jax.jit(through_first_stages)
 
 
-def _of_network(trial: Trial, trials: Trials, changes: np.ndarray, for_priors: int, with_delta: bool) -> _Directions:
+def _of_network(
+    trial: Trial, trials: Trials, changes: np.ndarray, moves: np.ndarray | None, for_priors: int, with_delta: bool
+) -> _Directions:
+    """`moves` (R, N, G) are those of log prices that were estimated too."""
     objective, weights, equations = trials.equations(trial, with_delta)
     assert trial.start is not None
     dtype, inverse = equations.common.dtype, equations.inverse()
-    batch = trials.batch(trial) if trial.settings.first_stage or objective.rows.context.added.spending else None
+    is_direct = not (trial.settings.first_stage or objective.rows.context.added.spending) and moves is None
+    batch = None if is_direct else trials.batch(trial)
 
-    def of_rows(change: np.ndarray) -> Split:
-        with trials.compute.scope():
-            is_direct = batch is None or not has_first_stage(batch)
-            indirect = None if is_direct else jax.device_get(_through_first_stages(objective, weights, batch, change))
+    def of_rows(at: int) -> Split:
+        change, indirect = changes[at].astype(dtype), None
+        if batch is not None:
+            with trials.compute.scope():
+                indirect = jax.device_get(_through_first_stages(objective, weights, batch, change, entry(moves, at)))
         return push(objective, equations, change, indirect)
 
-    pushes = [*(of_rows(change.astype(dtype)) for change in changes), *_of_priors(equations, for_priors)]
-    moves = [jax.tree.map(lambda part: -part.astype(dtype), inverse.times(each)) for each in pushes]
+    pushes = [*map(of_rows, range(len(changes))), *_of_priors(equations, for_priors)]
+    steps = [jax.tree.map(lambda part: -part.astype(dtype), inverse.times(each)) for each in pushes]
     still = direction(trial.start, trial.start)
-    params = [still | {"weights": move.like(objective.model, weights)} for move in moves]
+    params = [still | {"weights": step.like(objective.model, weights)} for step in steps]
     shape = np.shape(trial.settings.delta)
-    deltas = np.array([move.common[-math.prod(shape) :].reshape(shape) for move in moves])
+    deltas = np.array([step.common[-math.prod(shape) :].reshape(shape) for step in steps])
     return _Directions(params, deltas if with_delta else None)
 
 
 @partial(jax.jit, static_argnums=0)
-def _slopes_of_solution(model: SolvedModel, batch: Batch, changes: Array) -> Params:
-    """Stacked, for each line of `changes` (R, N)."""
-    params, slope = jax.linearize(partial(solved_again, model, batch), jnp.zeros_like(batch.weight))
+def _slopes_of_solution(model: SolvedModel, batch: Batch, changes: Array, moves: Array | None) -> Params:
+    """Stacked, for each line of `changes` (R, N) and of any `moves` (R, N, G)."""
+    still = jnp.zeros_like(batch.weight), None if moves is None else jnp.zeros_like(batch.prices)
+    params, slope = jax.linearize(partial(solved_again, model, batch), *still)
 
-    def one(change: Array) -> Params:
-        found = slope(change.astype(batch.weight.dtype))
+    def one(line: tuple[Array, Array | None]) -> Params:
+        found = slope(*jax.tree.map(lambda part: part.astype(batch.weight.dtype), line))
         return jax.tree.map(lambda leaf, part: leaf if part.dtype == jax.dtypes.float0 else part, params, found)
 
-    return jax.lax.map(one, changes)
+    return jax.lax.map(one, (changes, moves))
 
 
-def _of_classic(trial: Trial, trials: Trials, changes: np.ndarray) -> _Directions:
+def _of_classic(trial: Trial, trials: Trials, changes: np.ndarray, moves: np.ndarray | None) -> _Directions:
     batch = trials.batch(trial)
     with trials.compute.scope():
-        slopes = jax.device_get(_slopes_of_solution(trial.settings.model, batch, changes))
+        slopes = jax.device_get(_slopes_of_solution(trial.settings.model, batch, changes, moves))
     return _Directions([entry(slopes, at) for at in range(len(changes))])
 
 
@@ -135,14 +119,17 @@ def directions(
     with_delta: bool,
 ) -> Replications | None:
     """At most `count`, for the estimate that pools the starts of these trials. None if the Hessian has no inverse."""
-    every, grouping = _changes(sample, count - count // _FOR_PRIORS)
+    every, grouping = sample.changes(count - count // _FOR_PRIORS)
     changes = every[:, sample.own]
+    moves = None if sample.data.unit_values is None else price_slopes(sample.data, every, sample.own)
     model = members[0].settings.model
     try:
         if isinstance(model, TrainedModel):
-            found = [_of_network(member, trials, changes, count - len(changes), with_delta) for member in members]
+            found = [
+                _of_network(member, trials, changes, moves, count - len(changes), with_delta) for member in members
+            ]
         else:
-            found = [_of_classic(members[0], trials, changes)]
+            found = [_of_classic(members[0], trials, changes, moves)]
     except np.linalg.LinAlgError:
         return None
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)):
@@ -153,8 +140,7 @@ def directions(
     return Replications(
         stack(params),
         np.append(grouping, np.full(len(params) - len(grouping), OF_PRIORS)),
-        tuple(sample.clusters),
-        sample.sizes,
+        **sample.design,
         are_directions=True,
         deltas=found[0].deltas,
         digest=sample.digest(count),

@@ -31,11 +31,17 @@ class Replications(NamedTuple):
     # Formats 1 to 3 refitted with less shrinkage, so the distance of their centre from the estimate shows its bias.
     is_less_shrunk: bool = False
     centre: Params | None = None  # where the directions start, if not at the estimate
+    strata: int = 0  # of the first grouping, that have several clusters each
 
     @property
     def scheme(self) -> str:
         """The value of `resample` that gives these groupings."""
         return self.groupings[0] if len(self.groupings) == 1 else "both"
+
+    @property
+    def independent(self) -> np.ndarray:
+        """For each grouping, one more than its degrees of freedom."""
+        return np.array([self.clusters[0] - max(self.strata - 1, 0), *self.clusters[1:]])
 
     @property
     def answers(self) -> int:
@@ -46,6 +52,7 @@ class Replications(NamedTuple):
         over = " and ".join(
             f"{count:,} {NOUNS[name]}" for name, count in zip(self.groupings[:2], self.clusters, strict=False)
         )
+        over += f" in {self.strata:,} strata" if self.strata > 1 else ""
         if self.are_directions:
             return f"a sandwich covariance over {over}, in {len(self.grouping):,} directions"
         return f"{len(self.grouping):,} refits over {over}" + (f"; {self.failed} more failed" if self.failed else "")
@@ -79,7 +86,7 @@ def errors_of_directions(replications: Replications, slopes: Iterable[np.ndarray
     for at, slope in zip(grouping, slopes, strict=True):
         squares[at] += slope**2
     # Clusters that share a direction count as one for the degrees of freedom.
-    seen = np.minimum(clusters, np.bincount(grouping[grouping != OF_PRIORS]) + 1)
+    seen = np.minimum(replications.independent, np.bincount(grouping[grouping != OF_PRIORS]) + 1)
     se, freedom = combine_variances(squares[:-1] * (clusters / (clusters - 1))[:, None], seen)
     variance = se**2 + squares[-1]
     # Satterthwaite's approximation, since the priors' part is known.
@@ -98,4 +105,6 @@ def errors_of_refits(replications: Replications, changes: Iterable[np.ndarray], 
         sums[:, grouping] += change, change**2
     variances = np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / (counts - 1)
     # With n clusters, exponential weights give a mean (n − 1)/(n + 1) of its usual estimated variance.
-    return combine_variances(variances * ((clusters + 1) / (clusters - 1))[:, None], clusters)
+    factors = (clusters + 1) / (clusters - 1)
+    factors[0] = 1 if replications.strata else factors[0]  # Rao and Wu's give all of it
+    return combine_variances(variances * factors[:, None], replications.independent)

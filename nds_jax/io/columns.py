@@ -11,7 +11,7 @@ from nds_jax.errors import InputError, listing, option, unknown
 HEADER_SEARCH_ROWS = 100
 HAUSMAN = "hausman"
 
-COMPOUND = ("good", "product", "unit", "time", "market", "cluster")  # keys that may be made of several columns
+COMPOUND = ("good", "product", "unit", "time", "market", "region", "cluster", "strata")  # may be several columns
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,9 @@ class Columns:
     new_owner: str | None = None
     deflator: str | None = None
     base_price: tuple[str, ...] = ()
+    region: str | None = None
+    strata: str | None = None
+    household_size: str | None = None
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -70,7 +73,7 @@ class Columns:
     def numeric(self) -> tuple[str, ...]:
         """The columns that may hold numbers."""
         context = (self.expenditure, self.weight, self.frequency, *self.features, *self.covariates, *self.instruments)
-        context += (*self.cost, *self.margin, *self.base_price, self.deflator)
+        context += (*self.cost, *self.margin, *self.base_price, self.deflator, self.household_size)
         return names_in(
             [*self.price_columns, *self.amounts, *context, self.expenditure_instrument, self.income, self.other_price]
         )

@@ -1,6 +1,5 @@
 """What is asked of the prices, once checked."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, listing, option, unknown
 from nds_jax.pricing.rules import Rules, read_rules
+from nds_jax.questions.amounts import amount, amounts, by_good, is_number, items
 
 OPTIONS: dict[str, Any] = {  # of `Fit.best_prices` and `Fit.equilibrium`, with their defaults
     **dict.fromkeys(("cost", "margin", "vat", "bounds", "hold", "rules", "cap", "keep_revenue", "chain", "at")),
@@ -22,7 +22,6 @@ RUNS = ("short", "long")
 PLACES = ("latest", "means")
 _USUAL_BOUND = 0.1
 _MOST_RIVAL_GOODS = 100  # the search takes second derivatives in all their prices
-_NUMBER = re.compile(r"\s*([-+−]?(?:\d+\.?\d*|\.\d+))\s*(%?)\s*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,59 +88,6 @@ class Terms:
         return np.where(np.equal(names, ""), -1 - np.arange(len(names)), np.unique(names, return_inverse=True)[1])
 
 
-def is_number(text: Any) -> bool:
-    return not isinstance(text, str) or _NUMBER.fullmatch(text) is not None
-
-
-def _amount(value: Any, name: str, *, is_part: bool = True) -> float:
-    """A number, or text for one. A part of a whole is written as 10% or 0.1."""
-    match = _NUMBER.fullmatch(value) if isinstance(value, str) else None
-    try:
-        number = float(match[1].replace("−", "-") if match else value)
-    except (TypeError, ValueError):
-        number = np.nan
-    is_percent = bool(match and match[2])
-    if not np.isfinite(number) or (is_percent and not is_part):
-        raise InputError(f'Cannot read "{value}" in {option(name)}. Write it as {"10%" if is_part else "0.25"}.')
-    if is_part and not is_percent and abs(number) >= 1:
-        raise InputError(f"{option(name)} is {value}, which would be {number:.0%}. If that is meant, write it with %.")
-    return number / 100 if is_percent else number
-
-
-def _items(given: Any, whole: Sequence[str] = ()) -> list[Any]:
-    """The parts of a list, or of text with commas. A name among `whole` keeps its own commas."""
-    items: list[Any] = []
-    for item in [] if given is None else given if isinstance(given, list | tuple | set | np.ndarray) else [given]:
-        is_one = not isinstance(item, str) or item.strip() in whole or item.rpartition(":")[0].strip() in whole
-        items += [item] if is_one else [part for part in item.split(",") if part.strip()]
-    return [item.strip() if isinstance(item, str) else item for item in items]
-
-
-def _by_good(given: Any, name: str, data: Panel) -> dict[int, Any]:
-    """From a mapping, texts such as "tea:10%", or one value for all the goods."""
-    if isinstance(given, Mapping | pd.Series):
-        pairs = list(given.items())
-    else:
-        items = _items(given, data.goods)
-        if len(items) == 1 and ":" not in str(items[0]):
-            return dict.fromkeys(range(len(data.goods) - data.layout.has_income), items[0])
-        if any(":" not in str(item) for item in items):
-            raise InputError(f"Give {option(name)} one value for all goods, or GOOD:VALUE for each that has one.")
-        pairs = [tuple(part.strip() for part in item.rsplit(":", 1)) for item in items]
-    found = {data.position(good): value for good, value in pairs}
-    if len(found) < len(pairs):
-        raise InputError(f"{option(name)} names a good twice. Give each one value.")
-    return found
-
-
-def amounts(given: Any, name: str, data: Panel, *, is_part: bool = True, otherwise: float = 0.0) -> np.ndarray:
-    """(G,) from what `_by_good` takes."""
-    found = np.full(len(data.goods), otherwise)
-    for good, value in _by_good(given, name, data).items():
-        found[good] = _amount(value, name, is_part=is_part)
-    return found
-
-
 def _changes(given: Any, name: str, data: Panel) -> np.ndarray:
     found = amounts(given, name, data)
     if (found <= -1).any():
@@ -156,7 +102,7 @@ def _bounds(given: Any, *, has_rivals: bool) -> tuple[float, float] | None:
         return None if has_rivals else (1 - _USUAL_BOUND, 1 + _USUAL_BOUND)
     if isinstance(given, str) and given.strip().lower() == "none":
         return None
-    parts = [_amount(part, "bounds") for part in _items(given)]
+    parts = [amount(part, "bounds") for part in items(given)]
     cut, rise = parts if len(parts) == 2 else (-parts[0], parts[0]) if len(parts) == 1 else (1, -1)
     if not cut <= 0 <= rise:
         raise InputError(
@@ -169,7 +115,7 @@ def _bounds(given: Any, *, has_rivals: bool) -> tuple[float, float] | None:
 def _named(given: Any, name: str, data: Panel, column: Sequence[str], known: Sequence[str] = ()) -> list[str]:
     """An owner for each good, or a blank. Names that differ only in case get the spelling that is `known`, or first."""
     names = list(column or [""] * len(data.goods))
-    for good, owner in _by_good(given, name, data).items() if given is not None else ():
+    for good, owner in by_good(given, name, data).items() if given is not None else ():
         names[good] = "" if pd.isna(owner) else str(owner)
     spellings = {each.casefold(): each for each in reversed([*known, *names])}
     return [spellings[each.casefold()] for each in names]
@@ -187,7 +133,7 @@ def _owners(given: Any, data: Panel, is_listed: np.ndarray) -> tuple[str, ...]:
 
 def _merged(given: Any, owners: tuple[str, ...]) -> tuple[str, ...]:
     known = {owner.casefold(): owner for owner in owners if owner}
-    names = [str(name) for name in _items(given, list(known.values()))]
+    names = [str(name) for name in items(given, list(known.values()))]
     if names and not owners:
         raise InputError(f"{option('merge')} joins owners, so it needs {option('owner')}.")
     for name in names:
@@ -263,7 +209,7 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
         raise unknown(option("run"), asked["run"], RUNS)
     is_listed = np.arange(len(data.goods)) < len(data.goods) - data.layout.has_income
     is_held = ~is_listed
-    is_held[[data.position(good) for good in _items(asked["hold"], data.goods)]] = True
+    is_held[[data.position(good) for good in items(asked["hold"], data.goods)]] = True
     owners, elasticity = _owners(asked["owner"], data, is_listed), asked["category_elasticity"]
     rules, merged = read_rules(asked["rules"], data), _merged(asked["merge"], owners)
     buyers = _buyers(asked["new_owner"], data, owners)
@@ -272,7 +218,7 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
         is_listed=is_listed,
         is_held=rules.over_lines(np.logical_or, is_held),
         rules=rules,
-        cap=None if asked["cap"] is None else _amount(asked["cap"], "cap"),
+        cap=None if asked["cap"] is None else amount(asked["cap"], "cap"),
         keep_revenue=bool(asked["keep_revenue"]),
         chain=bool(asked["chain"]),
         long_run=asked["run"] == "long",
@@ -281,12 +227,12 @@ def terms_of(data: Panel, asked: Mapping[str, Any]) -> Terms:
         owners=owners,
         merged=merged,
         new_owners=_after_merger(buyers, merged),
-        savings=_amount(asked["savings"] or 0, "savings"),
+        savings=amount(asked["savings"] or 0, "savings"),
         cost_shock=_changes(asked["cost_shock"], "cost_shock", data),
         vat=amounts(asked["vat"], "vat", data),
         tax=_changes(asked["tax"], "tax", data),
         unit_tax=amounts(asked["unit_tax"], "unit_tax", data, is_part=False) * price_scale(data),
-        category_elasticity=None if elasticity is None else _amount(elasticity, "category_elasticity", is_part=False),
+        category_elasticity=None if elasticity is None else amount(elasticity, "category_elasticity", is_part=False),
     )
     _check(terms, data)
     return terms

@@ -17,6 +17,7 @@ from nds_jax.models.classic.sur import error_covariance, log_likelihood
 from nds_jax.models.classic.weighted import weighted
 from nds_jax.models.names import MODELS
 from nds_jax.questions import withheld
+from nds_jax.questions.confidence_intervals import sampling_error
 
 
 @partial(jax.jit, static_argnums=2)
@@ -39,7 +40,16 @@ def _not_for(system: FittedSystem, what: str, kind: type) -> InputError:
 def coefficients(system: FittedSystem) -> pd.DataFrame:
     if not isinstance(system.model, Parametric):
         raise _not_for(system, "Coefficients are", Parametric)
-    return withheld.lines(system, pd.DataFrame(system.model.coefficients(system.params, system.labels)))
+    model, columns = system.model, system.layout.columns
+    table = pd.DataFrame(model.coefficients(system.params, system.labels))
+    if system.replications and (columns.strata or columns.cluster or system.layout.unit_values):
+
+        def estimates(fit: FittedSystem) -> np.ndarray:
+            return np.asarray(model.coefficients(fit.params, fit.labels)["estimate"])
+
+        errors = sampling_error(estimates, estimates(system), system)
+        table["se"] = np.where(table["se"].isna(), np.nan, errors.se)
+    return withheld.lines(system, table)
 
 
 def likelihood(system: FittedSystem, data: Panel) -> pd.Series:

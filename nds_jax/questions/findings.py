@@ -11,6 +11,7 @@ import pandas as pd
 from nds_jax.data.panel import Panel
 from nds_jax.data.splits import has_repeats
 from nds_jax.errors import DemandWarning, InputError, option
+from nds_jax.estimators.deaton import Deaton, deaton
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.estimators.habit_test.results import HabitTest
 from nds_jax.models.classic.aids_family import AIDSFamily
@@ -62,6 +63,7 @@ class Answers:
     welfare: pd.DataFrame | None
     regularity: pd.Series | None
     engel_curves: Interval | None  # for a survey
+    deaton: Deaton | None  # for one with unit values
     unit_errors: pd.DataFrame | None  # beside those of log-log regressions
     free: Interval | None  # unconditional aggregate Marshallian elasticities
     category: Interval | None  # its own elasticity, in the short run and the long
@@ -215,6 +217,7 @@ def standard_answers(
             "welfare": _optional("welfare", lambda: welfare_table(fit, data, shock, by)),
             "regularity": _optional("regularity", lambda: regularity(fit, data)),
             "engel_curves": _engel_curves(fit, data),
+            "deaton": None if data.unit_values is None else _optional("Deaton's estimates", lambda: deaton(data)),
         }
         parts["unit_errors"], parts["free"], parts["category"] = _units(fit, data)
         parts["estimation"], parts["welfare_path"] = _estimation(fit, data), costs

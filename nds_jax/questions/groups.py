@@ -15,7 +15,7 @@ from nds_jax.stats.groups import group_totals
 from nds_jax.trees import AnyArray, as_type
 
 _ASKED: ContextVar[list[Panel] | None] = ContextVar("asked", default=None)
-_QUANTILES = 5
+QUINTILE = "quintile"
 
 
 @contextmanager
@@ -60,8 +60,18 @@ class Groups(NamedTuple):
         return self.total(values * among) / np.where(mass == 0, 1, mass)
 
 
+def heads(data: Panel) -> np.ndarray:
+    """(N,) the size of each household, or 1 where that is unknown."""
+    return np.ones(len(data)) if data.household_size is None else data.household_size
+
+
+def _quintiles(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """(N,) from 1 for the lowest. Equal values share one."""
+    return np.searchsorted(np.quantile(values, np.arange(1, 5) / 5, weights=weight, method="inverted_cdf"), values) + 1
+
+
 def group_rows(data: Panel, by: Any = None) -> Groups:
-    """`by` is a key column, a covariate, "expenditure" for its weighted quintiles, or labels in the order of `keys`."""
+    """`by` is a key column, a covariate, "quintile" or "expenditure" as in `Fit`, or labels in the order of `keys`."""
     weight, levels = data.weight, data.layout.levels
     if by is None:
         answering(data, 0 * data.unit)
@@ -83,12 +93,11 @@ def group_rows(data: Panel, by: Any = None) -> Groups:
         dummies = data.covariates[:, [data.covariate_names.index(f"{by}={level}") for level in levels[by][1:]]]
         values = np.array(levels[by])[np.column_stack([1 - dummies.sum(axis=1), dummies]).argmax(axis=1)]
     elif by == "expenditure":
-        cuts = np.quantile(
-            data.expenditure, np.arange(1, _QUANTILES) / _QUANTILES, weights=weight, method="inverted_cdf"
-        )
-        values = np.char.add("quintile ", (np.searchsorted(cuts, data.expenditure) + 1).astype(str))
+        values = np.char.add("quintile ", _quintiles(data.expenditure, weight).astype(str))
+    elif by == QUINTILE:
+        values = _quintiles(data.expenditure / heads(data), weight)
     else:
-        raise unknown("grouping", by, ["expenditure", *data.keys, *levels, *data.covariate_names])
+        raise unknown("grouping", by, [QUINTILE, "expenditure", *data.keys, *levels, *data.covariate_names])
     labels, member = np.unique(values, return_inverse=True)
     answering(data, member)
     return Groups(pd.Index(labels, name=by if isinstance(by, str) else "group"), member, weight)

@@ -1,4 +1,4 @@
-"""What price changes cost consumers: welfare measures, taxes and the cost of living, as labelled tables."""
+"""What price changes cost consumers: welfare measures and the cost of living, as labelled tables."""
 
 import warnings
 from collections.abc import Callable
@@ -74,6 +74,20 @@ class Compensation:
         return integral(share_fn, prices, new_prices, expenditure, self.steps, compensates=True).loss
 
 
+@dataclass(frozen=True)
+class Spending:
+    """What a row spends on each good."""
+
+    quantity: float | None
+
+    @classmethod
+    def of(cls, system: FittedSystem) -> "Spending":
+        return cls(_quantity(system))
+
+    def __call__(self, share_fn: ShareFn, prices: Any, expenditure: Any) -> Any:
+        return expenditure * _of_choices(share_fn, expenditure, self.quantity)(prices, expenditure)
+
+
 def _steps(factors: np.ndarray) -> int:
     return 1 << int(np.ceil(np.log2(max(np.abs(np.log(factors)).max() / _STEP, 4))))
 
@@ -89,7 +103,6 @@ def _measure(
     found = ask(system, question, rows, rows.prices * factors, cells=8 * factors.shape[1])
     before, after, spent = found.pop("before"), found.pop("after"), rows.expenditure
     first_order = spent * np.sum(before * (factors - 1), axis=1)
-    revenue = spent * np.sum(after * (1 - 1 / factors), axis=1)
     if are_chances(system):  # the indices are of what is spent on the goods
         is_good = np.not_equal(system.goods, system.layout.no_purchase or "")
         basket = spent * np.sum(before * is_good, axis=1)
@@ -100,8 +113,6 @@ def _measure(
         "expenditure": spent,
         "first_order": first_order,
         "substitution": found["cv"] - first_order,
-        "revenue": revenue,
-        "deadweight_loss": found["ev"] - revenue,
         "cost_of_living": 1 + found["cv"] / basket,
         "laspeyres": np.sum(before * factors, axis=1),
         "paasche": 1 / np.sum(after / factors, axis=1),
@@ -176,10 +187,6 @@ def each_price_rise(system: FittedSystem, data: Panel) -> pd.DataFrame:
     values = _measure(system, rows, 1 + STANDARD_RISE * np.eye(len(data.goods)), columns)
     table = pd.DataFrame(values, pd.Index(data.goods, name="good"), columns)
     return table[table.index != system.layout.no_purchase]
-
-
-def tax(system: FittedSystem, data: Panel, rates: Shock, at: str, by: Any) -> pd.DataFrame:
-    return _for_shock(system, data, rates, at, by, ["revenue", "ev", "deadweight_loss", "expenditure"])
 
 
 def cost_of_living(system: FittedSystem, data: Panel, shock: Shock | None, at: str, by: Any) -> pd.DataFrame:

@@ -28,6 +28,7 @@ class Findings(Answers):
             "free_elasticities": None if self.free is None else cell_rows(self.free._asdict()),
             "joint_elasticities": None if self.joint is None else cell_rows(self.joint._asdict()),
             "benchmarks": self.comparison,
+            "deaton": self.deaton and self.deaton.by_response,
             "unit_errors": self.unit_errors,
             "welfare": self.welfare,
             "welfare_path": self.welfare_path,

@@ -79,6 +79,7 @@ def render(found: Findings, *, command: str | None = None, caveats: Sequence[str
         "Findings": lead(headlines(found), caveats),
         "Accuracy": sections.accuracy(found),
         "Elasticities": sections.elasticities(found),
+        "Unit values": sections.unit_values(found),
         "Units": units.section(found),
         "Demand curves": sections.curves(found),
         "Engel curves": sections.engel_curves(found),

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from nds_jax.errors import option
 from nds_jax.questions.elasticities import are_chances
 from nds_jax.questions.shocks import describe_shock, price_factors
 from nds_jax.report import plots, words
@@ -110,6 +111,28 @@ def elasticities(found: Findings) -> list[Html]:
     return [*parts, folded("Compensated heatmap", compensated)]
 
 
+def unit_values(found: Findings) -> list[Html]:
+    if found.deaton is None:
+        return []
+    lines = found.deaton.by_response.set_index("good")
+    ours = [words.own(part.marshallian).reindex(lines.index) for part in found.elasticities]
+    columns = {
+        "Assumption": lines["assumption"],
+        "Response": lines["response"],
+        "Deaton's estimator": with_bounds((lines[end] for end in ("elasticity", "lower", "upper")), decimals),
+        "This fit": with_bounds((lines["response"] * part for part in ours), decimals),
+        "This fit, with quality": with_bounds((lines["response"] * (1 + part) - 1 for part in ours), decimals),
+    }
+    about = (
+        "These are own-price elasticities at the means. If people trade down as a price rises, its unit value responds "
+        "by less than 1, and unit values alone cannot show by how much. The rest of this page assumes 1. Deaton's "
+        "assumption is that people trade down as they do when they are poorer. The first two columns of elasticities "
+        "are of physical quantities; the last also counts a fall in quality as less of the good."
+    )
+    order = np.argsort(pd.factorize(lines.index)[0], kind="stable")
+    return [tag("p", about), table(pd.DataFrame(columns).iloc[order].rename_axis("Good"))]
+
+
 def curves(found: Findings) -> list[Html]:
     goods, which = _largest(found, _MOST_CURVES if found.data.prices.size <= _MOST_CURVE_CELLS else 3)
     unknown = found.aggregate.estimate.marshallian.isna().all()
@@ -192,7 +215,10 @@ def welfare(found: Findings) -> list[Html]:
         name.upper(): with_bounds(lines[name + end] for end in ("", "_lower", "_upper")) for name in ("cv", "ev")
     }
     columns |= {"First order": lines["first_order"], "Substitution": lines["substitution"]}
-    columns["CV, % of spending"] = 100 * lines["cv"] / lines["expenditure"]
+    if found.fit.layout.has_income or len(lines) == 1 or each_good:
+        columns["CV, % of spending"] = 100 * lines["cv"] / lines["expenditure"]
+    else:
+        parts.append(tag("p", f"Which group bears more depends on its whole budget, so it takes {option('income')}."))
     if "path_dependence" in lines and lines["path_dependence"].any():
         columns["Path dependence"] = lines["path_dependence"]
     return [*parts, table(pd.DataFrame(columns)), *_over_time(found.welfare_path)]

@@ -36,6 +36,13 @@ def group_means(values: Any, weight: Any, group: Any, count: int | None = None) 
     return totals / xp.where(mass > 0, mass, 1)
 
 
+def enclosing(group: np.ndarray, wider: np.ndarray) -> np.ndarray:
+    """For each `group` (N,), the `wider` one (N,) that its first row is in."""
+    found = np.zeros(group.max() + 1, wider.dtype)
+    found[group[::-1]] = wider[::-1]
+    return found
+
+
 def places_from_first(group: np.ndarray) -> np.ndarray:
     """For rows sorted by `group`: how many earlier rows each row's group has."""
     return np.arange(len(group)) - np.searchsorted(group, group)

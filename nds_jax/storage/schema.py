@@ -51,7 +51,7 @@ SETTINGS = Record(
 _COLUMNS = Record(
     Columns,
     _same("good price quantity revenue expenditure unit time weight cluster expenditure_instrument")
-    | _same("product market choice income other_price owner new_owner frequency deflator")
+    | _same("product market choice income other_price owner new_owner frequency deflator region strata household_size")
     | _same(
         "prices shares quantities revenues features covariates instruments available cost margin base_price", Many()
     ),
@@ -61,6 +61,7 @@ _LAYOUT = Record(
     _same("source log_prices log_expenditure price_scale repeats period unbought market_prices no_purchase")
     | _same("keeps_misfits levels instrument_means hausman hausman_weights basket rows_without_choice")
     | _same("usual_budget usual_quantity time_kind time_order time_step coded_year weekday unweighted holidays")
+    | _same("unit_values")
     | _same("goods units", Many())
     | {"columns": ("columns", _COLUMNS)},
 )
@@ -109,6 +110,7 @@ _QUANTITIES = Record(
 _RESAMPLES = Record(
     Replications,
     _same("params grouping groupings clusters failed are_directions deltas carryovers digest is_less_shrunk centre")
+    | _same("strata")
     | {"quantities": ("quantities", _OF_QUANTITIES), "categories": ("categories", _COEFFICIENTS)},
 )
 FIT = Record(

@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from nds_jax.batch.batch import Batch, as_weight, has_first_stage, reweighted
+from nds_jax.batch.rows import Rows
 from nds_jax.batch.timeline import DECAY_WEIGHT
 from nds_jax.errors import InputError
 from nds_jax.models.base import Model, Params, SolvedModel, TrainedModel
@@ -36,21 +37,32 @@ STATISTICS = ("se", "log_likelihood")  # kept among a classic system's parameter
 _UNEXPLAINED = 0.1  # of a function's gradient; with more outside the Hessian's range, the data do not determine it
 
 
-def solved_again(model: SolvedModel, batch: Batch, changes: Array) -> Params:
-    """The parameters with each row's weight times 1 + its change (N,), and any first stage estimated anew."""
+def _rows_again(batch: Batch, weight: Array, moves: Array | None) -> Rows:
+    """With any first stage estimated anew, after `moves` (N, G) in log prices that are estimates themselves."""
+    if moves is not None:
+        batch = dataclasses.replace(batch, prices=batch.prices * (1 + moves))
+    return reweighted(batch, weight)
+
+
+def solved_again(model: SolvedModel, batch: Batch, changes: Array, moves: Array | None = None) -> Params:
+    """The parameters with each row's weight times 1 + its change (N,)."""
     weight = batch.weight * (1 + changes)
-    params = traced_once(model).solve(reweighted(batch, weight), weight, batch.units).params
+    params = traced_once(model).solve(_rows_again(batch, weight, moves), weight, batch.units).params
     return params | {name: jax.lax.stop_gradient(params[name]) for name in STATISTICS if name in params}
 
 
-def through_first_stages(objective: Objective, weights: Params, batch: Batch, changes: Array) -> Params:
-    """How the loss's gradient moves with the first stages' residuals, as the rows' weights move by `changes` (N,)."""
+def through_first_stages(
+    objective: Objective, weights: Params, batch: Batch, changes: Array, moves: Array | None = None
+) -> Params:
+    """How the loss's gradient moves with estimated inputs, as the rows' weights move by `changes` (N,)."""
 
-    def gradient(weight: Array) -> Params:
-        moved = dataclasses.replace(objective, rows=reweighted(batch, weight))
+    def gradient(step: Array) -> Params:
+        rows = _rows_again(batch, batch.weight * (1 + step * changes), None if moves is None else step * moves)
+        moved = dataclasses.replace(objective, rows=rows)
         return jax.grad(lambda weights: moved.misfit(moved.losses(weights)))(weights)
 
-    return jax.jvp(gradient, (batch.weight,), (batch.weight * changes,))[1]
+    zero = jnp.zeros((), batch.weight.dtype)
+    return jax.jvp(gradient, (zero,), (zero + 1,))[1]
 
 
 def push(objective: Objective, equations: NormalEquations, changes: Any, indirect: Params | None) -> Split:

@@ -179,11 +179,12 @@ HOMES = {"prices": "p_tea,p_milk,p_cola", "revenues": "tea,milk,cola", "unit": "
 
 def test_non_buyers_get_the_price_of_their_own_market_and_period():
     with pytest.warns(DemandWarning, match="quality.*market_prices"):
-        found = read(homes(), **HOMES, unbought="zero", market="town")
+        read(homes(), **HOMES, unbought="zero")
+    found = read(homes(), **HOMES, unbought="zero", market="town", unit_values=False)
     assert_allclose(found.prices[:, 0], [1, 9, 4, 9, 2, 9, np.nan, 5])
     noted(found, "not bought in 2 cases (tea 2)")
     noted(found, "absent in 1 case (tea 1), since no other row has its price in the same town and week")
-    common = read(homes(), **HOMES, unbought="zero", market="town", market_prices=True)
+    common = read(homes(), **HOMES, unbought="zero", market="town", market_prices=True, unit_values=False)
     assert_allclose(common.prices[:, 0], [2, 9, 2, 9, 2, 9, np.nan, 5])
 
 

@@ -13,6 +13,7 @@ from nds_jax.estimators.check import Check
 from nds_jax.estimators.first_stage_strength import first_stage_strength
 from nds_jax.estimators.fitted_system import FittedSystem, fitted_shares, rows_of
 from nds_jax.models.base import TrainedModel
+from nds_jax.models.classic.aids import AIDS
 from nds_jax.questions import withheld
 from nds_jax.questions.checks import prices
 from nds_jax.questions.checks.time_patterns import time_patterns
@@ -23,6 +24,7 @@ from nds_jax.stats.weak_instruments import WEAK_F
 from nds_jax.trees import entry
 
 _LEEWAY = 0.05  # for the standard error of the seeds' mean: a fraction of the elasticity, or of 1 if that is smaller
+_OFTEN_UNBOUGHT, _MUCH_SPENDING = 0.05, 0.25  # fractions of the rows, and of the total spent
 _UNSETTLED = 0.2  # past this the mean is not merely imprecise: other seeds would tell another story
 
 
@@ -30,6 +32,8 @@ def convergence(fit: FittedSystem) -> Check:
     if fit.converged:
         return Check("convergence", True, "Training converged.")
     advice = f" Allow more {option('steps')}." if isinstance(fit.model, TrainedModel) else ""
+    if isinstance(fit.model, AIDS) and fit.model.scaling and fit.own_covariates:
+        advice = f" Ray's scale may have no best value; try {option('model', f'{fit.model.name}:estimator=ills')}."
     if not advice and fit.compute.dtype.name == "float32":
         advice = f" Try {option('precision', 'float64')}."
     reason = f"The {fit.model.name} fit did not converge, so it may be far from its best.{advice}"
@@ -94,6 +98,23 @@ def single_choice(data: Panel) -> Check | None:
     return Check.withholding_all("single_choice", reason, data.goods)
 
 
+def infrequent_purchase(data: Panel) -> Check | None:
+    """Only for unit values. A total that is the sum of lumpy purchases is itself lumpy, and biases shares of it."""
+    if data.unit_values is None:
+        return None
+    is_lumpy = np.mean(data.available & (data.shares == 0), axis=0) > _OFTEN_UNBOUGHT
+    part = np.average(data.shares @ is_lumpy, weights=data.weight)
+    if data.layout.has_income or part < _MUCH_SPENDING:
+        return Check("infrequent_purchase", True, "Goods that are bought now and then do not set the total spent.")
+    return Check(
+        "infrequent_purchase",
+        False,
+        f"Many households did not buy {listing(np.array(data.goods)[is_lumpy])}, which make up {part:.0%} of the total "
+        "spent. If they only buy now and then, shares of that total bias the elasticities. Give the whole budget as "
+        f"{option('income')}.",
+    )
+
+
 def instruments(table: pd.DataFrame | None, goods: tuple[str, ...]) -> Check | None:
     """From `first_stage_strength`."""
     if table is None:
@@ -125,6 +146,7 @@ def checklist(fit: FittedSystem, train: Panel, strength: pd.DataFrame | None = N
         _unsaid("missing_zeros", meanings.missing_zeros(train), train),
         _unsaid("stock_outs", meanings.stock_outs(train), train),
         single_choice(train),
+        infrequent_purchase(train),
     ]
     unknown = {good for check in of_data if check for good in check.prices}
     unknown.add(train.layout.no_purchase or "")
