@@ -149,14 +149,11 @@ class Sample(NamedTuple):
 def design_errors(statistic: Callable[[np.ndarray], np.ndarray], data: Panel, step: float) -> StandardErrors:
     """Of K functions of the rows' weights (N,), under the data's clusters and strata. NaN with too few clusters.
 
-    `step` is that of the central differences, as a fraction of a weight.
+    `step` is that of the finite differences, as a fraction of a weight.
     """
-    sample, size = Sample.of(dataclasses.replace(data, idle=None), None), len(statistic(data.weight))
+    sample, centre = Sample.of(dataclasses.replace(data, idle=None), None), statistic(data.weight)
     if sample.obstacle:
-        return StandardErrors(np.full(size, np.nan), np.ones(size))
+        return StandardErrors(np.full(len(centre), np.nan), np.ones(len(centre)))
     changes, grouping = sample.changes(_DIRECTIONS, for_totals=True)
-    slopes = (
-        (statistic(data.weight * (1 + step * change)) - statistic(data.weight * (1 - step * change))) / (2 * step)
-        for change in changes
-    )
-    return errors_of_directions(Replications({}, grouping, **sample.design), slopes, size)
+    slopes = ((statistic(data.weight * (1 + step * change)) - centre) / step for change in changes)
+    return errors_of_directions(Replications({}, grouping, **sample.design), slopes, len(centre))

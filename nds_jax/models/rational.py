@@ -24,8 +24,7 @@ from nds_jax.trees import computed_once, entry, rows_last
 _SIZES = ((4, 8), (16, 16))  # nests, hidden
 _EMBEDDING = 3
 _ESSENTIAL = 0.25  # see `_loss_of_weight`
-# What the goods' own terms weigh at first, beside the nests. In a whole budget, buyers mostly turn to all else.
-_OWN_PART, _OWN_PART_OF_BUDGET = 0.5, 8.0
+_OWN_PART = 0.5  # what the goods' own terms weigh at first, beside the nests
 
 # Where training starts: how far apart the nests' tastes lie, and ln(1 − ρ) and ln(1 − λ). A few nests start as one
 # system of substitutes, which suits noisy data. Many start far apart and with λ below ρ, the only side from which
@@ -82,7 +81,6 @@ class _Tastes(DemandModule):
 
     nests: int
     hidden: int
-    own_part: float
     has_own_terms: bool  # false for fits of formats 1 to 3
 
     def _nest_scores(self, values: Array, embedding: Array, keep: Array | None) -> Array:
@@ -159,7 +157,7 @@ class _Tastes(DemandModule):
         if self.has_own_terms:
             whole = jax.nn.logsumexp(every, axis=1)
             log_c += whole + _loss_of_weight(rho, lam) * (inclusive - whole)
-            log_a = taste + zeros("own_weight", goods) + math.log(self.own_part * self.nests)
+            log_a = taste + zeros("own_weight", goods) + math.log(_OWN_PART * self.nests)
             log_a = jnp.where(context.available, log_a, -jnp.inf)
             total = jax.nn.logsumexp(jnp.concatenate([log_c, log_a]), axis=0, keepdims=True)
             eta = -jnp.expm1(curvature[1][None] + zeros("own_curvature", goods))
@@ -208,8 +206,6 @@ class Rational(TrainedModel):
     Args:
         nests: How many CES nests the indirect utility adds up.
         hidden: The width of the taste network that all goods share.
-        own_part: What the goods' own terms weigh beside the nests, before the data speak. By default 0.5, and `fit`
-            takes 8 for a whole budget.
 
     Examples:
         >>> model = nds.Rational(nests=8, hidden=16)
@@ -223,18 +219,11 @@ class Rational(TrainedModel):
 
     nests: int | None = None
     hidden: int | None = None
-    own_part: float | None = None
 
     def __post_init__(self) -> None:
         for name, size in (("nests", self.nests), ("hidden", self.hidden)):
             if size is not None and not (isinstance(size, int) and size > 0):
                 raise InputError(f"The rational option {name} is {size!r}. It must be a whole number above 0.")
-
-        if self.own_part is not None and not (isinstance(self.own_part, int | float) and 0 < self.own_part < math.inf):
-            raise InputError(f"The rational option own_part is {self.own_part!r}. It must be a positive number.")
-
-    def for_whole_budget(self) -> Self:
-        return dataclasses.replace(self, own_part=self.own_part or _OWN_PART_OF_BUDGET)
 
     def sizes(self) -> Sequence[Self]:
         return self.sizes_for(goods=0)
@@ -255,7 +244,7 @@ class Rational(TrainedModel):
 
     def _network(self, units: int, has_own_terms: bool = True) -> _Tastes:
         nests, hidden = _SIZES[0]
-        return _Tastes(units, self.nests or nests, self.hidden or hidden, self.own_part or _OWN_PART, has_own_terms)
+        return _Tastes(units, self.nests or nests, self.hidden or hidden, has_own_terms)
 
     def init(self, key: Array, rows: Rows, weight: Array, units: int) -> Params:
         network, scaling = self._network(units), inputs.measure(rows, weight)

@@ -118,7 +118,7 @@ def unit_values(found: Findings) -> list[Html]:
     ours = [words.own(part.marshallian).reindex(lines.index) for part in found.elasticities]
     columns = {
         "Assumption": lines["assumption"],
-        "Response": lines["response"],
+        "Response": lines["response"].map(decimals),
         "Deaton's estimator": with_bounds((lines[end] for end in ("elasticity", "lower", "upper")), decimals),
         "This fit": with_bounds((lines["response"] * part for part in ours), decimals),
         "This fit, with quality": with_bounds((lines["response"] * (1 + part) - 1 for part in ours), decimals),
@@ -136,7 +136,8 @@ def unit_values(found: Findings) -> list[Html]:
 def curves(found: Findings) -> list[Html]:
     goods, which = _largest(found, _MOST_CURVES if found.data.prices.size <= _MOST_CURVE_CELLS else 3)
     unknown = found.aggregate.estimate.marshallian.isna().all()
-    if not (goods := [good for good in goods if not unknown[good]]):
+    moves = dict(zip(found.fit.goods, np.ptp(found.fit.price_range, axis=0) > 0, strict=True))
+    if not (goods := [good for good in goods if not unknown[good] and moves[good]]):
         return []
     figures = [
         figure(plots.demand_curve(found.fit, found.data, good), f"Share of {good} against its price", caption=False)

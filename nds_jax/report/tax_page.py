@@ -22,14 +22,14 @@ from nds_jax.report.tables import to_latex
 from nds_jax.report.words import number, within
 
 _TITLES = {
+    "burden": "Burden, %",
+    "net_burden": "Net burden, %",
     "quantity_change": "Quantity, %",
     "revenue": "Revenue",
     "cv": "CV",
     "deadweight_loss": "Deadweight loss",
     "borne_by_sellers": "Borne by sellers",
-    "burden": "Burden, %",
     "rebate": "Rebate",
-    "net_burden": "Net burden, %",
 }
 _BOUNDED = ("estimate", "lower", "upper")
 
@@ -73,8 +73,9 @@ def _verdict(study: Study, measure: str) -> str:
         finding = "Without an interval there is no verdict"
     elif gap["lower"] > 0 or gap["upper"] < 0:
         finding = f"It is {'regressive' if gap['estimate'] > 0 else 'progressive'}"
+    poorest, richest = (f"{'loses' if each >= 0 else 'gains'} {_percent(abs(each))}" for each in lines.iloc[[1, -1]])
     return (
-        f"the poorest fifth loses {_percent(lines.iloc[1])} of its budget and the richest {_percent(lines.iloc[-1])}. "
+        f"the poorest fifth {poorest} of its budget, and the richest {richest}. "
         f"{finding}: the gap in percentage points is {_stated(gap, decimals)}."
     )
 
@@ -108,7 +109,10 @@ def headlines(study: Study) -> dict[str, str]:
 
 def _names(study: Study, labels: pd.Index) -> pd.Index:
     ends = {"1": "1 (poorest)", "5": "5 (richest)"} if study.by == QUINTILE and study.fit.layout.has_income else {}
-    return pd.Index([(ends | {"all": "All"}).get(label, label) for label in labels], name=study.by or "group")
+    return pd.Index(
+        [(ends | {"all": "All"}).get(label, label) for label in labels],
+        name="Quintile" if study.by == QUINTILE else study.by or "Group",
+    )
 
 
 def _by_measure(study: Study) -> dict[str, pd.DataFrame]:

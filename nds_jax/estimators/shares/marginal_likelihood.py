@@ -27,7 +27,8 @@ _LONGEST_DELTA_STEP, _DELTAS = 0.15, (0.0, 0.98)
 # A gamma prior on a strength, as so many imagined weights of the size that it starts with. A few real ones cannot then
 # prove that all goods have one elasticity, or that a covariate does nothing.
 _IMAGINED = {"slopes": 2.0, "context": 1.0, "calendar": 1.0}
-_MOST_SMOOTHING = 1e7  # more only makes the equations harder to solve
+_MOST = {SMOOTHING: 1e7}  # more only makes the equations harder to solve
+_MOST_IN_A_BUDGET = _MOST | {"slopes": 0.3}  # its goods are not of one kind, and have no elasticity in common
 
 
 class Block(NamedTuple):
@@ -78,12 +79,11 @@ def _design_effect(equations: NormalEquations, inverse: Inverse, data: Panel) ->
     return max(1.0, clustered / variance(scores))
 
 
-def _strength(name: str, block: Block, now: float, start: float) -> float:
+def _strength(name: str, block: Block, now: float, start: float, most: float) -> float:
     """Fellner and Schall's update."""
     imagined = _IMAGINED.get(name, 0)
     new = (max(block.weights, 1e-6) + imagined) / (block.square / now + imagined / start + 1e-300)
-    most = min(now * _MOST_CHANGE, _MOST_SMOOTHING if name == SMOOTHING else np.inf)
-    return float(f"{np.clip(new, now / _MOST_CHANGE, most):.3g}")
+    return float(f"{min(np.clip(new, now / _MOST_CHANGE, now * _MOST_CHANGE), most):.3g}")
 
 
 class Update(NamedTuple):
@@ -104,11 +104,12 @@ def _update(trial: Trial, trials: Trials, start: Mapping[str, float], free: Sequ
     members = Split.of(model, blocks_of(model, weights, objective.rows.context))
     blocks = _blocks(equations, inverse, Split.of(model, weights), members)
     blocks = {name: block for name, block in blocks.items() if name in free}
-    effect = _design_effect(equations, inverse, trials.panels[trial.dataset])
+    data = trials.panels[trial.dataset]
+    effect, most = _design_effect(equations, inverse, data), _MOST_IN_A_BUDGET if data.layout.has_income else _MOST
     strengths, is_settled = dict(trial.priors), True
     for name, block in blocks.items():
         tempered = block if name in UNIT_BLOCKS else block._replace(square=block.square / effect)
-        strengths[name] = _strength(name, tempered, trial.priors[name], start[name])
+        strengths[name] = _strength(name, tempered, trial.priors[name], start[name], most.get(name, np.inf))
         change = abs(np.log(strengths[name] / trial.priors[name]))
         is_settled &= change < np.log(_SETTLED) or change * block.weights < 1
     settings = trial.settings

@@ -1,7 +1,7 @@
 """How `fit` trains a model: the arguments that it gives to `train`, and the steps that each kind of fit gets."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
 from typing import Any, ClassVar
@@ -38,6 +38,7 @@ SOLVERS = ("fisher", *OPTIMISERS)
 MONOTONICITY_WEIGHT, SYMMETRY_WEIGHT = 0.2, 0.1
 PENALTY_ROWS = 32
 PEAK_RATE, WARM_UP_STEPS = 0.02, 30
+_LARGEST_BATCH, _ROWS_FOR_A_STEP, _MOST_STEPS = 256, 4, 15_000
 PAPER_RATE, PAPER_STEPS, PAPER_SYMMETRY_FROM = 5e-4, 10_000, 1000
 
 SHRINKAGE, UNIT_SHRINKAGE = 10.0, 30.0
@@ -131,6 +132,7 @@ class Annealed(Method):
     rate: float
     batch_size: int | None  # None for all rows
     dropout: float | None
+    final_steps: int = field(default=DESCENT_STEPS, kw_only=True)
 
     def describe(self) -> str:
         rows = f"batches of {self.batch_size:,} rows" if self.batch_size else "all rows"
@@ -141,7 +143,8 @@ class Annealed(Method):
         # A third of the steps is known to be enough only for the default. Too few would narrow the intervals.
         is_short = purpose is Purpose.REPLICATION or (purpose is Purpose.CHOICE and not given)
         is_short &= (self.optimiser, self.rate) == ("adam", PEAK_RATE)
-        return (given or DESCENT_STEPS) // 3 + 1 if is_short else given or DESCENT_STEPS
+        usual = self.final_steps if purpose is Purpose.FINAL else DESCENT_STEPS
+        return (given or usual) // 3 + 1 if is_short else given or usual
 
     def solver(self, steps: Array) -> Descent:
         if not isinstance(self.optimiser, str):
@@ -200,7 +203,7 @@ def _batch_size(settings: Settings, rows: int, goods: int) -> int | None:
         return 256 if rows < 2000 else 512  # the paper's, for its simulations and for its scanner data
     if isinstance(settings.solver, optax.GradientTransformation):
         return None  # as in `train`; it may have a line search
-    return int(np.clip(2**13 // goods, 16, 256))
+    return int(np.clip(2**13 // goods, 16, _LARGEST_BATCH))
 
 
 def descent_for(settings: Settings, rows: int, goods: int) -> Annealed:
@@ -209,7 +212,9 @@ def descent_for(settings: Settings, rows: int, goods: int) -> Annealed:
     if settings.recipe == "paper":
         checks = max(1, (settings.steps or PAPER_STEPS) // 50)
         return PaperRecipe(optimiser, settings.learning_rate or PAPER_RATE, batch_size, dropout, checks)
-    return Annealed(optimiser, settings.learning_rate or PEAK_RATE, batch_size, dropout)
+    # More rows narrow the intervals, so training must come nearer the optimum. With many goods a step is too dear.
+    steps = int(np.clip(rows // _ROWS_FOR_A_STEP * (batch_size == _LARGEST_BATCH), DESCENT_STEPS, _MOST_STEPS))
+    return Annealed(optimiser, settings.learning_rate or PEAK_RATE, batch_size, dropout, final_steps=steps)
 
 
 @dataclass(frozen=True)

@@ -133,8 +133,9 @@ def enough_rows(data: Panel) -> Check | None:
 
 
 def price_outliers(data: Panel) -> Check:
-    """`read` leaves them out, so this fails only where they were kept."""
-    if not (wild := misfits.wild_prices(data.prices, data.weight > 0) & (data.weight > 0)[:, None]).any():
+    """`read` leaves them out, so this fails only where they were kept. It has looked at any unit values too."""
+    wild = misfits.wild_prices(data.prices, data.weight > 0) & (data.weight > 0)[:, None]
+    if not wild.any() or (data.unit_values is not None and not data.layout.keeps_misfits):
         lines = 0 if data.dropped is None else np.sum(data.dropped.iloc[:, 1] == misfits.WILD)
         mended = f" Reading left out {count(lines, 'line')} where {misfits.WILD}." if lines else ""
         return Check("price_outliers", True, f"No price is wildly far from its good's usual price.{mended}")
