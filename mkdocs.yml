@@ -27,6 +27,7 @@ nav:
   - install.md
   - tutorial.md
   - price-list.md
+  - tax-study.md
   - commands.md
   - data.md
   - Recipes: records.md
@@ -37,6 +38,7 @@ nav:
   - methods.md
   - Habit: habit.md
   - pricing.md
+  - surveys.md
   - classic-models.md
   - comparing.md
   - paper.md
