@@ -223,6 +223,7 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     misfits.check_budgets(offers, conventions)
     markets = markets_of(offers, conventions)
     conventions = with_source_of_prices(offers, markets, conventions)
+    conventions = dataclasses.replace(conventions, unit_values=bool(conventions.unit_values))
     budgets, basket = with_a_choice(budgets_of(offers, markets, conventions), conventions), offers.basket
     del offers  # its grids are as large as the panel
     counts = attributes.frequency(budgets, conventions.decimal)
@@ -234,7 +235,7 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
     layout = Schema(
         source=table.source.name,
         columns=parts,
-        **{name: getattr(conventions, name) for name in KEPT} | {"unit_values": bool(conventions.unit_values)},
+        **{name: getattr(conventions, name) for name in KEPT},
         keeps_misfits=conventions.bad_rows == "keep",
         goods=budgets.goods,
         levels=levels,

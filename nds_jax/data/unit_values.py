@@ -117,7 +117,7 @@ def _predicted(survey: Survey, own: np.ndarray, weight: np.ndarray) -> np.ndarra
 def _log_prices(survey: Survey, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of the average household's quality, and how far each household's quality lies from it; each (N, G)."""
     quality = np.zeros_like(survey.logs)
-    for good in np.flatnonzero(survey.bought.any(axis=0)):
+    for good in np.flatnonzero(survey.bought.any(axis=0)).tolist():
         quality[:, good] = survey.controls @ survey.quality(good, weight).coefficients
     purged = survey.logs - quality
     expected = _expected(survey, purged, weight)

@@ -23,7 +23,7 @@ def refits(
     """
     method, rng = trials.method(trial.settings), np.random.default_rng(trial.seed[0])
     grouping = np.arange(count) % len(sample.clusters)
-    draws = [sample.draw(at, rng) for at in grouping]
+    draws = [sample.draw(at, rng) for at in grouping.tolist()]
 
     def factors(position: int) -> np.ndarray:
         return sample.by_row(grouping[position], draws[position], 1)

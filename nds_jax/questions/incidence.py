@@ -98,7 +98,7 @@ def incidence(system: FittedSystem, data: Panel, levy: Levy, by: Any) -> Inciden
     each = accounts(system, Households.of(system, data), levy, data)
     figures = _figures(system, each, groupings, levy)
     is_ranked = isinstance(by, str) and by in (QUINTILE, "expenditure") and len(labels) == 6
-    gaps = [name for name in ("burden", "net_burden") if is_ranked and name in figures]
+    gaps: list[str] = [name for name in ("burden", "net_burden") if is_ranked and name in figures]
     kept, weight = _drawn(groupings[-1], data.expenditure)
     drawn = [groups.take(kept)._replace(weight=weight) for groups in groupings]
 

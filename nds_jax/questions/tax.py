@@ -110,7 +110,7 @@ def accounts(
     is_unknown = withheld.changes(system, factors)
     if data is not None:
         is_unknown |= withheld.rows(system, data, np.ones(len(data.goods)))
-    effects = [
+    effects: list[Any] = [
         np.sum(spending * taxed, axis=1),
         np.sum(spending * (1 - 1 / factors), axis=1),
         ask(system, compensation, rows, new.prices),
@@ -119,7 +119,7 @@ def accounts(
         spent / unit_values,
         spending / (unit_values * factors),
     ]
-    parts = [*(np.where(is_unknown, np.nan, part.T).T for part in effects), rows.expenditure, size]
+    parts: list[Any] = [*(np.where(is_unknown, np.nan, part.T).T for part in effects), rows.expenditure, size]
     return Account(*(np.where(is_counted, part.T, np.nan).T for part in parts))
 
 
