@@ -39,6 +39,11 @@ class HabitKernel(ABC):
         """Whether a row's history comes from its own unit's earlier rows, and from no others."""
         return True
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether `advance` is each number times a decay, plus a term in the signal, and so needs no loop."""
+        return type(self).advance is HabitKernel.advance
+
     @abstractmethod
     def signal(self, prices: Array, expenditure: Array, shares: Array) -> Array:
         """The history, shape (G, H), of a unit that has always made this purchase."""

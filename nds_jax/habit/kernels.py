@@ -84,6 +84,10 @@ class WithRecent(HabitKernel):
     def in_units(self) -> bool:
         return self.stock.in_units
 
+    @property
+    def is_linear(self) -> bool:
+        return self.stock.is_linear
+
     def signal(self, prices: Array, expenditure: Array, shares: Array) -> Array:
         log_prices, log_expenditure = jnp.log(prices), jnp.full_like(prices, jnp.log(expenditure))
         recent = jnp.stack([log_shares(shares), log_prices, log_prices, log_expenditure], axis=1)
@@ -115,6 +119,10 @@ class Placebo(HabitKernel):
     @property
     def in_units(self) -> bool:
         return self.shuffled.in_units
+
+    @property
+    def is_linear(self) -> bool:
+        return self.shuffled.is_linear
 
     @property
     def follows_time(self) -> bool:

@@ -6,6 +6,7 @@ nothing bought, so its history carries over unchanged. So does all of it over a 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,18 @@ class Gaps(NamedTuple):
 
     missed: Array  # () how many
     usual: Array  # (G, H) the unit's mean history
+
+
+def _linear_recurrence(kept: Array, added: Array) -> Array:
+    """xₜ = keptₜ · xₜ₋₁ + addedₜ along the first axis, where kept₀ is 0. It is Hillis and Steele's associative scan."""
+
+    def double(done: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        # What rolls round from the end meets a factor of 0.
+        kept, added = terms
+        earlier_kept, earlier_added = (jnp.roll(each, 1 << done, axis=0) for each in terms)
+        return kept * earlier_kept, added + kept * earlier_added
+
+    return jax.lax.fori_loop(0, (len(kept) - 1).bit_length(), double, (kept, added))[1]
 
 
 @jax.tree_util.register_dataclass
@@ -95,7 +108,23 @@ class Memory:
             history = self.across(delta, jnp.where(is_first[:, None, None], starts[unit], history), gaps)
             return jax.vmap(self.advance, (None, 0, 0, 0))(delta, history, signals, available), history
 
-        return jax.lax.scan(step, starts[unit[0]], (signals, available, is_first, unit, gaps))[1]
+        def in_turn() -> Array:
+            return jax.lax.scan(step, starts[unit[0]], (signals, available, is_first, unit, gaps))[1]
+
+        if gaps is not None or not all(kernel.is_linear for kernel in self.kernels):
+            return in_turn()
+        at_once = partial(self.unroll_at_once, delta, starts, signals, available, is_first, unit)
+        return jax.lax.platform_dependent(cpu=in_turn, default=at_once)
+
+    def unroll_at_once(
+        self, delta: Array, starts: Array, signals: Array, available: Array, is_first: Array, unit: Array
+    ) -> Array:
+        """`unroll` for linear kernels, in log₂ T rounds. On an accelerator each step of a loop is a launch."""
+        advance = jax.vmap(jax.vmap(partial(self.advance, delta)))
+        zeros, is_new = jnp.zeros_like(signals), is_first.at[0].set(True)[..., None, None]
+        kept = jnp.where(is_new, 0, jnp.roll(advance(zeros + 1, zeros, available), 1, axis=0))
+        added = jnp.where(is_new, starts[unit], jnp.roll(advance(zeros, signals, available), 1, axis=0))
+        return _linear_recurrence(kept, added)
 
     def arrange(self, history: Array, shuffle: Array) -> Array:
         return self._chosen(lambda kernel: kernel.arrange(history, shuffle))

@@ -12,12 +12,13 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nds_jax.runtime.checkpoints import Leaves
-from nds_jax.runtime.compute import Compute, padded_size, thread_pool
+from nds_jax.runtime.compute import Compute, thread_pool
 from nds_jax.runtime.xla import GPU_COMPILER_OPTIONS
 from nds_jax.trees import entry, from_numbers, to_numbers
 
 _CPU_CACHE = 2**21  # a core is fastest when its lanes fit in its cache
-_FEWEST_LANES = 8  # on an accelerator
+_IDLE_BYTES = 2**29  # an accelerator runs lanes of this size in all in about the time of one
+_NARROWEST, _WIDER, _RUNGS = 32, 5, 3  # each width is a compilation, so there are few
 _COMPILER = ThreadPoolExecutor(2)
 
 
@@ -34,7 +35,8 @@ def layout(compute: Compute, lane_bytes: int, lanes: int) -> Layout:
         devices = devices[:fit] if jax.process_count() == 1 else devices
         wanted = min(8, _CPU_CACHE // lane_bytes)
     else:
-        wanted = padded_size(-(-lanes // len(devices)), _FEWEST_LANES)
+        widths = np.clip(_IDLE_BYTES // lane_bytes, 1, _NARROWEST) * _WIDER ** np.arange(_RUNGS)
+        wanted = int(min(widths[widths * len(devices) >= lanes], default=widths[-1]))
     width = compute.chunk or max(1, min(wanted, fit // len(devices)))
     return Layout(Mesh(np.array(devices), ("lanes",)), width, max(1, min(compute.threads, fit // width)))
 

@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,8 @@ from nds_jax.data.clusters import usual_clusters
 from nds_jax.data.instruments import hausman_instruments
 from nds_jax.data.splits import validation_rows, without_late_goods
 from nds_jax.data.to_batch import packed
+from nds_jax.habit.kernels import STOCKS, WithRecent
+from nds_jax.habit.memory import Memory
 from nds_jax.stats.standard_errors import clustered_mean
 
 
@@ -134,3 +137,13 @@ def test_a_level_seen_only_in_test_rows_makes_no_dummy():
     data = nds.read(frame, prices="p,q", quantities="a,b", time="t", covariates="month", test_from=3)
     assert data.covariate_names == ("month=Oct",)
     assert data.covariates[:, 0].tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize("periods", [1, 9])
+@pytest.mark.parametrize("delta", [0.0, 1.0, (0.2, 0.5, 0.9)])
+def test_an_accelerators_stock_is_the_loops(periods, delta):
+    rng, memory = np.random.default_rng(periods), Memory((WithRecent(STOCKS["quantity"]),))
+    is_first = rng.random((periods, 2)) < 0.1
+    inputs = np.array(delta), rng.random((4, 3, 5)), rng.random((periods, 2, 3, 5)), rng.random((periods, 2, 3)) < 0.8
+    inputs = [jax.numpy.asarray(each) for each in (*inputs, is_first, rng.integers(4, size=(periods, 2)))]
+    assert_allclose(jax.jit(memory.unroll_at_once)(*inputs), jax.jit(memory.unroll)(*inputs), rtol=1e-12)

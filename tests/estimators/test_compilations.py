@@ -32,7 +32,8 @@ def test_the_examples_fit_compiles_at_most_two_sweeps_on_a_cpu_and_as_planned_fo
 
 def test_any_number_of_lanes_gets_one_of_few_widths_on_a_gpu_within_its_memory(as_gpu):
     as_gpu()
-    assert {chunks.layout(nds.Compute(), 1, lanes).width for lanes in range(1, 500)} == {8, 128}
+    assert {chunks.layout(nds.Compute(), 1, lanes).width for lanes in range(1, 5000)} == {32, 160, 800}
+    assert chunks.layout(nds.Compute(memory=10_000), 2**28, 1).width == 2
     assert chunks.layout(nds.Compute(memory=100), 2**20, 500).width == 100
 
 
