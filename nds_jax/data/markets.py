@@ -9,7 +9,7 @@ import pandas as pd
 
 from nds_jax.data import choices
 from nds_jax.data.conventions import Conventions
-from nds_jax.data.keys import first_rows
+from nds_jax.data.keys import Keys, first_rows
 from nds_jax.data.offers import Offers
 from nds_jax.data.price_index import ratio
 from nds_jax.errors import DemandWarning, listing, option
@@ -18,6 +18,7 @@ from nds_jax.io.table import count
 from nds_jax.stats.groups import group_totals
 
 _ROUNDING = 0.01  # of a log price
+_MANY_UNITS, _FEW_WAVES = 50, 4
 
 
 class Markets(NamedTuple):
@@ -86,20 +87,27 @@ def _gaps(offers: Offers, markets: Markets | None) -> np.ndarray:
     return np.abs(logs - markets.mean(logs))[np.isfinite(logs) & has_others]
 
 
+def _is_survey(keys: Keys) -> bool:
+    """Whether units are seen once, or many of them in a few waves."""
+    if keys.time is None or keys.unit is None:
+        return keys.time is None
+    units = len(keys.unit.names)
+    return len(keys.first) < 2 * units or (units >= _MANY_UNITS and len(keys.first) <= _FEW_WAVES * units)
+
+
 def _refuse_bare_unit_values(offers: Offers, conventions: Conventions, *, has_neighbours: bool) -> None:
     """Spending over quantity is a price only where the buyer had no choice of quality, which a survey cannot show."""
-    parts, keys = offers.table.parts, offers.keys
-    is_survey = keys.time is None or (keys.unit is not None and len(keys.unit.names) > len(keys.first) / 2)
-    is_unsaid = conventions.unit_values is None and not conventions.market_prices
-    is_bare = is_unsaid and is_survey and not (parts.price_columns or parts.product)
+    parts, is_unsaid = offers.table.parts, conventions.unit_values is None and not conventions.market_prices
+    is_bare = is_unsaid and _is_survey(offers.keys) and not (parts.price_columns or parts.product)
     if not (is_bare or conventions.unit_values) or (has_neighbours and (parts.market or conventions.unit_values)):
         return
-    problem = f"No {parts.market} has two buyers of a good. " if parts.market else ""
+    advice = f"Give {option('market', parts.cluster)}, such as the village,"
+    if parts.market:
+        advice = f"No {parts.market} has two buyers of a good. Give a wider {option('market')},"
     raise offers.table.error(
         "each row's spending over its quantity is a unit value, which also reflects the quality chosen and any error "
-        f"in the quantity. As a price it would bias the elasticities. {problem}Give "
-        f"{option('market', None if parts.market else parts.cluster)}, such as the village, to take prices from the "
-        f"other households there; or {option('unit_values', False)} if these are true prices."
+        f"in the quantity. As a price it would bias the elasticities. {advice} to take prices from the other "
+        f"households there; or {option('unit_values', False)} if these are true prices."
     )
 
 
@@ -109,23 +117,27 @@ def with_source_of_prices(offers: Offers, markets: Markets | None, conventions: 
     gaps = _gaps(offers, markets)
     differ = bool(gaps.size and gaps.mean() > _ROUNDING)
     if conventions.fitted is not None:
-        if conventions.unit_values and not differ:
-            table.notes.append("Prices do not differ within this table's markets, so they are used as they are.")
-        return dataclasses.replace(conventions, unit_values=bool(conventions.unit_values and differ))
+        return (
+            dataclasses.replace(conventions, unbought=conventions.unbought or "zero")
+            if conventions.unit_values
+            else conventions
+        )
 
     _refuse_bare_unit_values(offers, conventions, has_neighbours=bool(gaps.size))
     rows = ~offers.keys.is_test & (offers.sales.spending.sum(axis=1) > 0)
     is_single = bool(rows.any()) and choices.are_choices(~np.isnan(own[rows])) and not parts.income
     is_open = conventions.unit_values is None and not (is_single or parts.choice or parts.frequency or parts.base_price)
-    if conventions.unit_values or (is_open and parts.market and differ):
+    # A store that has a price in nearly every week sets it, and chooses no quality.
+    is_paid = not parts.price_columns or np.isnan(own).mean() > 0.2 or (parts.market and _is_survey(offers.keys))
+    is_own = is_open and differ and is_paid
+    if conventions.unit_values or (is_own and parts.market):
         return dataclasses.replace(conventions, unit_values=True, unbought=conventions.unbought or "zero")
     if parts.region:
         table.notes.append(f"{parts.region} serves only unit values, and these prices are not taken as such.")
     if is_single and conventions.fills_prices and not conventions.market_prices:
         table.notes.append("Only the good chosen has a price, which would give the choice away if it were kept.")
         return dataclasses.replace(conventions, market_prices=True)
-    is_of_households = not parts.price_columns or np.isnan(own).mean() > 0.2
-    if is_open and differ and is_of_households and not conventions.market_prices:
+    if is_own and not conventions.market_prices:
         warnings.warn(
             "Each buyer's price is its own, which also reflects the quality or the deal that it chose, and that biases "
             f"the elasticities. {option('market_prices', True)} gives all the market's price instead.",
@@ -146,6 +158,8 @@ def shared_prices(offers: Offers, markets: Markets, conventions: Conventions) ->
     lacks, where = np.isnan(own), where_shared(table.parts.market, conventions.period or table.parts.time)
     if conventions.unit_values:
         anywhere = np.exp(ratio(np.nansum(np.log(own), axis=0), np.sum(~lacks, axis=0)))
+        if conventions.fitted and conventions.fitted.predictor:
+            anywhere = np.where(np.isnan(anywhere) & ~offers.is_planned[:, None], 1, anywhere)
         return np.where(lacks & on_sale & conventions.fills_prices, np.where(np.isnan(market), anywhere, market), own)
 
     def note(before: str, cells: np.ndarray, after: str) -> None:

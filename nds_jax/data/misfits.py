@@ -17,6 +17,7 @@ from nds_jax.data.keys import keys_of
 from nds_jax.data.offers import Offers
 from nds_jax.data.panel import Panel
 from nds_jax.errors import InputError, option
+from nds_jax.io.columns import names_in
 from nds_jax.io.numbers import numbers
 from nds_jax.io.table import BadRows, Table, cell_text, count
 from nds_jax.stats.groups import group_totals
@@ -83,7 +84,7 @@ def _is_dominated(draws: Iterable[object]) -> bool:
 def totals(table: Table, decimal: str | None) -> np.ndarray:
     """(R,) the rows of one line, good, unit or period whose sales are the sum of the others', if there is one."""
     parts = table.parts
-    if not (names := [str(parts.expenditure)] if parts.shares else parts.amounts[:_MOST_COLUMNS]):
+    if not (names := names_in([parts.expenditure or parts.income]) if parts.shares else parts.amounts[:_MOST_COLUMNS]):
         return np.zeros(len(table), bool)
     sales = np.nan_to_num(np.column_stack([numbers(table, name, decimal) for name in names]))
     # A total holds a large part of all the sales, so its rows or its label recur among rows drawn by their sales.

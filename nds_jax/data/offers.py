@@ -12,6 +12,7 @@ from nds_jax.data.products import gathered
 from nds_jax.data.sales import Sales, added_up, levels, sales_of
 from nds_jax.errors import option
 from nds_jax.io import limits
+from nds_jax.io.columns import names_in
 from nds_jax.io.labels import align, labels, loosely, respelled
 from nds_jax.io.numbers import numbers
 from nds_jax.io.table import Table
@@ -90,7 +91,13 @@ def long_offers(table: Table, conventions: Conventions) -> Offers:
 def _without_blank_rows(table: Table, conventions: Conventions) -> tuple[Table, np.ndarray]:
     """Also the position of each row that is left."""
     blank = np.ones(len(table), bool)
-    for name in (*table.parts.prices, *table.parts.quantities, *table.parts.revenues, *table.parts.shares):
+    for name in (
+        *table.parts.prices,
+        *table.parts.quantities,
+        *table.parts.revenues,
+        *table.parts.shares,
+        *names_in([table.parts.income]),
+    ):
         if blank.any():
             blank &= np.isnan(numbers(table, name, conventions.decimal))
     if blank.all():

@@ -109,6 +109,13 @@ class Panel:
         return ~np.isnan(self.prices)
 
     @property
+    def price_level(self) -> np.ndarray:
+        """(N,): the price of all else, or else the deflator, or else 1."""
+        if self.layout.has_income:
+            return self.prices[:, -1]
+        return np.ones(len(self)) if self.deflator is None else self.deflator
+
+    @property
     def age(self) -> np.ndarray:
         """(N,): how many earlier rows each row's unit has."""
         return places_from_first(self.unit)

@@ -190,6 +190,8 @@ def _read(source: Data, options: Mapping[str, Any], fitted: Schema | None) -> Pa
     parts = columns_of(options)
     if fitted is None:
         check_order(parts)
+        if parts.income and parts.deflator and not parts.other_price:
+            parts = dataclasses.replace(parts, other_price=parts.deflator)
         if parts.household_size and plain(parts.household_size) not in map(plain, parts.covariates):
             parts = dataclasses.replace(parts, covariates=(*parts.covariates, parts.household_size))
     conventions = conventions_of(parts, options, fitted)
@@ -286,9 +288,9 @@ def _panel(table: Table, conventions: Conventions) -> Panel:
         panel = with_counts(panel, counts, conventions)
     panel = with_idle_panel(with_design(panel), budgets, conventions)
     if conventions.unit_values:
-        panel = with_prices(panel)
+        panel = with_prices(panel, conventions.fitted)
     layout = dataclasses.replace(
-        layout,
+        panel.layout,
         time_step=regular_step(panel),
         coded_year=coded_year(panel),
         units=panel.units if has_repeats(panel) else (),

@@ -36,6 +36,7 @@ class Schema:
     # Each unit's weight in those, for each good. Empty, they are taken from the data; None means each period's revenue.
     hausman_weights: Mapping[str, list[float]] | None = field(default_factory=dict)
     basket: dict[str, Any] | None = None  # each good's products, with their weights in its price index
+    predictor: dict[str, Any] | None = None  # of prices from unit values
     rows_without_choice: int = 0  # rows that had one good on sale
     usual_budget: float | None = None  # the one budget that single choices are given
     usual_quantity: float | None = None  # and how much is bought in one

@@ -54,14 +54,13 @@ def _stages(survey: Survey, shares: np.ndarray, weight: np.ndarray) -> _Stages:
 
     value_means, (of_values, variance, covariance) = np.zeros_like(share_means), np.zeros((3, goods))
     for good, rows in enumerate(survey.bought.T):
-        quality = survey.quality(good, weight)
+        quality = least_squares(*survey.within(good), weight[rows])
         purged = (survey.logs[:, good] - survey.controls @ quality.coefficients) * rows
         value_means[:, good] = np.bincount(market, purged) / np.maximum(buyers[:, good], 1)
-        errors = weight[rows] * (purged[rows] - value_means[market[rows], good])
+        others = np.column_stack([quality.residuals, within.residuals[rows, good]])
         freedom = weight[rows] @ (1 - 1 / buyers[market[rows], good])
+        variance[good], covariance[good] = (weight[rows] * quality.residuals) @ others / freedom
         of_values[good] = quality.coefficients[0]
-        variance[good] = errors @ (purged[rows] - value_means[market[rows], good]) / freedom
-        covariance[good] = errors @ within.residuals[rows, good] / freedom
 
     # Regions, periods and what else is the same for a whole market are swept out.
     common = survey.controls[first][:, ~absorb(survey.controls, np.ones(len(market)), market).any(axis=0)]

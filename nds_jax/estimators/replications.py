@@ -31,7 +31,7 @@ class Replications(NamedTuple):
     # Formats 1 to 3 refitted with less shrinkage, so the distance of their centre from the estimate shows its bias.
     is_less_shrunk: bool = False
     centre: Params | None = None  # where the directions start, if not at the estimate
-    strata: int = 0  # of the first grouping, that have several clusters each
+    strata: int = 0  # of the first grouping, with all that hold a single cluster as one
 
     @property
     def scheme(self) -> str:

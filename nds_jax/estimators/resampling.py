@@ -85,7 +85,8 @@ class Sample(NamedTuple):
     @property
     def design(self) -> dict[str, Any]:
         """What `Replications` keep of it."""
-        strata = 0 if self.strata is None else np.count_nonzero(np.bincount(self.strata) > 1)
+        sizes = np.zeros(0) if self.strata is None else np.bincount(self.strata)
+        strata = np.sum(sizes > 1) + np.any(sizes == 1)
         return {"groupings": tuple(self.clusters), "clusters": self.sizes, "strata": int(strata)}
 
     @property

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nds_jax.batch.rows import Rows
 from nds_jax.data.panel import Panel
-from nds_jax.errors import InputError, listing, unknown
+from nds_jax.errors import InputError, listing, option, unknown
 from nds_jax.stats.groups import group_totals
 from nds_jax.trees import AnyArray, as_type
 
@@ -95,9 +95,10 @@ def group_rows(data: Panel, by: Any = None) -> Groups:
     elif by == "expenditure":
         values = np.char.add("quintile ", _quintiles(data.expenditure, weight).astype(str))
     elif by == QUINTILE:
-        values = _quintiles(data.expenditure / heads(data), weight)
+        values = _quintiles(data.expenditure / data.price_level / heads(data), weight)
     else:
-        raise unknown("grouping", by, [QUINTILE, "expenditure", *data.keys, *levels, *data.covariate_names])
+        refusal = unknown("grouping", by, [QUINTILE, "expenditure", *data.keys, *levels, *data.covariate_names])
+        raise InputError(f"{refusal} To group by another column, fit with it among the {option('covariates')}.")
     labels, member = np.unique(values, return_inverse=True)
     answering(data, member)
     return Groups(pd.Index(labels, name=by if isinstance(by, str) else "group"), member, weight)

@@ -5,6 +5,7 @@ the households' departures from their fitted shares and the second from those sh
 """
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from nds_jax.data.clusters import usual_clusters
 from nds_jax.data.panel import Panel
 from nds_jax.data.price_index import ratio
 from nds_jax.data.splits import has_repeats
-from nds_jax.errors import InputError, option
+from nds_jax.errors import DemandWarning, InputError, listing, option
 from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.estimators.resampling import design_errors
 from nds_jax.questions import withheld
@@ -28,6 +29,7 @@ from nds_jax.trees import entry
 _MOST_GROUPS = 100
 _DRAWN_ROWS, _FEWEST_DRAWN = 250, 40  # in all and in a group, for the slopes in the parameters
 _STEP = 0.5  # in the weights: enough to move several households across a quintile's border
+_FAR, _LEVEL = 0.2, 0.01  # a part of a group's spending on the taxed goods, and the test of it
 _ORDER = (
     "quantity_change", "revenue", "cv", "ev", "deadweight_loss", "borne_by_sellers", "burden", "rebate", "net_burden",
     "expenditure",
@@ -82,6 +84,21 @@ def _has_few_clusters(data: Panel, groupings: list[Groups]) -> np.ndarray:
     return np.concatenate([np.bincount(each[:, 0]) for each in pairs]) < FEWEST_CLUSTERS
 
 
+def _misfits(data: Panel, each: Account, groupings: list[Groups], levy: Levy) -> np.ndarray:
+    """For each line: whether its fitted spending on the taxed goods is clearly far from what it spent."""
+    observed = data.expenditure * (data.shares @ levy.is_taxed)
+    gaps = np.nan_to_num(each.spent @ levy.is_taxed - observed)
+
+    def relative(weight: np.ndarray) -> np.ndarray:
+        weighted = [groups._replace(weight=weight) for groups in groupings]
+        return np.concatenate([ratio(groups.total(gaps), groups.total(observed)) for groups in weighted])
+
+    found = relative(data.weight)
+    if not (is_far := np.abs(found) > _FAR).any():
+        return is_far
+    return is_far & (design_errors(relative, data, _STEP).p_value(found) < _LEVEL / len(found))
+
+
 def _combined(one: StandardErrors, other: StandardErrors) -> StandardErrors:
     freedom = np.where(one.se >= other.se, one.degrees_of_freedom, other.degrees_of_freedom)
     return StandardErrors(np.hypot(one.se, other.se), freedom)
@@ -113,10 +130,19 @@ def incidence(system: FittedSystem, data: Panel, levy: Levy, by: Any) -> Inciden
         return _flat(_figures(system, each, moved, levy), gaps)
 
     is_unknown, is_doubtful = withheld.quantities(system), _has_few_clusters(data, groupings)
-    estimate = _flat(figures | {"goods": np.where(is_unknown, np.nan, figures["goods"])}, gaps)
+    figures["goods"] = np.where(is_unknown, np.nan, figures["goods"])
+    if (is_missed := _misfits(data, each, groupings, levy)).any():
+        figures = {name: np.where(is_missed, np.nan, part.T).T for name, part in figures.items()}
+        message = (
+            f"The {system.model.name} model misses what these groups spent on the taxed goods by over {_FAR:.0%}, so "
+            f"their figures are withheld: {listing(np.array(labels)[is_missed])}. Try another model, or covariates."
+        )
+        warnings.warn(message, DemandWarning, stacklevel=4)
+    estimate = _flat(figures, gaps)
     errors = StandardErrors(np.full(len(estimate), np.nan), np.ones(len(estimate)))
     if system.replications is not None:
-        errors = sampling_error(under_parameters, under_parameters(system), system)
+        with warnings.catch_warnings(action="ignore", category=DemandWarning):  # all the rows have given them
+            errors = sampling_error(under_parameters, under_parameters(system), system)
         if not has_repeats(data):
             errors = _combined(errors, design_errors(under_weights, data, _STEP))
     blanks = _flat({name: np.where(is_doubtful, np.nan, 0 * part.T).T for name, part in figures.items()}, gaps)

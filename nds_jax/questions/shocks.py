@@ -26,7 +26,9 @@ _FAR_BUDGET = 3  # the same for expenditure; any other input is far once it is b
 
 def _parse(text: str) -> tuple[str, float]:
     if not (match := re.fullmatch(r"(.+):\s*([-+−]?\d*\.?\d+)\s*%\s*", text, re.DOTALL)):
-        raise InputError(f'Cannot read the shock "{text}". Write it as GOOD:+10% or GOOD:-5%.')
+        raise InputError(
+            f'Cannot read the shock "{text}". Write a price change or a tax with %, as GOOD:+10% or GOOD:-5%.'
+        )
     return match[1].strip(), float(match[2].replace("−", "-")) / 100
 
 

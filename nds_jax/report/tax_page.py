@@ -68,6 +68,8 @@ def _ranking(study: Study) -> str:
 
 def _verdict(study: Study, measure: str) -> str:
     lines, gap = study.found.table.xs(measure, level="measure")["estimate"], study.found.gaps.loc[measure]
+    if np.isnan(gap["estimate"]):
+        return "there is no verdict, since a quintile's figures are withheld."
     finding = "The data do not show which of the two bears more"
     if np.isnan(gap["lower"]):
         finding = "Without an interval there is no verdict"
@@ -95,12 +97,13 @@ def _who_bears_it(study: Study) -> str:
 def headlines(study: Study) -> dict[str, str]:
     whole = study.found.table.loc["all"]
     if np.isnan(whole.loc["revenue", "estimate"]):
-        return {"Withheld": "The fit cannot tell the effect of these prices. The warnings say why."}
+        return {"Withheld": "The fit cannot tell the effect of this tax. The warnings say why."}
     taxed = listing(np.array(study.data.goods)[study.levy.is_taxed])
     sellers = f" Sellers bear {_stated(whole.loc['borne_by_sellers'])}." if "borne_by_sellers" in whole.index else ""
+    rebated = ", once the rebate is spent" if study.levy.has_rebate else ""
     return {
-        "Quantity": f"Purchases of {taxed} change by {_stated(whole.loc['quantity_change'], _percent)}.",
-        "Revenue": f"It raises {_stated(whole.loc['revenue'])}.{sellers}",
+        "Quantity": f"Purchases of {taxed} change by {_stated(whole.loc['quantity_change'], _percent)}{rebated}.",
+        "Revenue": f"It raises {_stated(whole.loc['revenue'])}{rebated}.{sellers}",
         "Cost": f"Households lose {_stated(whole.loc['cv'])}, as compensating variation (CV). "
         f"The deadweight loss is {_stated(whole.loc['deadweight_loss'])}.",
         "Who bears it": _who_bears_it(study),
@@ -182,7 +185,7 @@ def _assumptions(study: Study) -> list[str]:
     if study.data.unit_values is not None:
         lines.append(
             "Prices come from unit values, which are taken to move with them in full. If people also trade down as a "
-            "price rises, they cut back by more than is shown. The fit's report shows by how much."
+            "price rises, physical quantities fall by less than is shown. The fit's report shows by how much."
         )
     if fit.settings.kernel.channels:
         lines.append("Habits are held where they were, so these are short-run effects.")

@@ -61,7 +61,7 @@ _LAYOUT = Record(
     _same("source log_prices log_expenditure price_scale repeats period unbought market_prices no_purchase")
     | _same("keeps_misfits levels instrument_means hausman hausman_weights basket rows_without_choice")
     | _same("usual_budget usual_quantity time_kind time_order time_step coded_year weekday unweighted holidays")
-    | _same("unit_values")
+    | _same("unit_values predictor")
     | _same("goods units", Many())
     | {"columns": ("columns", _COLUMNS)},
 )

@@ -178,14 +178,18 @@ HOMES = {"prices": "p_tea,p_milk,p_cola", "revenues": "tea,milk,cola", "unit": "
 
 
 def test_non_buyers_get_the_price_of_their_own_market_and_period():
-    with pytest.warns(DemandWarning, match="quality.*market_prices"):
-        read(homes(), **HOMES, unbought="zero")
-    found = read(homes(), **HOMES, unbought="zero", market="town", unit_values=False)
+    found = read(homes(), **HOMES, unbought="zero", market="town")
     assert_allclose(found.prices[:, 0], [1, 9, 4, 9, 2, 9, np.nan, 5])
     noted(found, "not bought in 2 cases (tea 2)")
     noted(found, "absent in 1 case (tea 1), since no other row has its price in the same town and week")
-    common = read(homes(), **HOMES, unbought="zero", market="town", market_prices=True, unit_values=False)
+    common = read(homes(), **HOMES, unbought="zero", market="town", market_prices=True)
     assert_allclose(common.prices[:, 0], [2, 9, 2, 9, 2, 9, np.nan, 5])
+
+
+def test_buyers_own_prices_in_a_panel_get_a_warning():
+    table = homes().eval("kg_tea = tea / p_tea").assign(kg_milk=1.0)
+    with pytest.warns(DemandWarning, match="quality.*market_prices"):
+        read(table, quantities="kg_tea,kg_milk", revenues="tea,milk", unit="home", time="week", unbought="zero")
 
 
 @pytest.mark.parametrize("held_out", [{"test_share": 0.5}, {"test_last": 1}, {"test_share": 0.4, "time": None}])
@@ -355,7 +359,7 @@ def test_a_bad_till_line_goes_alone():
             "names no good",
         ),
         (homes(), HOMES | {"available": "milk,milk,milk"}, "marked as on sale but has no price"),
-        (homes(), HOMES | {"market": "town"}, "needs `unbought"),
+        (homes(), HOMES | {"region": "town"}, "wider place than `market`"),
         (homes(), HOMES | {"test_share": 20}, "between 0 and 1"),
         (homes(), HOMES | {"test_last": 2}, "no training rows"),
         (homes(), HOMES | {"test_last": 1, "test_from": 2}, "either"),

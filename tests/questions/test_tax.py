@@ -94,6 +94,14 @@ def test_refusals(study, options, message):
         study[0].incidence(study[1], **options)
 
 
+def test_a_group_that_the_model_misses_is_withheld():
+    data = nds.read(SURVEY, revenues="meat,grain", quantities="kg_meat,kg_grain", income="total", market="village")
+    is_keen = data.shares[:, 0] > 0.15
+    with pytest.warns(nds.DemandWarning, match="misses what these groups spent.*: False, True"):
+        found = nds.fit("cobb_douglas", data).incidence(data, "meat:20%", by=is_keen).table
+    assert found["estimate"].isna().groupby("group").all().to_dict() == {"False": True, "True": True, "all": False}
+
+
 def command(folder, *flags, **columns):
     table = pd.read_csv(SURVEY).rename(columns={"meat": "<b>meat"})
     table.to_csv(folder / "survey.csv", index=False)

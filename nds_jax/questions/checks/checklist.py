@@ -141,6 +141,7 @@ def checklist(fit: FittedSystem, train: Panel, strength: pd.DataFrame | None = N
         prices.price_variation(train, rows),
         prices.price_outliers(train),
         prices.price_index(fit.model, train),
+        prices.other_price(train),
         prices.sales(train),
         prices.enough_rows(train),
         _unsaid("missing_zeros", meanings.missing_zeros(train), train),

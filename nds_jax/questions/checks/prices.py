@@ -22,6 +22,7 @@ _MOST_CROSS_PRICES = 40  # with more goods than this, a price is set against eac
 _MOST_PAIRED = 4000  # rows, evenly spaced
 _FEWEST_ROWS = 10  # with a sale of the good; and beyond one for each unit and control
 _FEWEST_PERIODS = 5  # with a sale of the good
+_INFLATION = 0.1  # in logs, between the first fifth of the rows and the last
 _SELDOM = 0.25
 _REAL_SHARE = 0.05
 
@@ -163,3 +164,19 @@ def price_index(model: Model, data: Panel) -> Check | None:
         f"The Stone index depends on the goods' units, and {data.goods[usual.argmax()]} costs {ratio:,.0f} times as "
         f"much a unit as {data.goods[usual.argmin()]}. The default index does not: use {other}.",
     )
+
+
+def other_price(data: Panel) -> Check | None:
+    """Only where it fails: all else has a constant price, while the goods' prices and the budgets move together."""
+    if not data.layout.has_income or data.layout.columns.other_price or data.period is None:
+        return None
+    logs = np.column_stack([np.nanmean(np.log(data.prices[:, :-1]), axis=1), np.log(data.expenditure)])
+    early, late = np.quantile(data.period, [0.2, 0.8])
+    change = logs[data.period >= late].mean(axis=0) - logs[data.period <= early].mean(axis=0)
+    if not (abs(change.sum()) > abs(np.ptp(change)) and np.abs(change).min() > _INFLATION):
+        return None
+    message = (
+        f"Over time prices change by {np.expm1(change[0]):+.0%} and budgets by {np.expm1(change[1]):+.0%}, "
+        f"as under inflation, but all else has a constant price. Give a price index as {option('other_price')}."
+    )
+    return Check.withholding_all("other_price", message, data.goods)
