@@ -55,7 +55,7 @@ def main(run: Run) -> None:
     if flags.in_sample and given:
         raise InputError(f"--in_sample holds nothing out. Give either it or --{given[0]}.")
     if flags.example:
-        fit.use_example(flags)
+        fit.use_example(run)
         if flags.in_sample or (given and "test_from" not in given):
             flags["test_from"].value = None
     elif not (flags.in_sample or given):

@@ -69,12 +69,14 @@ def define(flags: shared.Flags) -> None:
     )
 
 
-def use_example(flags: shared.Flags) -> None:
+def use_example(run: Run) -> None:
+    flags = run.flags
     if flags.data:
         raise InputError("--example brings its own table. Give either it or --data.")
     for name, value in EXAMPLE.items():
         if not flags[name].present:
             flags[name].value = value
+    run.record_input(Path(flags.data))
 
 
 def _write_tables(run: Run, found: "Findings") -> None:
@@ -103,7 +105,7 @@ def main(run: Run) -> None:
     run.out.claim(_RESULTS)
     flags = run.flags
     if flags.example:
-        use_example(flags)
+        use_example(run)
     model = shared.model(flags)
     data = shared.read_data(flags)
     run.tell_of(data)

@@ -21,6 +21,7 @@ from nds_jax.estimators.resampling import Redraw, Sample, random_groups
 from nds_jax.estimators.shares.trials import Trial, Trials
 from nds_jax.models.base import Params, SolvedModel, TrainedModel
 from nds_jax.models.classic.base import ClassicModel
+from nds_jax.runtime.compute import outer_jit
 from nds_jax.training.influence import push, solved_again, through_first_stages
 from nds_jax.training.normal_equations import NormalEquations, Split
 from nds_jax.trees import entry, stack
@@ -48,7 +49,7 @@ class _Directions(NamedTuple):
     deltas: np.ndarray | None = None
 
 
-_through_first_stages = jax.jit(through_first_stages)
+_through_first_stages = outer_jit(through_first_stages)
 
 
 def _of_network(
@@ -77,7 +78,7 @@ def _of_network(
     return _Directions(params, deltas if with_delta else None)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(outer_jit, static_argnums=0)
 def _slopes_of_solution(model: SolvedModel, batch: Batch, changes: Array, moves: Array | None) -> Params:
     """Stacked, for each line of `changes` (R, N) and of any `moves` (R, N, G)."""
     still = jnp.zeros_like(batch.weight), None if moves is None else jnp.zeros_like(batch.prices)

@@ -31,7 +31,7 @@ from nds_jax.estimators.shares.identification import require_goods
 from nds_jax.habit.memory import Gaps, Memory
 from nds_jax.models.base import Labels, Model, Params, TrainedModel
 from nds_jax.runtime.cache import cached, caching
-from nds_jax.runtime.compute import Compute
+from nds_jax.runtime.compute import Compute, outer_jit
 from nds_jax.runtime.row_batches import in_batches
 from nds_jax.stats.groups import group_totals
 from nds_jax.trees import batch_positions, entry
@@ -42,8 +42,8 @@ _MOST_DOUBLE_CELLS = 2**22  # rows × goods
 _FEWEST_UNITS = 64
 _SHORT_DELTA_MOVE = 1e-3
 
-_assemble = jax.jit(assemble)
-_next_histories = jax.jit(jax.vmap(next_history, (None, 0)))
+_assemble = outer_jit(assemble)
+_next_histories = outer_jit(jax.vmap(next_history, (None, 0)))
 
 
 def _padded_positions(count: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nds_jax.runtime.checkpoints import Leaves
-from nds_jax.runtime.compute import Compute, thread_pool
+from nds_jax.runtime.compute import COMPILER_OPTIONS, Compute, thread_pool
 from nds_jax.runtime.xla import GPU_COMPILER_OPTIONS
 from nds_jax.trees import entry, from_numbers, to_numbers
 
@@ -86,7 +86,7 @@ def _lowered(function: LaneFunction, mesh: Mesh, width: int) -> jax.stages.Lower
 
 @lru_cache(maxsize=64)
 def compiling(function: LaneFunction, mesh: Mesh, width: int) -> Future[jax.stages.Compiled]:
-    options = GPU_COMPILER_OPTIONS if mesh.devices[0].platform == "gpu" else None
+    options = GPU_COMPILER_OPTIONS if mesh.devices[0].platform == "gpu" else COMPILER_OPTIONS
     return _COMPILER.submit(_lowered(function, mesh, width).compile, options)
 
 

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 from nds_jax.errors import InputError, option, unknown
-from nds_jax.runtime.xla import UNOPTIMISED, cores
+from nds_jax.runtime.xla import UNOPTIMISED, cores, quick_options
 
 MOST_THREADS = 8
+COMPILER_OPTIONS = quick_options()
 _CPU_MEMORY = 2048  # MB
 _EDITIONS = itertools.count()
 _EDITION = jax.make_user_context()  # `jax.jit` never reuses a trace that was made under another value of it
@@ -30,9 +31,14 @@ def padded_size(count: int, smallest: int) -> int:
     return size
 
 
+def outer_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for an outermost program, which alone can have options of the compiler."""
+    return jax.jit(function, compiler_options=COMPILER_OPTIONS, **options)
+
+
 def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for an outermost program that runs briefly."""
-    return jax.jit(function, compiler_options=UNOPTIMISED, **options)
+    """The same for one that runs briefly."""
+    return jax.jit(function, compiler_options=COMPILER_OPTIONS | UNOPTIMISED, **options)
 
 
 @contextmanager

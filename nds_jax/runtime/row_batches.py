@@ -9,7 +9,7 @@ import numpy as np
 
 from nds_jax.models.base import Model, Params
 from nds_jax.models.prediction import traced_once
-from nds_jax.runtime.compute import Compute, padded_size, quick_jit, thread_pool
+from nds_jax.runtime.compute import Compute, outer_jit, padded_size, quick_jit, thread_pool
 from nds_jax.trees import as_type, entry
 
 OfRows = Callable[..., Any]
@@ -25,7 +25,7 @@ def _of_batch(function: OfRows, model: Model, params: Params, rows: Any) -> Any:
     return function(traced_once(model), params, *rows)
 
 
-_optimised, _quick = (jit(_of_batch, static_argnums=(0, 1)) for jit in (jax.jit, quick_jit))
+_optimised, _quick = (jit(_of_batch, static_argnums=(0, 1)) for jit in (outer_jit, quick_jit))
 
 
 def _batch_size(rows: int, cells: int, compute: Compute) -> int:

@@ -23,20 +23,24 @@ def quieten_logs() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
-def quicken_compilation() -> None:
+def quick_options() -> dict[str, Any]:
     """XLA's older CPU code generator and its first level of optimisation, with which our programs run no slower.
 
-    XLA aborts on a flag that it does not know, so they are set only for the release that was checked.
+    They are for one program. Any that `XLA_FLAGS` names is left out, and so is all for a release that lacks them.
     """
-    ours = {
-        "xla_cpu_use_fusion_emitters": "false",
+    ours: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": cores(),
         "xla_cpu_prefer_vector_width": 512,  # where the processor has them
     }
     if not any(entry_points(group="jax_plugins")) and not find_spec("libtpu"):  # an accelerator would take these too
         ours["xla_backend_optimization_level"] = 1
         ours["xla_disable_hlo_passes"] = "cse_barrier_expander"  # keeps the barriers of `trees.computed_once`
-    if version("jaxlib").startswith("0.9."):
-        given = os.environ.get("XLA_FLAGS", "")
-        added = (f"--{name}={value}" for name, value in ours.items() if name not in given)
-        os.environ["XLA_FLAGS"] = " ".join([given, *added]).strip()
+    given = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in ours.items() if name not in given and version("jaxlib").startswith("0.9.")}
+
+
+def quicken_compilation() -> None:
+    """Makes `quick_options` hold for every program of this process."""
+    if added := [f"--{name}={str(value).lower()}" for name, value in quick_options().items()]:
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *added]).strip()

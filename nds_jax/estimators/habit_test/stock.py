@@ -13,6 +13,7 @@ from nds_jax.estimators.habit_test.logit import StaticLogit, each_slope, net_of,
 from nds_jax.estimators.habit_test.results import MULTIPLICATIVE, OF_QUANTITIES
 from nds_jax.estimators.habit_test.sample import EstimationSample
 from nds_jax.estimators.habit_test.verdict import effects, own_prices
+from nds_jax.runtime.compute import outer_jit
 from nds_jax.stats.least_squares import pseudo_inverse
 from nds_jax.stats.moving_average import updated_average
 from nds_jax.stats.standard_errors import StandardErrors, clustered_errors
@@ -76,7 +77,7 @@ def _log_shares(law: LawOfMotion, levels: Array, lines: _Lines) -> Array:
     return jax.lax.scan(step, jnp.zeros_like(law.slopes), (levels, *lines[:5]))[1]
 
 
-@jax.jit
+@outer_jit
 def _with_slopes(law: LawOfMotion, levels: Array, lines: _Lines) -> tuple[Array, Array]:
     flat, unravel = ravel_pytree(law)
 

@@ -34,7 +34,7 @@ from nds_jax.habit.kernels import STOCKS
 from nds_jax.habit.memory import Memory
 from nds_jax.models.base import Model, Params, TrainedModel
 from nds_jax.models.prediction import all_shares
-from nds_jax.runtime.compute import Compute, quick_jit
+from nds_jax.runtime.compute import Compute, outer_jit, quick_jit
 from nds_jax.runtime.sweep import sweep
 from nds_jax.training.normal_equations import NormalEquations, is_affordable, normal_equations
 from nds_jax.training.objective import Objective
@@ -172,8 +172,8 @@ def _jitted_fit(program: Program) -> Any:
     return jax.jit(program.fit)
 
 
-_jitted_batch = jax.jit(Program.batch, static_argnums=0)
-_equations, _quick_equations = (jit(Program.equations, static_argnums=(0, 3)) for jit in (jax.jit, quick_jit))
+_jitted_batch = outer_jit(Program.batch, static_argnums=0)
+_equations, _quick_equations = (jit(Program.equations, static_argnums=(0, 3)) for jit in (outer_jit, quick_jit))
 _FEW_CELLS = 5000  # in all panels; for fewer, the equations take longer to optimise than they will ever run
 
 
