@@ -70,8 +70,9 @@ def check_panels(data: Sequence[Panel], seed: int, seeds: int) -> Sequence[Panel
 
 
 def _for_data(given: Settings, data: Panel) -> Settings:
-    """With a model that knows the covariates which its options name."""
-    return given.but(model=given.model.for_covariates(data.covariate_names))
+    """With a model that knows the covariates which its options name, and whether the goods are a whole budget."""
+    model = given.model.for_covariates(data.covariate_names)
+    return given.but(model=model.for_whole_budget() if data.layout.has_income else model)
 
 
 def _has_carryover(given: Settings, chosen: Settings, data: Panel) -> bool:

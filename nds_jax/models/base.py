@@ -72,6 +72,10 @@ class Model(ABC):
         """The same, for a model whose sizes depend on the number of goods."""
         return self.sizes()
 
+    def for_whole_budget(self) -> Self:
+        """This model for data whose last good is all else."""
+        return self
+
     def for_covariates(self, names: Sequence[str]) -> Self:
         """This model for data with these covariates, where its options name some of them."""
         return self

@@ -30,6 +30,7 @@ _OWN_PART = 0.5  # what the goods' own terms weigh at first, beside the nests
 # system of substitutes, which suits noisy data. Many start far apart and with λ below ρ, the only side from which
 # training also finds complements.
 _FEW_NESTS = 8
+_NESTS_OF_A_BUDGET = 12
 _NARROW_START, _BROAD_START = (0.3, (0.7, 1.0)), (1.5, (-0.5, 1.0))
 
 # What all goods share is well determined. How one good or nest differs from the others is not.
@@ -201,7 +202,7 @@ class Rational(TrainedModel):
     """The default model. Adding-up, homogeneity, symmetry and negativity hold at every price, whatever its weights.
 
     `train` takes 4 nests and 8 hidden units for sizes that are left out. `fit` takes up to 7 nests for more goods, and
-    tries 16 and 16 on data with hardly any noise.
+    tries 16 and 16 on data with hardly any noise. For a whole budget it takes 12 nests.
 
     Args:
         nests: How many CES nests the indirect utility adds up.
@@ -224,6 +225,10 @@ class Rational(TrainedModel):
         for name, size in (("nests", self.nests), ("hidden", self.hidden)):
             if size is not None and not (isinstance(size, int) and size > 0):
                 raise InputError(f"The rational option {name} is {size!r}. It must be a whole number above 0.")
+
+    def for_whole_budget(self) -> Self:
+        """Its goods are not one system of substitutes, so it takes the broad start."""
+        return dataclasses.replace(self, nests=self.nests or _NESTS_OF_A_BUDGET)
 
     def sizes(self) -> Sequence[Self]:
         return self.sizes_for(goods=0)
