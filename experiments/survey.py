@@ -15,7 +15,6 @@ from tqdm import tqdm
 
 import nds_jax as nds
 from experiments.common import monte_carlo
-from experiments.common.monte_carlo import Draw
 from experiments.designs.surveys import RATE, VillageSurvey
 from nds_jax.cli import flags as shared
 from nds_jax.cli.output import table_files
@@ -37,7 +36,13 @@ def define(flags: shared.Flags) -> None:
     absl.DEFINE_string("designs", None, f"From {', '.join(DESIGNS)}. By default all.", flag_values=flags)
     absl.DEFINE_integer("samples", 100, "Surveys of each design.", lower_bound=2, flag_values=flags)
     absl.DEFINE_integer("seed", 0, "The first seed.", lower_bound=0, flag_values=flags)
-    absl.DEFINE_bool("raw", False, "Take each household's own unit value as its price.", flag_values=flags)
+    absl.DEFINE_bool("raw", False, "Take each buyer's own unit value as its price.", flag_values=flags)
+
+
+def _at_own_unit_values(data: nds.Panel) -> nds.Panel:
+    assert data.unit_values is not None
+    prices = np.where(np.isnan(data.unit_values), data.prices, data.unit_values)
+    return dataclasses.replace(data, prices=prices, unit_values=None, quality=None)
 
 
 def _estimates(fit: nds.Fit, data: nds.Panel) -> Iterator[tuple[str, str, np.ndarray]]:
@@ -60,14 +65,10 @@ def main(run: Run) -> None:
         design = DESIGNS[name]
         truth, draws = design.truth(), list(design.draws(range(flags.seed, flags.seed + flags.samples)))
         with warnings.catch_warnings(action="ignore", category=nds.DemandWarning):
-            if flags.raw:
-                draws = [
-                    Draw(seed, design.observe(each, unit_values=False, unbought="zero"), each)
-                    for seed, _, each in draws
-                ]
             for draw in tqdm(draws, name, disable=not run.compute.progress):
-                fit = nds.fit(shared.model(flags), draw.data, bootstrap=100, compute=quiet, **shared.settings(flags))
-                for estimator, quantity, lines in _estimates(fit, draw.data):
+                data = _at_own_unit_values(draw.data) if flags.raw else draw.data
+                fit = nds.fit(shared.model(flags), data, bootstrap=100, compute=quiet, **shared.settings(flags))
+                for estimator, quantity, lines in _estimates(fit, data):
                     keys = {"design": name, "estimator": estimator, "quantity": quantity, "sample": draw.seed}
                     rows.append(pd.DataFrame(lines, columns=_BOUNDED).assign(**keys, truth=truth[quantity]))
 

@@ -110,11 +110,11 @@ class VillageSurvey(Design):
         amounts |= {f"kg_{name}": each for name, each in zip(self.names, kilos.T, strict=True)}
         return pd.DataFrame(keys | {"total": people.budget} | amounts)
 
-    def observe(self, simulated: tuple[Population, Any, Any], **options: Any) -> nds.Panel:
+    def observe(self, simulated: tuple[Population, Any, Any]) -> nds.Panel:
         columns: dict[str, Any] = {"revenues": self.names, "quantities": [f"kg_{name}" for name in self.names]}
         columns |= {"income": "total", "market": "village", "region": "region", "strata": "region"}
         columns |= {"weight": "weight", "household_size": "size", "bad_rows": "drop"}
-        return nds.read(self.table(simulated), **columns | options)
+        return nds.read(self.table(simulated), **columns)
 
     def truth(self, villages: int = 30_000) -> dict[str, np.ndarray]:
         """In the population: aggregate elasticities, and a tax's revenue and each quintile's burden."""
