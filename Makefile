@@ -11,8 +11,10 @@ run: $(READY)
 example: $(READY)
 	$(BIN)/nds-jax fit --example
 
+# `make test MARKS=` runs the slow tests too.
+MARKS ?= not slow
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist=loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist=loadfile -m "$(MARKS)"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -12,6 +12,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+@pytest.mark.slow
 def test_code_blocks_run_and_show_something(page, tmp_path, monkeypatch, capsys, request):
     if page in ("core.md", "README.md", "tutorial.md"):
         request.getfixturevalue("optimised")

@@ -10,6 +10,8 @@ import pytest
 
 import nds_jax as nds
 
+pytestmark = pytest.mark.slow
+
 METHODS = [name for name, value in vars(nds.Fit).items() if inspect.isfunction(value) and not name.startswith("_")]
 PUBLIC = {name: getattr(nds, name) for name in nds.__all__}
 PUBLIC |= {f"Fit.{name}": getattr(nds.Fit, name) for name in METHODS}

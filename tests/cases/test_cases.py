@@ -87,6 +87,7 @@ def test_names_that_suggest_logs_are_refused_until_it_is_said():
     assert abs(fish(nds.fit("laaids", data), data) + 1.8) < 0.2
 
 
+@pytest.mark.slow
 def test_the_cost_of_living_is_withheld_once_a_new_good_is_on_sale():
     data = nds.read(HERE / "entry.csv", **LONG)
     fit = nds.fit(nds.Rational(1, 1), data, state="none", fixed_effects=False, shrinkage=10, smoothing=0, seeds=1)

@@ -113,6 +113,7 @@ def test_a_change_is_costed_only_if_it_keeps_the_line(line_priced):
         quietly(fit.price, split, margin="50%")
 
 
+@pytest.mark.slow
 def test_a_withheld_price_gets_no_advice_and_the_page_says_why(line_priced):
     fit, data = line_priced
     advice = quietly(fit.price, data, margin="50%").prices.groupby("good")
@@ -125,6 +126,7 @@ def test_a_withheld_price_gets_no_advice_and_the_page_says_why(line_priced):
     assert found.tables()["joint_elasticities"]["estimate"].notna().all()
 
 
+@pytest.mark.slow
 def test_a_good_that_hardly_sold_gets_no_elasticity_and_spoils_no_other():
     data = nds.read(shop(tastes=np.where(np.isin(WEEK, [9, 10, 11]), 0, [0, 0, -np.inf])), **LONG)
     with pytest.warns(nds.DemandWarning, match=r"hardly sold.*c \(in 30 rows\)"):
@@ -213,6 +215,7 @@ def test_far_inputs_are_named_and_missing_weights_refused(tmp_path, monkeypatch,
 
 
 @pytest.mark.parametrize("none", [None, "none"])
+@pytest.mark.slow
 def test_choices_have_the_elasticities_and_the_welfare_of_a_logit(none):
     rng, names = np.random.default_rng(0), np.array(["a", "b", "c", "none"])
     prices = np.array([1, 2, 4]) * rng.lognormal(0, 0.15, (20_000, 3))

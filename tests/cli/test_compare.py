@@ -67,6 +67,7 @@ def test_each_line_is_what_that_fit_answers_by_itself(found, data):
     assert_allclose(line["own_price[fruit]"], fit.elasticities(data, at="aggregate").marshallian.loc["fruit", "fruit"])
 
 
+@pytest.mark.slow
 def test_what_habit_adds_is_the_difference_from_the_static_fit_with_the_interval_of_that_contrast(found):
     data, habit = nds.sample("habit", rows=200, noise=0.05).data, {"delta": 0.7, "stock": "log_share"}
     data = dataclasses.replace(data, is_test=np.arange(200) >= 180)

@@ -116,6 +116,7 @@ def test_predict_answers_what_if(out, sales, tmp_path):
     assert not (tmp_path / "welfare.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_classic_model_with_nothing_held_out(tmp_path, capsys):
     call("fit", "--example", "--test_from=", "--model=laaids", "--bootstrap=0", f"--out={tmp_path}")
     printed = " ".join(capsys.readouterr().out.split())

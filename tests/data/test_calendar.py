@@ -96,6 +96,7 @@ def test_quaids_adds_the_calendar_to_its_intercepts():
     ],
     ids=["drift", "spike", "chain-wide wave"],
 )
+@pytest.mark.slow
 def test_a_pattern_that_passes_for_price_is_fitted(pattern, same_prices, remedy):
     data, ((name, value),) = stores(range(40), pattern, same_prices=same_prices), remedy.items()
     fit = nds.fit("laaids", data)

@@ -154,6 +154,7 @@ def test_unit_values_are_prices_if_the_user_says_so():
 
 
 @pytest.mark.parametrize(("model", "options"), [("laaids", {}), ("laaids", {"refit": True}), ("rational", {})])
+@pytest.mark.slow
 def test_the_error_of_the_prices_enters_the_intervals(model, options, monkeypatch):
     """Grain's share has no noise of its own here, so that error is much of the whole."""
     data = nds.read(households(120, 3), revenues="grain", quantities="kg_grain", income="total", market="village")

@@ -67,6 +67,7 @@ def test_an_interval_allows_for_the_bias_of_a_strong_prior():
     ids=["nonlinear", "first stage", "network"],
 )
 @pytest.mark.filterwarnings("ignore:With spending free")  # these consumers' budgets are fixed
+@pytest.mark.slow
 def test_the_formula_gives_the_intervals_of_full_refits(model, dgp, given, optimised):
     data = nds.sample(dgp, rows=400, units=40, noise=0.1, seed=1).data
     formula, refits = (nds.fit(model, data, bootstrap=60, resample="unit", refit=how, **given) for how in (False, True))

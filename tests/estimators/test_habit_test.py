@@ -58,6 +58,7 @@ def test_fresh_noise_alone_is_none():
 
 
 @pytest.mark.parametrize("design", ["habit", "habit_sticky", "habit_instrumented", "stockpiling"])
+@pytest.mark.slow
 def test_an_effect_of_past_prices_is_found_with_its_sign_and_decay(design):
     chain = CHAINS[design]
     tests = [verdict_on(chain.draw(seed).data) for seed in range(12)]

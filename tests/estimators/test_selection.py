@@ -38,6 +38,7 @@ def test_recent_prices_are_found_where_a_stock_alone_does_not_help():
     assert fit.settings.dropout is None
 
 
+@pytest.mark.slow
 def test_a_stock_that_began_before_the_data_does_not_bias_delta():
     """The example's stores have δ = 0.6 and tastes of their own, and had been selling for 11 weeks."""
     columns = {"good": "drink", "price": "price", "quantity": "units", "unit": "store", "time": "week"}

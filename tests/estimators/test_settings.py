@@ -21,6 +21,7 @@ def data():
     return nds.sample("stone_geary", rows=80, noise=0.2).data
 
 
+@pytest.mark.slow
 def test_fit_gives_what_train_gives(data):
     solver, penalties = optax.adam(0.01), [(0.5, nds.symmetry_penalty)]
     fit = nds.fit(SMALL, data, solver=solver, steps=40, penalties=penalties, seed=3, smoothing=1e3, **PLAIN)
@@ -41,6 +42,7 @@ def test_fit_gives_what_train_gives(data):
     ids=["fisher", "adam"],
 )
 @pytest.mark.filterwarnings("ignore:.*did not converge")
+@pytest.mark.slow
 def test_the_symmetry_weight_buys_symmetry_and_the_summary_names_the_solver(data, options, named):
     weak, strong = (nds.fit(SMALL, data, symmetry_weight=weight, **options, **PLAIN) for weight in (0, 100))
     assert strong.regularity(data)["symmetry_mean"] < weak.regularity(data)["symmetry_mean"] / 5
@@ -141,6 +143,7 @@ def test_a_setting_that_is_wrong_or_would_be_ignored_is_refused_by_name(data, mo
         nds.fit(model, data, **options)
 
 
+@pytest.mark.slow
 def test_dropout_implies_adam_and_changes_the_fit(data):
     options = {"stock": "log_share", "deltas": [0.5], "seeds": 1, "steps": 20}
     plain, dropped = (

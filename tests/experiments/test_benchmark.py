@@ -7,6 +7,8 @@ import pytest
 
 from experiments.benchmark import accelerator, commands
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_benchmark_runs_at_a_tiny_size(python, tmp_path):
     parts = ["scaling", "ragged", "files", "tills", *["recipe", "slutsky"] * bool(find_spec("torch"))]

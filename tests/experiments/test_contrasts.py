@@ -1,4 +1,7 @@
 import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_study_gives_each_sample_an_interval_around_its_estimate(python, tmp_path):

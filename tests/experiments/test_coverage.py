@@ -1,4 +1,7 @@
 import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.slow
 
 
 def test_intervals_of_la_aids_cover_the_translog_consumer(python, tmp_path):

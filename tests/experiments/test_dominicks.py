@@ -17,6 +17,8 @@ from nds_jax.cli.flags import Flags
 from nds_jax.cli.output import Output
 from nds_jax.cli.run import Run
 
+pytestmark = pytest.mark.slow
+
 GOODS = ["aspirin", "acetaminophen", "ibuprofen"]
 STORES, WEEKS = 6, 24
 

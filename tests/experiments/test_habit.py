@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 
 from experiments.designs.chains import Chain
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("of_quantities", [False, True])
 def test_a_chains_long_run_is_what_slow_prices_show(of_quantities):

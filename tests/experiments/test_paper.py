@@ -11,6 +11,8 @@ from experiments.dominicks.fits import EVERYTHING
 from experiments.paper.printed import ELASTICITY, KEYS, SIMULATED_RMSE, printed
 from nds_jax.cli.flags import Flags, define_run
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -1,4 +1,7 @@
 import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_stronger_penalty_is_more_rational_and_the_rational_model_is_exactly_so(python, tmp_path):

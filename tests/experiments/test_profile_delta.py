@@ -77,6 +77,7 @@ def test_float32_finds_the_same_delta(plain):
     assert_allclose(found.seeds["delta_hat"], json.loads((plain / "summary.json").read_text())["delta_hat"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_two_hosts_with_two_devices_each_give_the_plain_result(plain, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

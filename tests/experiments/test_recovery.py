@@ -9,6 +9,8 @@ from nds_jax.cli.flags import Flags
 from nds_jax.cli.run import Run
 from nds_jax.models.names import MODELS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def recovery():

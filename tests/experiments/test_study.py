@@ -16,6 +16,8 @@ from nds_jax.cli.run import launch
 OWN = """
 import jax.numpy as jnp
 
+pytestmark = pytest.mark.slow
+
 def loyal(prices, expenditure, stock):
     spending = stock**0.3 / prices
     return spending / spending.sum()

@@ -1,4 +1,7 @@
 import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.slow
 
 
 def test_la_aids_finds_the_surveys_population(python, tmp_path):

@@ -8,6 +8,8 @@ from experiments.designs.households import ALPHA, DELTA, Households
 from experiments.systems import of_consumer
 from nds_jax.runtime.compute import Compute
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", zeros.RULES)
 def test_about_half_of_the_rows_have_a_zero_and_all_add_up(name):

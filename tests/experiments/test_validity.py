@@ -9,6 +9,8 @@ from experiments import validity
 from experiments.common.monte_carlo import summarise
 from experiments.designs.markets import DESIGNS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_each_designs_consumer_is_homogeneous_and_adds_up(name):

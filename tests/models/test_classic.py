@@ -85,6 +85,7 @@ def households():
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 class TestEveryModel:
+    @pytest.mark.slow
     def test_rows_of_weight_zero_and_the_scale_of_weights_change_nothing(self, model):
         rows, weight = households(), np.where(np.arange(ROWS) < 30, 0, np.linspace(1, 3, ROWS))
         spoiled = jax.tree.map(np.copy, rows)

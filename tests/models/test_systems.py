@@ -27,6 +27,7 @@ def solver(spec):
 
 
 @pytest.mark.parametrize("name", CONSUMERS)
+@pytest.mark.slow
 def test_each_system_recovers_its_own_consumer_and_its_errors_have_the_right_size(name):
     consumer = CONSUMERS[name]
     model, solve = solver(consumer.model)
@@ -163,6 +164,7 @@ def test_options_that_cannot_go_together_are_refused():
     assert model_named("quaids:committed:alpha0=5", symmetry=False) == nds.QUAIDS(True, False, "ml", 5, committed=True)
 
 
+@pytest.mark.slow
 def test_quaids_settles_on_the_mexican_survey_where_plain_steps_overshoot(outside_data):
     columns = {"prices": [f"lnp{i}" for i in range(1, 7)], "shares": [f"s{i}" for i in range(1, 7)]}
     data = nds.read(

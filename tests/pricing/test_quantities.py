@@ -203,6 +203,7 @@ def test_periods_with_no_purchase_are_data():
 
 
 @pytest.mark.parametrize("columns", [{}, {"unit": "id"}, {"frequency": "n"}, {"cluster": "village"}])
+@pytest.mark.slow
 def test_a_surveys_non_buyers_count_in_their_own_clusters(columns):
     rng, village = np.random.default_rng(5), np.arange(900) % 30
     prices, buys = rng.lognormal(0, 0.2, (900, 2)), rng.uniform(size=900) < np.linspace(0, 0.9, 30)[village]

@@ -98,6 +98,7 @@ def test_a_loaded_fit_answers_identically(fit, known, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::nds_jax.errors.DemandWarning")
 @pytest.mark.parametrize("name", sorted(set(MODELS) - {"rational"}))
+@pytest.mark.slow
 def test_every_model_survives_saving(name, tmp_path):
     data, model = nds.sample("ces", rows=80, noise=0.05).data, MODELS[name]().sizes()[0]
     fit = nds.fit(model, data, seeds=1, **taken_by(model, {"state": "none", "shrinkage": 10, "penalties": False}))

@@ -34,6 +34,7 @@ def habit():
     return nds.fit(nds.Rational(4, 8), data, seeds=1), data, sample
 
 
+@pytest.mark.slow
 def test_rational_model_represents_inferior_goods_complements_and_aids(optimised):
     samples = [nds.sample(name) for name in ("addilog", "complements", "almost_ideal")]
     fits = nds.fit_many(nds.Rational(16, 16), [sample.data for sample in samples], state="none", steps=80, **GIVEN)

@@ -77,6 +77,7 @@ def test_a_program_without_the_class_is_told_to_import_it(saved, python):
     assert "import its class before loading" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_model_that_holds_a_function_is_given_to_load(data, tmp_path):
     model = nds.FlaxModel(nn.Sequential([nn.Dense(2), nn.tanh, lambda values: jnp.sin(values), nn.Dense(3)]))
     fit = nds.fit(model, data, stock="log_share", seeds=1, **QUICK)

@@ -66,6 +66,7 @@ def test_perfect_substitutes_and_the_estimate_of_the_error(price):
     ],
 )
 @pytest.mark.parametrize("measure", [nds.compensating_variation, nds.surplus_loss])
+@pytest.mark.slow
 def test_what_has_no_answer_is_refused_or_nan(measure, consumer, price, message):
     with pytest.raises(nds.InputError, match=message):
         measure(consumer, PRICES, with_fuel(price), MONEY)

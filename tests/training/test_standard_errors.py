@@ -37,6 +37,7 @@ def test_constant_shares_get_liang_and_zegers_error_of_a_mean(batch, model):
     assert_allclose(found, np.sqrt(12 / 11 * np.sum(totals**2, axis=0)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_with_a_first_stage_it_equals_the_slopes_of_refits():
     data = nds.sample("endogenous_ces", rows=120, noise=0.02).data
     batch = nds.to_batch(data)

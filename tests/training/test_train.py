@@ -96,6 +96,7 @@ def test_one_step_of_sgd_follows_the_gradient_of_loss_plus_penalty(batch):
     [nds.kl_divergence, lambda seen, fit: jnp.sum((seen - fit) ** 2), lambda seen, fit: -jnp.sum(seen * jnp.log(fit))],
     ids=["kl", "squares", "cross_entropy"],
 )
+@pytest.mark.slow
 def test_a_constant_model_finds_the_weighted_mean(batch, solver, loss):
     weight = np.arange(61) % 3
     result = nds.train(Constant(), batch, KEY, loss=loss, weight=weight, **SOLVERS[solver])
@@ -114,6 +115,7 @@ def test_fisher_scoring_finds_the_median_under_absolute_error(batch):
     [nds.symmetry_penalty, partial(nds.monotonicity_penalty, giffen=False), lambda f, p, y: -f(2 * p, y)[0] / 10],
     ids=["symmetry", "hinge", "reward"],
 )
+@pytest.mark.slow
 def test_a_penalty_means_the_same_under_both_solvers(batch, penalty):
     # These shares rise with their own prices, so that the hinge has something to do.
     rising = jax.nn.softmax(0.5 * jnp.log(batch.prices) + jnp.log(batch.prices[:, :1]) * jnp.array([[0, 0.4, 0]]))
@@ -129,6 +131,7 @@ def test_a_penalty_means_the_same_under_both_solvers(batch, penalty):
 @pytest.mark.parametrize(
     "options", [{"solver": optax.adam(0.05), "steps": 30}, {"solver": FISHER}], ids=["adam", "fisher"]
 )
+@pytest.mark.slow
 def test_gradients_in_delta_and_strength_match_finite_differences(habit, options):
     def held_out(point):
         batch = nds.to_batch(habit, delta=point[0], stock="quantity", weight=np.arange(120) < 90)
@@ -140,6 +143,7 @@ def test_gradients_in_delta_and_strength_match_finite_differences(habit, options
     assert_allclose(jax.jit(jax.grad(held_out))(point), (up - down) / 2e-3, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_networks_derivative_is_that_of_its_optimum_though_training_stopped_short(optimised):
     data = nds.sample("habit", rows=150, noise=0.05).data
 
