@@ -93,6 +93,7 @@ def counts(text: str) -> dict[str, int]:
         "kernels": len(re.findall(r" (?:fusion|custom-call)\(", outer)),
         "loops": len(loops),
         "loops_of_unknown_length": sum("known_trip_count" not in loop for loop in loops),
+        "longest_known_loop": max(map(int, re.findall(r'"known_trip_count":\{"n":"(\d+)"', text)), default=0),
     }
 
 

@@ -50,10 +50,11 @@ def test_a_price_owes_its_neighbours_much_and_its_own_unit_value_next_to_nothing
     assert abs(change[0]) < 0.01 and change[1:].min() > 0.08
 
 
-def test_a_market_without_other_buyers_gets_a_price_and_is_counted():
+@pytest.mark.parametrize("market_prices", [False, True])
+def test_a_market_without_other_buyers_gets_a_price_and_is_counted(market_prices):
     table = households(300)
     table.loc[1:7, ["meat", "kg_meat"]], table.loc[0, ["meat", "kg_meat"]] = 0, (100, 90)
-    data = nds.read(table, **COLUMNS, region="region")
+    data = nds.read(table, **COLUMNS, region="region", market_prices=market_prices)
     others = (table["meat"] > 0).groupby(table["village"]).transform("sum") - (table["meat"] > 0)
     assert data.available.all()
     assert f"price of its region (meat {np.sum(others == 0)})" in data.notes[-1]

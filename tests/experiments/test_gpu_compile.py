@@ -10,7 +10,7 @@ def test_loops_are_counted_and_those_that_wait_for_the_host_told_apart():
         return jax.lax.while_loop(lambda values: values.sum() < 1e4, jnp.exp, values)
 
     found = counts(jax.jit(program).lower(jnp.ones(5000)).compile().as_text())
-    assert (found["loops"], found["loops_of_unknown_length"]) == (2, 1)
+    assert (found["loops"], found["loops_of_unknown_length"], found["longest_known_loop"]) == (2, 1, 7)
 
 
 def test_a_fusion_inside_a_fusion_is_no_kernel_of_its_own():

@@ -38,7 +38,7 @@ SOLVERS = ("fisher", *OPTIMISERS)
 MONOTONICITY_WEIGHT, SYMMETRY_WEIGHT = 0.2, 0.1
 PENALTY_ROWS = 32
 PEAK_RATE, WARM_UP_STEPS = 0.02, 30
-_LARGEST_BATCH, _ROWS_FOR_A_STEP, _MOST_STEPS = 256, 4, 15_000
+_LARGEST_BATCH, _MANY_ROWS, _ROWS_FOR_A_STEP, _MOST_STEPS = 256, 10_000, 4, 15_000
 PAPER_RATE, PAPER_STEPS, PAPER_SYMMETRY_FROM = 5e-4, 10_000, 1000
 
 SHRINKAGE, UNIT_SHRINKAGE = 10.0, 30.0
@@ -213,7 +213,8 @@ def descent_for(settings: Settings, rows: int, goods: int) -> Annealed:
         checks = max(1, (settings.steps or PAPER_STEPS) // 50)
         return PaperRecipe(optimiser, settings.learning_rate or PAPER_RATE, batch_size, dropout, checks)
     # More rows narrow the intervals, so training must come nearer the optimum. With many goods a step is too dear.
-    steps = int(np.clip(rows // _ROWS_FOR_A_STEP * (batch_size == _LARGEST_BATCH), DESCENT_STEPS, _MOST_STEPS))
+    more = max(rows - _MANY_ROWS, 0) // _ROWS_FOR_A_STEP if batch_size == _LARGEST_BATCH else 0
+    steps = min(DESCENT_STEPS + more, _MOST_STEPS)
     return Annealed(optimiser, settings.learning_rate or PEAK_RATE, batch_size, dropout, final_steps=steps)
 
 
