@@ -14,6 +14,8 @@ from nds_jax.comparison import lineup
 from nds_jax.models.base import SolvedModel
 from nds_jax.report import side_by_side
 
+pytestmark = pytest.mark.slow
+
 GOODS = ["=bread", "meat & $fish$", "fruit", "other"]
 COLUMNS = {"prices": "p0,p1,p2,p3", "shares": ",".join(GOODS), "expenditure": "spent", "covariates": "children,rural"}
 
@@ -67,7 +69,6 @@ def test_each_line_is_what_that_fit_answers_by_itself(found, data):
     assert_allclose(line["own_price[fruit]"], fit.elasticities(data, at="aggregate").marshallian.loc["fruit", "fruit"])
 
 
-@pytest.mark.slow
 def test_what_habit_adds_is_the_difference_from_the_static_fit_with_the_interval_of_that_contrast(found):
     data, habit = nds.sample("habit", rows=200, noise=0.05).data, {"delta": 0.7, "stock": "log_share"}
     data = dataclasses.replace(data, is_test=np.arange(200) >= 180)

@@ -13,10 +13,10 @@ from experiments.study import estimators, results
 from nds_jax.cli import machine
 from nds_jax.cli.run import launch
 
+pytestmark = pytest.mark.slow
+
 OWN = """
 import jax.numpy as jnp
-
-pytestmark = pytest.mark.slow
 
 def loyal(prices, expenditure, stock):
     spending = stock**0.3 / prices

@@ -260,6 +260,7 @@ def as_in_miceconaids(fit):
 
 
 @pytest.mark.parametrize("number", range(17))
+@pytest.mark.slow
 def test_us_food_demand_agrees_with_miceconaids(outside_data, number):
     fit = list(json.loads((outside_data / "blanciforti86_expected.json").read_text())["models"].values())[number]
     table, model, expected = pd.read_csv(outside_data / "blanciforti86.csv")[:32], as_in_miceconaids(fit), fit["rerun"]
