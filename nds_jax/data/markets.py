@@ -113,9 +113,6 @@ def _refuse_bare_unit_values(offers: Offers, conventions: Conventions, *, has_ne
 
 def with_source_of_prices(offers: Offers, markets: Markets | None, conventions: Conventions) -> Conventions:
     """With `unit_values` and `market_prices` settled by what the table holds."""
-    table, parts, own = offers.table, offers.table.parts, offers.sales.price
-    gaps = _gaps(offers, markets)
-    differ = bool(gaps.size and gaps.mean() > _ROUNDING)
     if conventions.fitted is not None:
         return (
             dataclasses.replace(conventions, unbought=conventions.unbought or "zero")
@@ -123,6 +120,9 @@ def with_source_of_prices(offers: Offers, markets: Markets | None, conventions: 
             else conventions
         )
 
+    table, parts, own = offers.table, offers.table.parts, offers.sales.price
+    gaps = _gaps(offers, markets)
+    differ = bool(gaps.size and gaps.mean() > _ROUNDING)
     _refuse_bare_unit_values(offers, conventions, has_neighbours=bool(gaps.size))
     rows = ~offers.keys.is_test & (offers.sales.spending.sum(axis=1) > 0)
     is_single = bool(rows.any()) and choices.are_choices(~np.isnan(own[rows])) and not parts.income

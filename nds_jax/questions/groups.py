@@ -60,6 +60,10 @@ class Groups(NamedTuple):
         return self.total(values * among) / np.where(mass == 0, 1, mass)
 
 
+def everyone(weight: np.ndarray) -> Groups:
+    return Groups(pd.Index(["all"], name="group"), np.zeros(len(weight), int), weight)
+
+
 def heads(data: Panel) -> np.ndarray:
     """(N,) the size of each household, or 1 where that is unknown."""
     return np.ones(len(data)) if data.household_size is None else data.household_size
@@ -75,7 +79,7 @@ def group_rows(data: Panel, by: Any = None) -> Groups:
     weight, levels = data.weight, data.layout.levels
     if by is None:
         answering(data, 0 * data.unit)
-        return Groups(pd.Index(["all"], name="group"), np.zeros(len(data), int), weight)
+        return everyone(weight)
     if not isinstance(by, str):
         if isinstance(by, pd.Series) and not by.index.equals(data.index):
             # The panel is sorted by its keys, so the positions in a user's own table mean nothing here.

@@ -20,8 +20,8 @@ from nds_jax.estimators.fitted_system import FittedSystem
 from nds_jax.estimators.resampling import design_errors
 from nds_jax.questions import withheld
 from nds_jax.questions.confidence_intervals import sampling_error
-from nds_jax.questions.groups import QUINTILE, Groups, group_rows
-from nds_jax.questions.tax import Account, Households, Levy, accounts, everyone, measures
+from nds_jax.questions.groups import QUINTILE, Groups, everyone, group_rows
+from nds_jax.questions.tax import Account, Households, Levy, accounts, measures
 from nds_jax.runtime.cache import caching
 from nds_jax.stats.standard_errors import FEWEST_CLUSTERS, StandardErrors
 from nds_jax.trees import entry

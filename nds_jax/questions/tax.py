@@ -14,7 +14,7 @@ from nds_jax.estimators.fitted_system import FittedSystem, rows_of
 from nds_jax.questions import withheld
 from nds_jax.questions.amounts import amount, amounts
 from nds_jax.questions.each_row import ask
-from nds_jax.questions.groups import Groups, answering, group_rows, heads, mean_rows, training_groups
+from nds_jax.questions.groups import Groups, answering, everyone, group_rows, heads, mean_rows, training_groups
 from nds_jax.questions.shocks import Shock, describe_shock, price_factors, warn_if_far
 from nds_jax.questions.welfare import PLACES, Compensation, Spending, has_no_consumer, over_consumers
 
@@ -142,10 +142,6 @@ def measures(part: Account, whole: Account, levy: Levy, *, has_budget: bool) -> 
         found["rebate"] = part.heads * whole.revenue / whole.heads
         found["net_burden"] = 100 * ratio(part.cv - found["rebate"], part.expenditure)
     return found
-
-
-def everyone(weight: np.ndarray) -> Groups:
-    return Groups(pd.Index(["all"], name="group"), np.zeros(len(weight), int), weight)
 
 
 def tax(system: FittedSystem, data: Panel, levy: Levy, at: str, by: Any) -> pd.DataFrame:

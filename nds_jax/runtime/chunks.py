@@ -17,7 +17,7 @@ from nds_jax.runtime.xla import GPU_COMPILER_OPTIONS
 from nds_jax.trees import entry, from_numbers, to_numbers
 
 _CPU_CACHE = 2**21  # a core is fastest when its lanes fit in its cache
-_IDLE_BYTES = 2**29  # an accelerator runs lanes of this size in all in about the time of one
+_IDLE_BYTES = 2**29  # the most that is spent on repeats, to fill an accelerator's narrowest chunk
 _NARROWEST, _WIDER, _RUNGS = 32, 5, 3  # each width is a compilation, so there are few
 _COMPILER = ThreadPoolExecutor(2)
 
